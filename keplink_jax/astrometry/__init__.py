@@ -1,0 +1,1 @@
+"""Time scales, observers, planets and weights: from detections to attributables."""

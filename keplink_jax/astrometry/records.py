@@ -1,0 +1,129 @@
+"""Detections as a reader hands them over, and the ledger of lines that could not be used."""
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from enum import IntEnum
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from keplink_jax.errors import InputError
+from keplink_jax.rows import Rows
+
+
+class Frame(IntEnum):
+    """What `Records.offset` is measured in."""
+
+    STATION = 0  # none given: the station list has the place
+    GEOCENTRIC = 1
+    EARTH_FIXED = 2
+    HELIOCENTRIC = 3
+
+
+@dataclass
+class Records(Rows):
+    """One row per detection. Text is in object arrays, "" where absent; absent numbers are NaN."""
+
+    line: np.ndarray
+    source: np.ndarray  # index into Ledger.sources
+    name: np.ndarray  # the observer's name for the tracklet
+    track_id: np.ndarray  # a globally unique tracklet key
+    designation: np.ndarray  # the object's, unpacked
+    station: np.ndarray
+    mjd_utc: np.ndarray
+    mjd_tt: np.ndarray
+    ra_deg: np.ndarray
+    dec_deg: np.ndarray
+    rms_ra: np.ndarray  # arcsec, cos(dec) included
+    rms_dec: np.ndarray
+    rms_correlation: np.ndarray
+    rounding: np.ndarray  # arcsec, the step of the last printed digit
+    magnitude: np.ndarray
+    band: np.ndarray
+    mode: np.ndarray
+    catalog: np.ndarray
+    frame: np.ndarray
+    offset: np.ndarray  # (n, 3) au
+    ready_covariance: np.ndarray  # None, or the 4 x 4 covariance of the ready-made attributable the row stands for
+
+    @classmethod
+    def of(cls, line: Any, source: int, **given: Any) -> Self:
+        count = len(line)
+        absent = {
+            **dict.fromkeys(("name", "track_id", "designation", "station", "band", "mode", "catalog"), ""),
+            "ready_covariance": None,
+        }
+        columns = {
+            "line": np.asarray(line, np.int64),
+            "source": np.full(count, source, np.int32),
+            "frame": np.zeros(count, np.int8),
+            "offset": np.full((count, 3), np.nan),
+            **given,
+        }
+        for name in cls.__dataclass_fields__.keys() - columns.keys():
+            columns[name] = np.full(count, absent[name], object) if name in absent else np.full(count, np.nan)
+        return cls(**columns)
+
+
+class Source(NamedTuple):
+    name: str
+    sha256: str
+    unit: str = "line"  # or "row", where the input is not text
+    text_of: Callable[[list[int]], list[str]] | None = None  # the lines of given numbers
+
+
+class Skipped(NamedTuple):
+    file: str
+    line: int
+    reason: str
+    text: str
+
+
+@dataclass
+class Ledger:
+    """Every line that does not become an observation is refused, listed or counted here."""
+
+    skip_bad: bool = False
+    sources: list[Source] = field(default_factory=list)
+    counts: Counter[str] = field(default_factory=Counter)
+    _bad: dict[tuple[int, int], str] = field(default_factory=dict)
+
+    @property
+    def current(self) -> int:
+        return len(self.sources) - 1
+
+    def place(self, line: int, source: int | None = None) -> str:
+        origin = self.sources[self.current if source is None else source]
+        return f"{origin.name}, {origin.unit} {line}"
+
+    def refuse(self, line: int, reason: str, source: int | None = None) -> None:
+        self._bad.setdefault((self.current if source is None else source, int(line)), reason)
+
+    def screen(self, bad: np.ndarray, lines: np.ndarray, reason: Callable[[int], str]) -> np.ndarray:
+        """Refuse the rows marked bad, and return the mask of the others."""
+        for row in np.flatnonzero(bad)[: None if self.skip_bad else 1]:
+            self.refuse(lines[row], reason(row))
+        return ~bad
+
+    def count(self, what: str, number: Any = 1) -> None:
+        if number:
+            self.counts[what] += int(number)
+
+    def stop_if_bad(self) -> None:
+        if self._bad and not self.skip_bad:
+            raise InputError(f"{self.first_fault()} (--skip-bad goes on without such lines)")
+
+    def first_fault(self) -> str:
+        if not self._bad:
+            return ""
+        source, line = min(self._bad)
+        return f"{self.place(line, source)}: {self._bad[source, line]}"
+
+    def skipped(self) -> list[Skipped]:
+        listed = []
+        for index, source in enumerate(self.sources):
+            lines = sorted(line for origin, line in self._bad if origin == index)
+            texts = source.text_of(lines) if source.text_of and lines else [""] * len(lines)
+            listed += [Skipped(source.name, n, self._bad[index, n], text) for n, text in zip(lines, texts, strict=True)]
+        return listed

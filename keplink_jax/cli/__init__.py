@@ -1,0 +1,1 @@
+"""The `keplink` command: parse, call, print."""

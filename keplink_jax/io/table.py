@@ -1,0 +1,106 @@
+"""Named columns of cells, with the line each row came from: what every tabular format is read into."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from keplink_jax.astrometry.records import Ledger
+from keplink_jax.errors import InputError
+from keplink_jax.rows import factorize
+
+CHUNK_ROWS = 200_000
+_NUMBER = r"^[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]{1,3})?$"
+_ABSENT = pa.array(["", "nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "\\n", "<na>"])
+_FORMULA = re.compile(r"'*[=+\-@\t\r]")
+
+
+def plain(header: str) -> str:
+    """A column name without case, spaces or punctuation."""
+    return re.sub(r"[^a-z0-9]", "", header.lower())
+
+
+def guard_formula(text: str) -> str:
+    """A leading apostrophe keeps a spreadsheet from running a name; `Table.text` takes it off again."""
+    return "'" + text if _FORMULA.match(text) else text
+
+
+@dataclass
+class Table:
+    headers: list[str]
+    cells: list[pa.Array]
+    line: np.ndarray
+    header_line: int
+    ledger: Ledger
+    decimal_comma: bool = False
+    good: np.ndarray = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.good = np.ones(len(self.line), bool)
+
+    def error(self, cause: str) -> InputError:
+        where = self.ledger.place(self.header_line) if self.header_line else self.ledger.sources[-1].name
+        return InputError(f"{where}: {cause}")
+
+    def find(self, *names: str) -> int | None:
+        """The first of these columns that the table has."""
+        headers = [plain(header) for header in self.headers]
+        for name in map(plain, names):
+            if headers.count(name) > 1:
+                raise self.error(f"more than one column is called {self.headers[headers.index(name)]!r}")
+            if name in headers:
+                return headers.index(name)
+        return None
+
+    def require(self, *names: str) -> list[int]:
+        found = [self.find(name) for name in names]
+        if None in found:
+            raise self.error(f"no column {names[found.index(None)]!r} among {', '.join(self.headers)}")
+        return [column for column in found if column is not None]
+
+    def refuse(self, bad: np.ndarray, column: int, cause: str) -> None:
+        def reason(row: int) -> str:
+            return f"{self.headers[column]} is {str(self.cells[column][row].as_py() or '')[:80]!r}, {cause}"
+
+        self.good &= self.ledger.screen(bad & self.good, self.line, reason)
+
+    def strings(self, column: int) -> pa.Array:
+        try:
+            return pc.utf8_trim_whitespace(pc.cast(self.cells[column], pa.string()).fill_null(""))
+        except pa.ArrowException:
+            raise self.error(f"column {self.headers[column]!r} holds {self.cells[column].type}") from None
+
+    def text(self, column: int | None) -> np.ndarray:
+        if column is None:
+            return np.full(len(self.line), "", object)
+        distinct, which = factorize(self.strings(column).cast(pa.large_string()))
+        damaged = np.array(["\ufffd" in text for text in distinct], bool)
+        self.refuse(damaged[which], column, "which is not UTF-8; name the code page with --encoding")
+        unguarded = [text[1:] if text[:1] == "'" and _FORMULA.match(text) else text for text in distinct]
+        return np.array(unguarded, object)[which]
+
+    def numbers(self, column: int | None, required: bool | np.ndarray = False) -> np.ndarray:
+        """NaN where a cell is empty; a cell that is no number refuses its row."""
+        if column is None:
+            return np.full(len(self.line), np.nan)
+        cells = self.cells[column]
+        if not (pa.types.is_floating(cells.type) or pa.types.is_integer(cells.type)):
+            text = pc.replace_substring(self.strings(column), "\u2212", "-")
+            text = pc.replace_substring(text, ",", ".") if self.decimal_comma else text
+            readable = pc.match_substring_regex(text, _NUMBER)
+            absent = pc.is_in(pc.utf8_lower(text), _ABSENT)
+            self.refuse(~pc.or_(readable, absent).to_numpy(zero_copy_only=False), column, "not a number")
+            cells = pc.if_else(readable, text, None)
+        values = pc.cast(cells, pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+        self.refuse(np.isinf(values) | (np.isnan(values) & required), column, "but a finite number is needed")
+        return np.where(np.isinf(values), np.nan, values)
+
+
+def table_of_rows(
+    headers: Sequence[str], rows: Sequence[Sequence[str]], lines: Sequence[int], header_line: int, ledger: Ledger
+) -> Table:
+    cells = [pa.array([row[k] for row in rows], pa.string()) for k in range(len(headers))]
+    return Table([header.strip() for header in headers], cells, np.array(lines, np.int64), header_line, ledger)

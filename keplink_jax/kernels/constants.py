@@ -1,0 +1,25 @@
+"""Physical constants in au, days and radians."""
+
+import math
+
+MU = 2.9591220828411956e-4  # GM of the Sun in DE440
+AU_KM = 149_597_870.7
+DAY_S = 86_400.0
+LIGHT_SPEED = 299_792.458 * DAY_S / AU_KM
+EARTH_RADIUS = 6378.137 / AU_KM
+ARCSEC = math.pi / 648_000
+TWO_PI = 2 * math.pi
+OBLIQUITY = 84_381.448 * ARCSEC  # defines the ecliptic of J2000, as at JPL and the MPC
+
+# Mercury, Venus, Earth, Moon, then the systems of Mars to Neptune, from DE440.
+PLANET_MU = (
+    4.9125001948893182e-11,
+    7.2434523326441187e-10,
+    8.8876924467071033e-10,
+    1.0931894624024351e-11,
+    9.5495488297258119e-11,
+    2.8253458252257917e-07,
+    8.4597059933762903e-08,
+    1.2920265649682399e-08,
+    1.5243573478851939e-08,
+)

@@ -1,0 +1,116 @@
+"""Link2: the distances at which two attributables share their Keplerian integrals (Gronchi, sections 2 and 3)."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from keplink_jax.kernels.attributable import Attributable
+from keplink_jax.kernels.fusion import shared
+from keplink_jax.kernels.integrals import EqualMomenta, Sight, equal_momenta, momentum_terms, sight_of
+from keplink_jax.kernels.polynomials import OnConic, Polynomial
+from keplink_jax.kernels.roots import Solver, solver_named
+from keplink_jax.kernels.solutions import SINGULAR, Candidates, Solutions, solve_batch, states_at
+from keplink_jax.kernels.vectors import linearize
+
+
+def _r_dot_v(s: Sight, rho: Any, rho_dot: Any) -> Any:
+    return (rho + s.q.dot(s.e)) * rho_dot + rho * (s.q_dot.dot(s.e) + s.q.dot(s.eta)) + s.q.dot(s.q_dot)
+
+
+def _speed_squared(s: Sight, rho: Any, rho_dot: Any) -> Any:
+    across = (rho * s.eta.dot(s.eta) + 2 * s.q_dot.dot(s.eta)) * rho
+    return (rho_dot + 2 * s.q_dot.dot(s.e)) * rho_dot + across + s.q_dot.dot(s.q_dot)
+
+
+def projected_xi(a: Sight, b: Sight, rho_a: Any, rho_b: Any, rho_dot_a: Any, rho_dot_b: Any) -> Any:
+    """xi . e_a, for numbers or polynomials. With a and b exchanged, xi changes at most its sign.
+
+    Each triple product leaves out the terms that vanish identically, which keeps the total degree at 5.
+    """
+    u, w, n = (a.q - b.q).cross(a.e), a.e.cross(b.e), a.e.cross(a.q)
+    normal = rho_b * (0.5 * n.dot(b.e)) + 0.5 * n.dot(b.q)  # e_a . r_a x r_b / 2
+
+    def turn(v: Any) -> Any:  # e_a . v x (r_a - r_b)
+        return rho_b * v.dot(w) + v.dot(u)
+
+    return (
+        (_speed_squared(b, rho_b, rho_dot_b) - _speed_squared(a, rho_a, rho_dot_a)) * normal
+        - _r_dot_v(a, rho_a, rho_dot_a) * (turn(a.q_dot) + rho_a * turn(a.eta))
+        + _r_dot_v(b, rho_b, rho_dot_b) * (turn(b.q_dot) + rho_b * turn(b.eta) + rho_dot_b * b.e.dot(u))
+    )
+
+
+def curves(first: Sight, second: Sight, momenta: EqualMomenta, rho1: Any, rho2: Any) -> tuple[Any, Any]:
+    """The paper's p1 and p2."""
+    rho_dot1, rho_dot2 = momenta.rho_dot1(rho1, rho2), momenta.rho_dot2(rho1, rho2)
+    return (
+        projected_xi(first, second, rho1, rho2, rho_dot1, rho_dot2),
+        projected_xi(second, first, rho2, rho1, rho_dot2, rho_dot1),
+    )
+
+
+class Elimination(NamedTuple):
+    momenta: EqualMomenta
+    p1: tuple[tuple[Array, ...], tuple[Array, ...]]  # modulo q: a10 and a11, where p1 = a10(rho2) + a11(rho2) rho1
+    polynomial: tuple[Array, ...]  # degree 9 in rho2
+    degenerate: Array
+
+
+def eliminate(first: Sight, second: Sight) -> Elimination:
+    """The Groebner route: modulo q, p1 and p2 are linear in rho1, and their resultant has degree 9."""
+    terms1, terms2 = momentum_terms(first), momentum_terms(second)
+    momenta = equal_momenta(terms1, terms2)
+    p1, p2 = curves(first, second, momenta, *OnConic.variables(*momenta.q.solved_for_square()))
+    polynomial = (p1.linear * p2.constant - p1.constant * p2.linear).terms
+    W = terms1.D.cross(terms2.D)
+    regular = (W.dot(W) > SINGULAR**2) & jnp.isfinite(polynomial[0] / polynomial[-1])
+    return Elimination(momenta, (p1.constant.terms, p1.linear.terms), polynomial, ~regular)
+
+
+def link2_candidates(first: Sight, second: Sight, solver: Solver) -> tuple[Candidates, EqualMomenta]:
+    """For one batch axis."""
+    momenta, (a10, a11), polynomial, degenerate = jax.vmap(eliminate)(first, second)
+    roots = solver(polynomial)
+    rho = (-Polynomial(a10)(roots.value) / Polynomial(a11)(roots.value), roots.value)
+    return Candidates(rho, (momenta.rho_dot1(*rho), momenta.rho_dot2(*rho)), roots, degenerate), momenta
+
+
+def _polished(solver: Solver, first: Sight, second: Sight) -> tuple[Candidates, Sequence[Array]]:
+    found, momenta = link2_candidates(first, second, solver)
+
+    def equations(rho: Sequence[Array]) -> tuple[Array, Array]:
+        return momenta.q(*rho), curves(first, second, momenta, *rho)[0]
+
+    (q, p), (dq, dp) = linearize(equations, found.rho)
+    scale = 1 / (dq[0] * dp[1] - dq[1] * dp[0])
+    steps = shared(((q * dp[1] - p * dq[1]) * scale, (p * dq[0] - q * dp[0]) * scale))
+    rho = (found.rho[0] - steps[0], found.rho[1] - steps[1])
+    return found._replace(rho=rho, rho_dot=(momenta.rho_dot1(*rho), momenta.rho_dot2(*rho))), steps
+
+
+def phi2(root: Array, atts: Sequence[Attributable], _: None = None) -> Array:
+    """The paper's Phi = (c1 - c2, xi . e1) at root = (rho1, rho2, rho_dot1, rho_dot2)."""
+    (r1, v1), (r2, v2) = states_at(root, atts)
+    return jnp.stack([*(r1.cross(v1) - r2.cross(v2)), projected_xi(*map(sight_of, atts), *root)])
+
+
+@jax.jit(static_argnames="method")
+def link2(first: Attributable, second: Attributable, *, method: str = "bracket") -> Solutions:
+    """Every bound orbit that gives two attributables one angular momentum and xi = 0, in 9 slots.
+
+    The distances solve q = p1 = p2 = 0, which reduces to a polynomial of degree 9 in rho2 (Gronchi, "Orbit
+    determination with the Keplerian integrals", theorems 1 and 2). Batch shapes broadcast.
+
+    Args:
+        method: "bracket", the fast solver for any device, or "eig", the companion-matrix reference.
+
+    >>> from keplink_jax.paper import MOSSOTTI
+    >>> found = link2(*MOSSOTTI.attributables())
+    >>> [f"{rho:.4f}" for rho in found.rho[found.valid][0]]
+    ['1.8802', '2.1774']
+    """
+    return solve_batch((first, second), partial(_polished, solver_named(method)), phi2)

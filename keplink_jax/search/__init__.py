@@ -1,0 +1,1 @@
+"""Host-side drivers: which tracklets to try together, and what to keep."""

@@ -1,0 +1,31 @@
+"""What a run tells about itself: progress, counts and time by stage."""
+
+import time
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+
+class Monitor:
+    """Counts and times. Subclasses show progress, or look at the tracklets that pass each stage."""
+
+    def __init__(self) -> None:
+        self.counts: Counter[str] = Counter()
+        self.seconds: dict[str, float] = {}
+
+    def plan(self, tracklets: int, pairs: int) -> None:
+        """Before the search: the most pairs it may have to solve."""
+
+    def progress(self, stage: str, done: float, total: float) -> None:
+        """After each block of work."""
+
+    def passed(self, stage: str, members: Any) -> None:
+        """`members` holds one row of catalog indices for each survivor."""
+        self.counts[stage] += len(members)
+
+    @contextmanager
+    def timing(self, stage: str) -> Iterator[None]:
+        start = time.perf_counter()
+        yield
+        self.seconds[stage] = self.seconds.get(stage, 0.0) + time.perf_counter() - start

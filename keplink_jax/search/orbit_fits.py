@@ -1,0 +1,79 @@
+"""N-body fits to all the detections of many sets of tracklets at once."""
+
+from collections.abc import Iterator, Sequence
+from functools import cache
+
+import jax
+import numpy as np
+
+from keplink_jax.astrometry.observations import Observations
+from keplink_jax.astrometry.sky import length
+from keplink_jax.kernels.least_squares import Correction, Detections, correct_tile
+from keplink_jax.kernels.solutions import Status
+from keplink_jax.rows import ranges
+from keplink_jax.search.catalog import Catalog
+from keplink_jax.search.tiles import Tiled
+
+_FEWEST_SLOTS = 32
+_BATCH_SLOTS = 1 << 15
+
+
+@cache
+def corrector(slots: int) -> Tiled:
+    return Tiled(correct_tile, max(1, 512 // slots), common=5)
+
+
+def padded_detections(catalog: Catalog, obs: Observations, groups: Sequence[Sequence[int]], slots: int) -> Detections:
+    """Each group's detections in the order of its members; `tracklet` is the position among the members."""
+    members = np.concatenate(groups)
+    sizes, lengths = catalog.size[members], np.array([len(group) for group in groups])
+    totals = np.add.reduceat(sizes, np.cumsum(lengths) - lengths)
+    used = np.arange(slots) < totals[:, None]
+    flat = (np.cumsum(totals) - totals)[:, None] + np.minimum(np.arange(slots), totals[:, None] - 1)
+    rows = ranges(catalog.first_row[members], sizes)[flat]
+    position = np.repeat(ranges(0 * lengths, lengths), sizes)[flat]
+    columns = (obs.mjd_tt, obs.ra, obs.dec, obs.observer_position, obs.sigma)
+    return Detections(*(x[rows] for x in columns), used, obs._correlation[rows], obs._shared_sigma[rows], position)
+
+
+def fit_groups(
+    catalog: Catalog,
+    obs: Observations,
+    groups: Sequence[Sequence[int]],
+    epoch: np.ndarray,
+    state: np.ndarray,
+    *,
+    rounds: Sequence[int] = (3, 4, 8, 10),
+    tolerance: float = 1e-2,
+    prior: float = 1.0,
+    rejected: Sequence[np.ndarray] | None = None,
+) -> Iterator[tuple[np.ndarray, Detections, Correction]]:
+    """Yields (which groups, their detections, their fits) in batches of one padded size.
+
+    A tile waits for its slowest lane, so lanes are sorted by cost, and those that need more iterations than one
+    of the `rounds` gives are packed into new tiles. With `rejected` given, the outliers stay as they are.
+    """
+    totals = np.array([catalog.size[list(group)].sum() for group in groups])
+    sizes = _FEWEST_SLOTS * 4 ** np.ceil(np.log2(np.maximum(totals / _FEWEST_SLOTS, 1)) / 2).astype(int)
+    span = np.array([catalog.epoch[max(group)] - catalog.epoch[min(group)] for group in groups])
+    cost = np.nan_to_num(span / np.minimum(length(state[:, :3]), 2.5) ** 1.5)
+    for slots in np.unique(sizes).tolist():
+        same = np.flatnonzero(sizes == slots)
+        for which in np.array_split(same[np.argsort(cost[same], kind="stable")], -(-len(same) * slots // max(slots, _BATCH_SLOTS))):
+            seen = padded_detections(catalog, obs, [groups[k] for k in which], slots)
+            out = np.zeros((len(which), slots), bool)
+            for lane, k in enumerate(which if rejected is not None else ()):
+                out[lane, : totals[k]] = rejected[k]  # type: ignore[index]
+            lanes, now, fits = np.arange(len(which)), state[which], None
+            for iterations in rounds:
+                common = (catalog.planets, iterations, tolerance, rejected is None, prior)
+                new = corrector(slots)(*common, now, out, epoch[which[lanes]], jax.tree.map(lambda x, i=lanes: x[i], seen))
+                fits = fits or new
+                for whole, part in zip(fits, new, strict=True):
+                    whole[lanes] = part
+                busy = new.status == Status.NOT_CONVERGED
+                lanes, now, out = lanes[busy], new.state[busy], new.rejected[busy]
+                if not len(lanes):
+                    break
+            assert fits is not None
+            yield which, seen, fits
