@@ -43,10 +43,10 @@ class Observations:
     notes: dict[str, int]
     _correlation: np.ndarray
     _shared_sigma: np.ndarray
-    _clock_offset: np.ndarray
     _night: np.ndarray
     _records: Records
     _sources: list[tuple[str, str]]
+    _stations: Mapping[str, Station]
 
     def __len__(self) -> int:
         return len(self.tracklet)
@@ -161,8 +161,8 @@ def observe(records: Records, stations: Mapping[str, Station], ledger: Ledger) -
         notes=dict(ledger.counts),
         _correlation=np.nan_to_num(r.rms_correlation[rows]),
         _shared_sigma=shared[rows],
-        _clock_offset=clock_offset[rows],
         _night=night[first],
         _records=r[rows],
         _sources=[(source.name, source.sha256) for source in ledger.sources],
+        _stations=stations,
     )

@@ -110,9 +110,9 @@ class Ledger:
         if number:
             self.counts[what] += int(number)
 
-    def stop_if_bad(self) -> None:
+    def stop_if_bad(self, remedy: str = "") -> None:
         if self._bad and not self.skip_bad:
-            raise InputError(f"{self.first_fault()} (--skip-bad goes on without such lines)")
+            raise InputError(self.first_fault() + remedy)
 
     def first_fault(self) -> str:
         if not self._bad:

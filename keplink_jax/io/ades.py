@@ -98,21 +98,26 @@ def _number(value: float, decimals: int, width: int) -> str:
     return "" if np.isnan(value) else f"{value:.{decimals}f}"[: width + (value < 0)].rstrip(".")
 
 
-def _observer_fields(frame: int, offset: np.ndarray) -> list[str]:
-    if frame == Frame.STATION:
-        return [""] * 5
-    km = offset * AU_KM
-    if frame == Frame.EARTH_FIXED:
-        system, values = "ITRF", (np.degrees(np.arctan2(km[1], km[0])) % 360, np.hypot(km[0], km[1]), km[2])
-    else:
-        system, values = ("ICRF_KM", tuple(km)) if frame == Frame.GEOCENTRIC else ("ICRF_AU", tuple(offset))
-    return [system, "10" if frame == Frame.HELIOCENTRIC else "399", *(_number(value, 11, 13) for value in values)]
+def observer_columns(r: Records) -> dict[str, np.ndarray]:
+    """ADES's sys, ctr and pos1 to pos3."""
+    km = r.offset * AU_KM
+    itrf = np.stack([np.degrees(np.arctan2(km[:, 1], km[:, 0])) % 360, np.hypot(km[:, 0], km[:, 1]), km[:, 2]])
+    values = np.select([r.frame == Frame.GEOCENTRIC, r.frame == Frame.EARTH_FIXED], [km.T, itrf], r.offset.T)
+    return {
+        "sys": np.array(["", "ICRF_KM", "ITRF", "ICRF_AU"], object)[r.frame],
+        "ctr": np.array(["", "399", "399", "10"], object)[r.frame],
+        **{f"pos{k + 1}": np.where(r.frame == Frame.STATION, np.nan, values[k]) for k in range(3)},
+    }
 
 
 def format_psv(records: Records, names: np.ndarray) -> str:
     """The records as an ADES 2022 document, each under the `trkSub` given for it."""
     r = records
-    lines = ["# version=2022", "trkSub|mode|stn|sys|ctr|pos1|pos2|pos3|obsTime|ra|dec|rmsRA|rmsDec|rmsCorr|astCat|mag|band"]
+    system, centre, *position = observer_columns(r).values()
+    lines = [
+        "# version=2022",
+        "trkSub|mode|stn|sys|ctr|pos1|pos2|pos3|obsTime|ra|dec|rmsRA|rmsDec|rmsCorr|astCat|mag|band",
+    ]
     for k, time in enumerate(iso_dates(r.mjd_utc)):
         errors = [_number(max(rms[k], 1e-5) if rms[k] > 0 else np.nan, 5, 7) for rms in (r.rms_ra, r.rms_dec)]
         bright = -5 < r.magnitude[k] < 35
@@ -120,7 +125,9 @@ def format_psv(records: Records, names: np.ndarray) -> str:
             names[k],
             r.mode[k] if r.mode[k] in _MODES else "UNK",
             r.station[k],
-            *_observer_fields(r.frame[k], r.offset[k]),
+            system[k],
+            centre[k],
+            *(_number(axis[k], 11, 13) for axis in position),
             f"{time}Z",
             f"{round(r.ra_deg[k], 9) % 360:.9f}",
             f"{r.dec_deg[k]:.9f}",

@@ -31,7 +31,9 @@ def find_header(data: bytes, is_header: Callable[[list[str]], bool]) -> tuple[in
 
 def read_delimited(data: bytes, header_line: int, delimiter: str, ledger: Ledger) -> Iterator[Table]:
     lines = islice(text_lines(data), header_line - 1, None)
-    reader = csv.reader(map(str.strip, lines) if delimiter == " " else lines, delimiter=delimiter, skipinitialspace=True)
+    reader = csv.reader(
+        map(str.strip, lines) if delimiter == " " else lines, delimiter=delimiter, skipinitialspace=True
+    )
     rows: list[list[str]] = []
     numbers: list[int] = []
 

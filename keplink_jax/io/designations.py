@@ -5,7 +5,9 @@ import re
 import mpc_designation
 
 _PLANETS = {"E": "Earth", "M": "Mars", "J": "Jupiter", "S": "Saturn", "U": "Uranus", "N": "Neptune"}
-_PROVISIONAL = re.compile(r"[A-L]\d\d[A-HJ-Y][0-9A-Za-z]\d[A-HJ-Z]|_[A-Za-z0-9][A-HJ-Y][0-9A-Za-z]{4}|(PL|T[123])S\d{4}")
+_PROVISIONAL = re.compile(
+    r"[A-L]\d\d[A-HJ-Y][0-9A-Za-z]\d[A-HJ-Z]|_[A-Za-z0-9][A-HJ-Y][0-9A-Za-z]{4}|(PL|T[123])S\d{4}"
+)
 
 
 def _unpack(packed: str) -> str:

@@ -103,7 +103,9 @@ def read_obs80(data: bytes, ledger: Ledger) -> Iterator[Records]:
             elif len(text) == 80 and text.isascii() and text.decode().isprintable():
                 usable[row] = True
             elif text:
-                ledger.refuse(at + row + 1, f"an 80-column record has 80 ASCII characters, and this has {len(text)} bytes")
+                ledger.refuse(
+                    at + row + 1, f"an 80-column record has 80 ASCII characters, and this has {len(text)} bytes"
+                )
         yield _read_block(lines[usable], at + 1 + np.flatnonzero(usable), ledger)
         at = stop
 
@@ -118,7 +120,9 @@ def _read_block(lines: np.ndarray, numbers: np.ndarray, ledger: Ledger) -> Recor
     second = _is_any(kind, b"svwt")
     below = np.flatnonzero(second[1:]) + 1
     repeated = np.r_[0:12, 15:32, 77:80]
-    matches = (kind[below - 1] == kind[below] - 32) & (lines[below][:, repeated] == lines[below - 1][:, repeated]).all(1)
+    matches = (kind[below - 1] == kind[below] - 32) & (lines[below][:, repeated] == lines[below - 1][:, repeated]).all(
+        1
+    )
     below = below[matches]
     paired = np.zeros(len(lines), bool)
     paired[below] = paired[below - 1] = True
@@ -195,7 +199,10 @@ def _format_observer(frame: int, offset: np.ndarray) -> str:
         longitude, latitude, height = erfa.gc2gd(1, offset * erfa.DAU)
         return f"1 {np.degrees(longitude) % 360:10.6f} {np.degrees(latitude):+010.6f} {round(float(height)):5d}"
     far = np.abs(offset).max() * AU_KM >= 1e7
-    values = [("-" if part < 0 else "+") + f"{abs(part):10.{8 if far else 4}f}"[:10] for part in offset * (1 if far else AU_KM)]
+    values = [
+        ("-" if part < 0 else "+") + f"{abs(part):10.{8 if far else 4}f}"[:10]
+        for part in offset * (1 if far else AU_KM)
+    ]
     return " ".join(["2" if far else "1", *values])
 
 

@@ -64,7 +64,7 @@ def read_observations(
                 unmatched = {name: header for name, header in unmatched.items() if block.find(header) is None}
             if (records := _interpret(block, options)) is not None:
                 parts.append(check_records(records, sites, ledger))
-        ledger.stop_if_bad()
+        ledger.stop_if_bad(" (--skip-bad goes on without such lines)")
     if not ledger.sources:
         raise InputError("no input was given")
     for name, header in unmatched.items():

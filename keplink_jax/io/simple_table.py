@@ -2,6 +2,9 @@
 
 from os import PathLike
 
+import numpy as np
+import pyarrow as pa
+
 from keplink_jax.astrometry.records import Ledger, Source
 from keplink_jax.errors import InputError
 from keplink_jax.io.arrow import read_parquet, table_of_arrow
@@ -27,3 +30,31 @@ def parse_table(name: str, data: bytes, *required: str) -> list[Table]:
 
 def read_table(path: str | PathLike[str], *required: str) -> list[Table]:
     return parse_table(source_name(path), load(path)[0], *required)
+
+
+def read_tracklet_list(path: str | PathLike[str], names: np.ndarray, size: int) -> np.ndarray:
+    """The pairs or triplets that a file lists, as indices into `names`."""
+    index, headers = {name: k for k, name in enumerate(names)}, [f"tracklet_{k + 1}" for k in range(size)]
+    parts = []
+    for table in read_table(path, *headers):
+        found: list[np.ndarray] = []
+        for column in table.require(*headers):
+            own = np.array([index.get(name, -1) for name in table.text(column)], np.int64)
+            table.refuse(
+                own < 0, column, "which is no tracklet of the input; `keplink attributables` lists their names"
+            )
+            table.refuse(
+                np.array([own == other for other in found]).any(axis=0) & (own >= 0), column, "twice in its row"
+            )
+            found.append(own)
+        table.ledger.stop_if_bad()
+        parts.append(np.column_stack(found))
+    return np.concatenate(parts)
+
+
+def read_truth(path: str | PathLike[str]) -> pa.Table:
+    headers = ("tracklet", "object", "night")
+    tables = read_table(path, *headers)
+    columns = {name: np.concatenate([table.text(table.find(name)) for table in tables]) for name in headers}
+    tables[-1].ledger.stop_if_bad()
+    return pa.table({name: pa.array(cells, pa.string()) for name, cells in columns.items()})

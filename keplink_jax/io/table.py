@@ -15,17 +15,12 @@ from keplink_jax.rows import factorize
 CHUNK_ROWS = 200_000
 _NUMBER = r"^[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]{1,3})?$"
 _ABSENT = pa.array(["", "nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "\\n", "<na>"])
-_FORMULA = re.compile(r"'*[=+\-@\t\r]")
+FORMULA = re.compile(r"'*[=+\-@\t\r]")  # how a cell that a spreadsheet would run begins
 
 
 def plain(header: str) -> str:
     """A column name without case, spaces or punctuation."""
     return re.sub(r"[^a-z0-9]", "", header.lower())
-
-
-def guard_formula(text: str) -> str:
-    """A leading apostrophe keeps a spreadsheet from running a name; `Table.text` takes it off again."""
-    return "'" + text if _FORMULA.match(text) else text
 
 
 @dataclass
@@ -79,7 +74,7 @@ class Table:
         distinct, which = factorize(self.strings(column).cast(pa.large_string()))
         damaged = np.array(["\ufffd" in text for text in distinct], bool)
         self.refuse(damaged[which], column, "which is not UTF-8; name the code page with --encoding")
-        unguarded = [text[1:] if text[:1] == "'" and _FORMULA.match(text) else text for text in distinct]
+        unguarded = [text[1:] if text[:1] == "'" and FORMULA.match(text) else text for text in distinct]
         return np.array(unguarded, object)[which]
 
     def numbers(self, column: int | None, required: bool | np.ndarray = False) -> np.ndarray:

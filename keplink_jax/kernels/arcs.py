@@ -42,7 +42,9 @@ class Model(NamedTuple):
 
 def model_for(distance: Array) -> Model:
     far = distance > BARYCENTRIC_BEYOND
-    return Model(far.astype(distance.dtype), _DRIFT * jnp.where(far, 0.5 * (BARYCENTRIC_BEYOND / distance) ** 3 + 0.01, 1.0))
+    return Model(
+        far.astype(distance.dtype), _DRIFT * jnp.where(far, 0.5 * (BARYCENTRIC_BEYOND / distance) ** 3 + 0.01, 1.0)
+    )
 
 
 def drift_covariance(model: Model, elapsed1: Array, elapsed2: Array) -> Array:
@@ -88,7 +90,8 @@ class Arcs(NamedTuple):
     suns: Sun
     used: Array  # 0 or 1
     model: Model
-    prior: Array  # the weight of the priors that favour ordinary orbits
+    prior: Any  # the weight of the priors that favour ordinary orbits
+    distance: Array | None = None  # at which the model's error becomes an angle; by default the orbit's own
 
     @property
     def anchor(self) -> Track:
@@ -111,16 +114,16 @@ def _position_noise(arcs: Arcs, distance: Array) -> Matrix:
     )
 
 
-def arc_residuals(x: Sequence[Array], arcs: Arcs, noise: Matrix | None = None) -> tuple[list[Array], Any]:
-    """In sigmas: four for each member, then three priors."""
+def arc_residuals(x: Sequence[Array], arcs: Arcs) -> tuple[list[Array], tuple[Matrix, Array]]:
+    """In sigmas: four for each member, then three priors. Also the positions' whitening, and the distances."""
     r, v = state_of(x, arcs.anchor)
     origin = jax.tree.map(lambda leaf: leaf[0], arcs.suns)
     there = carry(r, v, origin, arcs.tracks.epoch - arcs.tracks.epoch[0], arcs.suns, arcs.model)
     offsets, distance = sky_residuals(*there, arcs.tracks)
     east, north, *rates = (list(stored(part * arcs.used)) for part in offsets)
-    noise = noise or _position_noise(arcs, jax.lax.stop_gradient(distance))
+    noise = _position_noise(arcs, jax.lax.stop_gradient(distance) if arcs.distance is None else arcs.distance)
     priors = [arcs.prior * part for part in (*bound_residuals(r, v), distance_residual(-jnp.log(x[5])))]
-    return [*whiten(noise, east), *whiten(noise, north), *rates[0], *rates[1], *priors], noise
+    return [*whiten(noise, east), *whiten(noise, north), *rates[0], *rates[1], *priors], (noise, distance)
 
 
 class ArcFit(NamedTuple):
@@ -129,20 +132,21 @@ class ArcFit(NamedTuple):
     cost: Array
     normal: Matrix  # the Cholesky factor of the normal matrix
     log_weight: Array  # of the determinant that whitens the measurements
+    distance: Array  # of each member
 
 
 def fit_arcs(start: list[Array], arcs: Arcs, iterations: Any) -> ArcFit:
     """Gauss-Newton. Returns the best of the points at which it looked; the first of them is `start`."""
 
     def look(x: list[Array]) -> tuple[ArcFit, list[Array]]:
-        values, slopes, noise = linearize(lambda at: arc_residuals(at, arcs), x, True)
+        values, slopes, (noise, distance) = linearize(lambda at: arc_residuals(at, arcs), x, True)
         slopes = [stored(slope) for slope in slopes]
         normal = stored(total(slope[:, None] * slope for slope in slopes))
         factor = cholesky([list(row) for row in normal])
         change = solve(factor, list(stored(inner(slopes, values))))
         weights = jnp.stack([row[-1] ** 2 for row in noise]) * arcs.tracks.rate_weight
         chi2 = inner(values[:-1], values[:-1])
-        return ArcFit(x, chi2, chi2 + values[-1] ** 2, factor, total(arcs.used * jnp.log(weights))), change
+        return ArcFit(x, chi2, chi2 + values[-1] ** 2, factor, total(arcs.used * jnp.log(weights)), distance), change
 
     def step(_: Array, carried: tuple[list[Array], ArcFit]) -> tuple[list[Array], ArcFit]:
         x, best = carried
@@ -153,7 +157,7 @@ def fit_arcs(start: list[Array], arcs: Arcs, iterations: Any) -> ArcFit:
         return [a - shrink * b for a, b in zip(x, change, strict=True)], select(here.cost < best.cost, here, best)
 
     worst = jnp.full_like(start[0], jnp.inf)
-    blank = ArcFit(start, worst, worst, [[worst] * (i + 1) for i in range(6)], worst)
+    blank = ArcFit(start, worst, worst, [[worst] * (i + 1) for i in range(6)], worst, arcs.used * worst)
     return jax.lax.fori_loop(0, iterations, step, (start, blank))[1]
 
 

@@ -35,7 +35,9 @@ def mask_inputs(valid: Array, data: Any) -> Any:
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def implicit_root(equations: Callable[[Array, Any, Any], Array], root: Array, data: Any, fixed: Any, valid: Array) -> Array:
+def implicit_root(
+    equations: Callable[[Array, Any, Any], Array], root: Array, data: Any, fixed: Any, valid: Array
+) -> Array:
     """`root`, with the derivative -(dPhi/dR)^-1 dPhi/dA that Phi = equations(root, data, fixed) = 0 implies.
 
     Only `data` is differentiated. An invalid root has derivative zero.
@@ -44,7 +46,9 @@ def implicit_root(equations: Callable[[Array, Any, Any], Array], root: Array, da
 
 
 @implicit_root.defjvp
-def _implicit_root_jvp(equations: Callable[[Array, Any, Any], Array], primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _implicit_root_jvp(
+    equations: Callable[[Array, Any, Any], Array], primals: Any, tangents: Any
+) -> tuple[Array, Array]:
     root, data, fixed, valid = primals
     root = implicit_root(equations, root, data, fixed, valid)
     slope = jax.jacfwd(equations)(root, mask_inputs(valid, data), fixed)

@@ -68,7 +68,9 @@ def _solve_kepler(data: Any, iterations: int) -> Array:
     distance, sigma, alpha, tau = data
     span, steep = jnp.abs(tau), jnp.sqrt(jnp.maximum(-alpha, 1e-20))
     guess = jnp.minimum(span / distance, jnp.exp(jnp.log(6 * span + 1e-30) / 3))
-    guess = jnp.where(alpha > 0, jnp.maximum(guess, alpha * span), jnp.minimum(guess, jnp.log(3 + 2 * span * steep**3) / steep))
+    guess = jnp.where(
+        alpha > 0, jnp.maximum(guess, alpha * span), jnp.minimum(guess, jnp.log(3 + 2 * span * steep**3) / steep)
+    )
 
     def improve(_: Array, chi: Array) -> Array:
         u1, u2, u3 = _universal(chi, alpha)
@@ -120,7 +122,9 @@ def to_elements(state: Float[ArrayLike, "... 6"]) -> Float[Array, "... 6"]:
     e_cos, e_sin = 1 - r.norm() / a, r.dot(v) / jnp.sqrt(MU * jnp.abs(a))
     root = c.norm() / jnp.sqrt(MU * jnp.abs(a))
     eccentric = jnp.arctan2(e_sin, e_cos)
-    true = jnp.where(a > 0, eccentric + 2 * jnp.arctan2(e_sin, 1 + root - e_cos), jnp.arctan2(root * e_sin, e * e - e_cos))
+    true = jnp.where(
+        a > 0, eccentric + 2 * jnp.arctan2(e_sin, 1 + root - e_cos), jnp.arctan2(root * e_sin, e * e - e_cos)
+    )
     mean = jnp.where(a > 0, (eccentric - e_sin) % TWO_PI, e_sin - jnp.arcsinh(e_sin / jnp.maximum(e, 0.5)))
     inclination = jnp.arctan2(jnp.hypot(c.x, c.y), c.z)
     return jnp.stack([a, e, inclination, node % TWO_PI, (latitude - true) % TWO_PI, mean], axis=-1)

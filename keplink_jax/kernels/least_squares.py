@@ -87,7 +87,11 @@ def _offsets(x: Sequence[Array], epoch: Array, seen: Detections, planets: Planet
     sight, east, north = sky_axes(jnp.transpose(seen.ra), jnp.transpose(seen.dec))
     scale = -2 / (path.norm() + path.dot(sight))  # stereographic: the far side of the sky is far
     residuals = jnp.stack([(path.dot(axis) * scale).T for axis in (east, north)], axis=-1)
-    return (residuals, r0.dot(v0) / jnp.sqrt(MU * r0.norm()), join_state(r, v).swapaxes(0, 1)), status
+    return (
+        residuals,
+        r0.dot(v0) / jnp.sqrt(MU * r0.norm()),
+        jnp.where((status == Status.OK)[:, None], join_state(r, v), jnp.nan).swapaxes(0, 1),
+    ), status
 
 
 def _standardize(columns: Array, seen: Any) -> Array:
@@ -128,14 +132,18 @@ def _solve(rows: Array) -> tuple[Array, Array, Array]:
     return table[:, count:, 6], gain, table[:, count:, :6]
 
 
-def _outliers(deviation: Array, seen: Any, rejected: Array) -> Array:
+def _outliers(deviation: Array, seen: Any, rejected: Array, leniency: Array) -> Array:
     """Only the worst offenders go in one round, and one to a tracklet: they drag the others with them."""
     chi2 = jnp.where(seen.used, (deviation**2).sum(axis=-1), 0.0)
+    typical = jnp.exp(jnp.log(chi2 + 1e-3).mean(axis=-1, keepdims=True, where=seen.used))
+    chi2 = chi2 / jnp.clip(typical / 2, 1.0, leniency)
     active = jnp.where(rejected, 0.0, chi2)
     together = seen.tracklet[:, :, None] == seen.tracklet[:, None, :]
     worst_nearby = jnp.where(together, active[:, None, :], 0.0).max(axis=-1)
     limit = jnp.maximum(REJECT_CHI2, 0.25 * active.max(axis=-1, keepdims=True))
-    spare = (seen.used & ~rejected).sum(axis=-1, keepdims=True) > jnp.maximum(4, seen.used.sum(axis=-1, keepdims=True) // 2)
+    spare = (seen.used & ~rejected).sum(axis=-1, keepdims=True) > jnp.maximum(
+        4, seen.used.sum(axis=-1, keepdims=True) // 2
+    )
     return jnp.where(rejected, chi2 > _RECOVER_CHI2, (active > limit) & (active >= worst_nearby) & spare)
 
 
@@ -143,7 +151,7 @@ def correct_tile(
     planets: Planets | None,
     iterations: Any,
     tolerance: Any,
-    reject: Any,
+    leniency: Any,
     prior_weight: Any,
     guess: Array,
     outliers: Array,
@@ -152,12 +160,15 @@ def correct_tile(
 ) -> Correction:
     """Gauss-Newton until each lane's squared step, in sigmas, is below `tolerance` and its outliers stay put.
 
+    `leniency` is the most by which a scatter above the sigmas raises the limit for outliers; 0 leaves them as given.
     `prior_weight` holds the radial speed near zero, in inverse circular speeds, for arcs too short to fix it.
     """
 
     def iterate(carry: tuple[Array, Correction]) -> tuple[Array, Correction]:
         count, now = carry
-        (offsets, prior, path), slopes, status = linearize(lambda x: _offsets(x, epoch, seen, planets), list(now.state.T), True)
+        (offsets, prior, path), slopes, status = linearize(
+            lambda x: _offsets(x, epoch, seen, planets), list(now.state.T), True
+        )
         slope, prior_slope, transition = (jnp.moveaxis(leaf, 0, -1) for leaf in slopes)
         standard = _standardize(jnp.concatenate([slope, offsets[..., None]], axis=-1), seen)
         design, deviation = _share(standard, seen, seen.used & ~now.rejected)
@@ -169,17 +180,35 @@ def correct_tile(
 
         chi2 = (after_step(design) ** 2).sum(axis=(1, 2))
         scale = jnp.maximum(1.0, chi2 / (2 * seen.used.sum(axis=1)))
-        judge = reject & (gain < _NEARLY_THERE * scale)
-        rejected = jnp.where(judge[:, None], _outliers(after_step(deviation), seen, now.rejected), now.rejected)
+        judge = (leniency > 0) & (gain < _NEARLY_THERE * scale)
+        rejected = jnp.where(
+            judge[:, None], _outliers(after_step(deviation), seen, now.rejected, leniency), now.rejected
+        )
         settled = (gain < tolerance * scale) & (rejected == now.rejected).all(axis=1)
-        status = jnp.select([status != Status.OK, ~jnp.isfinite(gain), settled], [status, Status.NOT_FINITE, Status.OK], Status.NOT_CONVERGED)
+        status = jnp.select(
+            [status != Status.OK, ~jnp.isfinite(gain), settled],
+            [status, Status.NOT_FINITE, Status.OK],
+            Status.NOT_CONVERGED,
+        )
 
         reach = jnp.linalg.norm(path[..., :3] - seen.observer_position, axis=-1).max(axis=1)
         circular = jnp.sqrt(MU / jnp.linalg.norm(now.state[:, :3], axis=-1))
-        size = jnp.maximum(jnp.linalg.norm(step[:, :3], axis=-1) / reach, jnp.linalg.norm(step[:, 3:], axis=-1) / circular)
+        size = jnp.maximum(
+            jnp.linalg.norm(step[:, :3], axis=-1) / reach, jnp.linalg.norm(step[:, 3:], axis=-1) / circular
+        )
         state = now.state + jnp.nan_to_num(step / jnp.maximum(1.0, size / _LONGEST_STEP)[:, None])
         residuals = offsets + jnp.einsum("bkcm,bm->bkc", slope, step)
-        new = Correction(state, rejected, chi2, status, factor, residuals, design.at[..., 6].set(after_step(design)), path, transition)
+        new = Correction(
+            state,
+            rejected,
+            chi2,
+            status,
+            factor,
+            residuals,
+            design.at[..., 6].set(after_step(design)),
+            path,
+            transition,
+        )
         busy = now.status == Status.NOT_CONVERGED
         return count + 1, jax.tree.map(lambda a, b: jnp.where(busy.reshape(-1, *[1] * (a.ndim - 1)), a, b), new, now)
 
@@ -188,7 +217,9 @@ def correct_tile(
 
     lanes, k = outliers.shape
     blanks = (jnp.zeros((lanes, *tail)) for tail in ((6, 6), (k, 2), (k, 2, 7), (k, 6), (k, 6, 6)))
-    start = Correction(guess, outliers, jnp.full(lanes, jnp.inf), jnp.full(lanes, int(Status.NOT_CONVERGED), int), *blanks)
+    start = Correction(
+        guess, outliers, jnp.full(lanes, jnp.inf), jnp.full(lanes, int(Status.NOT_CONVERGED), int), *blanks
+    )
     return jax.lax.while_loop(unfinished, iterate, (jnp.zeros((), int), start))[1]
 
 
@@ -212,7 +243,9 @@ def fit_orbit(
     The epoch is held fixed, and is best inside the arc; the other results carry no derivatives.
     """
     k = jnp.shape(detections.mjd_tt)[-1]
-    shape = jnp.broadcast_shapes(jnp.shape(guess.state)[:-1], jnp.shape(detections.mjd_tt)[:-1], jnp.shape(detections.ra)[:-1])
+    shape = jnp.broadcast_shapes(
+        jnp.shape(guess.state)[:-1], jnp.shape(detections.mjd_tt)[:-1], jnp.shape(detections.ra)[:-1]
+    )
 
     def flat(value: Any, *tail: int, dtype: type = float) -> Array:
         return jnp.broadcast_to(jnp.asarray(value, dtype), shape + tail).reshape(math.prod(shape), *tail)
@@ -227,11 +260,13 @@ def fit_orbit(
         flat(d.tracklet, k, dtype=int),
     )
     state, epoch, frozen = jax.lax.stop_gradient((flat(guess.state, 6), flat(guess.epoch), seen))
-    end = correct_tile(planets, iterations, 1e-7, reject, 0.0, state, jnp.zeros_like(seen.used), epoch, frozen)
+    end = correct_tile(planets, iterations, 1e-7, 1.0 * reject, 0.0, state, jnp.zeros_like(seen.used), epoch, frozen)
 
     def differentiable(root: Array, given: Detections, at: Array, kept: Array, status: Array) -> Array:
         return implicit_root(_normal_equations, root, given, (at, kept, planets), status == Status.OK)
 
     state = jax.vmap(differentiable)(end.state, seen, epoch, seen.used & ~end.rejected, end.status)
     covariance = end.factor @ end.factor.swapaxes(1, 2)
-    return unflatten_batch(OrbitFit(Orbit(state, epoch), covariance, end.residuals, end.rejected, end.chi2, end.status), shape)
+    return unflatten_batch(
+        OrbitFit(Orbit(state, epoch), covariance, end.residuals, end.rejected, end.chi2, end.status), shape
+    )

@@ -136,10 +136,14 @@ def integrate(r0: Vec, v0: Vec, epoch: Array, times: Array, planets: Planets) ->
         arrived = left <= length
         direction = jnp.where(arrived, jnp.where((now.direction > 0) & (earliest < 0), -1.0, 0.0), now.direction)
         elapsed, r, v = select(arrived, (0.0, r0, v0), (now.elapsed + h, r, v))
-        return _Progress(elapsed, jnp.where(status == Status.OK, direction, 0.0), r, v, now.steps_left - 1, status, found)
+        return _Progress(
+            elapsed, jnp.where(status == Status.OK, direction, 0.0), r, v, now.steps_left - 1, status, found
+        )
 
     at_epoch = jax.tree.map(lambda part: jnp.broadcast_to(part, times.shape), (r0, v0))
     budget = 1000 + (latest - earliest) / 2
-    start = _Progress(0 * epoch, jnp.where(latest > 0, 1.0, -1.0), r0, v0, budget, jnp.zeros(epoch.shape, int), at_epoch)
+    start = _Progress(
+        0 * epoch, jnp.where(latest > 0, 1.0, -1.0), r0, v0, budget, jnp.zeros(epoch.shape, int), at_epoch
+    )
     end = jax.lax.while_loop(lambda now: (now.direction != 0).any(), step, start)
     return *end.found, end.status

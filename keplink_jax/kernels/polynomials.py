@@ -16,7 +16,9 @@ class Polynomial:
 
     def __add__(self, other: Any) -> "Polynomial":
         terms = other.terms if isinstance(other, Polynomial) else (other,)
-        return Polynomial(tuple(b if a is None else a if b is None else a + b for a, b in zip_longest(self.terms, terms)))
+        return Polynomial(
+            tuple(b if a is None else a if b is None else a + b for a, b in zip_longest(self.terms, terms))
+        )
 
     def __neg__(self) -> "Polynomial":
         return Polynomial(tuple(-term for term in self.terms))
@@ -48,7 +50,9 @@ class OnConic:
     @classmethod
     def variables(cls, beta: Any, gamma: Polynomial) -> tuple["OnConic", "OnConic"]:
         """x and y."""
-        return cls(Polynomial(), Polynomial((1.0,)), beta, gamma), cls(Polynomial((0.0, 1.0)), Polynomial(), beta, gamma)
+        return cls(Polynomial(), Polynomial((1.0,)), beta, gamma), cls(
+            Polynomial((0.0, 1.0)), Polynomial(), beta, gamma
+        )
 
     def _with(self, constant: Polynomial, linear: Polynomial) -> "OnConic":
         return OnConic(constant, linear, self.beta, self.gamma)

@@ -54,11 +54,15 @@ def _nbody_states_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
     found, transition = linearize(lambda x: _integrated(x, epoch, times, planets), list(state.T))
     change = d_state - rate(state, epoch) * d_epoch[:, None]
-    return found, inner(list(jnp.nan_to_num(transition)), list(change.T[..., None])) + rate(found, times) * d_times[..., None]
+    return found, inner(list(jnp.nan_to_num(transition)), list(change.T[..., None])) + rate(found, times) * d_times[
+        ..., None
+    ]
 
 
 @jax.jit
-def propagate(orbit: Orbit, mjd_tt: Float[ArrayLike, "... k"], planets: Planets | None = None) -> Float[Array, "... k 6"]:
+def propagate(
+    orbit: Orbit, mjd_tt: Float[ArrayLike, "... k"], planets: Planets | None = None
+) -> Float[Array, "... k 6"]:
     """Heliocentric ICRF states at k times, on any conic.
 
     With `planets` the motion is n-body, and an orbit that hits a body or leaves the table gives NaN.

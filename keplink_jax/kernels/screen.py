@@ -3,7 +3,7 @@
 Tracks arrive as rows of a table: the packed track, then the Sun's barycentric state.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -16,16 +16,16 @@ from keplink_jax.kernels import two_arc
 from keplink_jax.kernels.attributable import Attributable
 from keplink_jax.kernels.constants import MU, TWO_PI
 from keplink_jax.kernels.fusion import stored
-from keplink_jax.kernels.integrals import energy
+from keplink_jax.kernels.integrals import Sight, energy
 from keplink_jax.kernels.kepler import split_state
 from keplink_jax.kernels.link2 import link2_candidates
+from keplink_jax.kernels.refinement import NEAREST
 from keplink_jax.kernels.roots import bracketed_roots
-from keplink_jax.kernels.solutions import is_bound
-from keplink_jax.kernels.track import Track, pack, take, track_of, unpack
+from keplink_jax.kernels.solutions import Candidates, every, is_bound
+from keplink_jax.kernels.track import pack, take, track_of, unpack
 from keplink_jax.kernels.vectors import Vec, cholesky, inner, linearize, total, whiten
 
 _GEOMETRY_CHI2, _PHASE_CHI2 = 25.0, 36.0
-_NEAREST = 0.02  # au; every pair has a root near the observer's own orbit
 _ESCAPE_MARGIN = 1.6  # noise can make the root of a bound orbit look this much more energetic
 _LANES = 512
 
@@ -59,7 +59,9 @@ def _for_survivors(function: Callable[[Array], Any], mask: Array, room: int) -> 
 
     def chunk(k: Array, results: Any) -> Any:
         new = stored(function(jax.lax.dynamic_slice_in_dim(index, k * _LANES, _LANES)))
-        return jax.tree.map(lambda whole, part: jax.lax.dynamic_update_slice_in_dim(whole, part, k * _LANES, 0), results, new)
+        return jax.tree.map(
+            lambda whole, part: jax.lax.dynamic_update_slice_in_dim(whole, part, k * _LANES, 0), results, new
+        )
 
     function = jax.jit(function)
     blank = jax.tree.map(lambda leaf: jnp.zeros(room, leaf.dtype), jax.eval_shape(function, index[:_LANES]))
@@ -79,6 +81,15 @@ def _edge_values(chi2: Array, pair: two_arc.Pair) -> list[Array]:
     return [chi2, *jax.tree.leaves(pair)]
 
 
+def worth_refining(found: Candidates, sights: Sequence[Sight]) -> Array:
+    """Real roots, and complex pairs near the real axis, that noise could have made out of a bound orbit."""
+    usable = [
+        (rho > NEAREST) & is_bound(s, rho, rate, _ESCAPE_MARGIN)
+        for s, rho, rate in zip(sights, found.rho, found.rho_dot, strict=True)
+    ]
+    return (found.roots.real | found.roots.near) & every(usable)
+
+
 def screen_conics(gate: Array, rows1: Array, rows2: Array, live: Array) -> Edges:
     """Link2, then the refinement of every plausible root, with a gate and compaction before each stage."""
     lanes = len(live)
@@ -86,10 +97,7 @@ def screen_conics(gate: Array, rows1: Array, rows2: Array, live: Array) -> Edges
 
     def start(sights: Any) -> Any:
         found, _ = link2_candidates(*sights, bracketed_roots)
-        hopeful = (found.roots.real | found.roots.near) & (jnp.minimum(*found.rho) > _NEAREST)
-        for sight, rho, rho_dot in zip(sights, found.rho, found.rho_dot, strict=True):
-            hopeful &= is_bound(sight, rho, rho_dot, _ESCAPE_MARGIN)
-        return stored((hopeful, (found.rho, found.rho_dot)))
+        return stored((worth_refining(found, sights), (found.rho, found.rho_dot)))
 
     blocks = jax.lax.map(start, jax.tree.map(lambda leaf: leaf.reshape(-1, _LANES), (first.sight, second.sight)))
     hopeful, roots = jax.tree.map(lambda leaf: leaf.swapaxes(0, 1).reshape(-1, lanes), blocks)
@@ -113,7 +121,7 @@ def screen_conics(gate: Array, rows1: Array, rows2: Array, live: Array) -> Edges
         return source % lanes, _edge_values(cost, two_arc.conic(best, way, *tracks)[2])
 
     _, refined, (lane, values) = _for_survivors(timed, on_time, lanes)
-    kept = (jnp.arange(lanes) < refined) & (values[0] < gate) & (jnp.minimum(values[1], values[2]) > _NEAREST)
+    kept = (jnp.arange(lanes) < refined) & (values[0] < gate) & (jnp.minimum(values[1], values[2]) > NEAREST)
     index, count = _survivors(kept.reshape(8, -1), lanes // 8)
     load = jnp.maximum(jnp.maximum(tried / room, refined / lanes), count / len(index))
     return Edges(load[None], count[None], lane[index], jnp.stack([value[index] for value in values], axis=-1))
@@ -125,7 +133,9 @@ def screen_chords(rows1: Array, rows2: Array) -> Array:
     scan = np.array(two_arc.SCAN, rows1.dtype)[:, None]
     x, cost = two_arc.fit_chord(two_arc.scan_start(scan, first, second), first, second)
     residuals, pair, turn = two_arc.chord(x, first, second)
-    cost, values = stored((jnp.where(turn < two_arc.MAX_TURN, cost, jnp.inf), _edge_values(inner(residuals, residuals), pair)))
+    cost, values = stored(
+        (jnp.where(turn < two_arc.MAX_TURN, cost, jnp.inf), _edge_values(inner(residuals, residuals), pair))
+    )
     chosen = []
     for _ in range(2):
         best = jnp.argmin(cost, axis=0)[None]
@@ -142,6 +152,7 @@ class Fitted(NamedTuple):
     factor: Array  # (lanes, 6, 6): covariance = F F'
     free: Array  # (lanes, 5): what the anchor's position leaves open (velocity over distance, 1 / distance), and 1 / a
     free_factor: Array
+    distance: Array  # (lanes, members)
 
 
 def fit_members(iterations: Array, prior: Array, rows: Array, used: Array, rho: Array, velocity: Array) -> Fitted:
@@ -159,9 +170,19 @@ def fit_members(iterations: Array, prior: Array, rows: Array, used: Array, rho: 
         return stored([*r, *v, *x[2:], -2 / MU * energy(r, v)])
 
     values, slopes = linearize(described, fit.chart)
-    factor = jnp.stack([stored(inner(list(slope), list(columns.swapaxes(0, 1)))) for slope in slopes]).transpose(2, 0, 1)
+    factor = jnp.stack([stored(inner(list(slope), list(columns.swapaxes(0, 1)))) for slope in slopes]).transpose(
+        2, 0, 1
+    )
     values = jnp.stack(values, axis=-1)
-    return Fitted(fit.chi2, arc.log_evidence(fit, arcs), values[:, :6], factor[:, :6], values[:, 6:], factor[:, 6:])
+    return Fitted(
+        fit.chi2,
+        arc.log_evidence(fit, arcs),
+        values[:, :6],
+        factor[:, :6],
+        values[:, 6:],
+        factor[:, 6:],
+        fit.distance.T,
+    )
 
 
 def _spread(function: Callable[[Vec, Vec], Any], state: Array, factor: Array) -> tuple[Any, Any]:
@@ -189,7 +210,9 @@ def forecast(state: Array, factor: Array, epoch: Array, origin: Array, rows: Arr
     across = dr - unit * dr.dot(unit)
     swing = dv - unit * dv.dot(unit) - (motion - unit * motion.dot(unit)) * dr.dot(unit) - across * motion.dot(unit)
     drift = 2 * arc.drift_covariance(model, elapsed, elapsed)
-    variances = [(total(stored(part.dot(part))) + extra) * inverse**2 for part, extra in ((across, drift), (swing, 0.0))]
+    variances = [
+        (total(stored(part.dot(part))) + extra) * inverse**2 for part, extra in ((across, drift), (swing, 0.0))
+    ]
     return jnp.stack(stored([*r, *v, *variances]), axis=-1)
 
 
@@ -212,5 +235,7 @@ def attribute(state: Array, factor: Array, epoch: Array, origin: Array, rows: Ar
     root = cholesky([[*row[:-1], row[-1] + own] for row, own in zip(predicted, noise, strict=True)])
     white = whiten(root, miss)
     penalty = inner(white, white)
-    likelihood = -0.5 * penalty + jnp.log(root[0][0] * root[1][1] * root[2][2] * root[3][3] * track.rate_weight / TWO_PI**2)
+    likelihood = -0.5 * penalty + jnp.log(
+        root[0][0] * root[1][1] * root[2][2] * root[3][3] * track.rate_weight / TWO_PI**2
+    )
     return jnp.concatenate(stored([penalty, likelihood])).T

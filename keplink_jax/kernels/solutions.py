@@ -72,13 +72,19 @@ def every(conditions: Any) -> Array:
     return reduce(jnp.logical_and, conditions)
 
 
-def flatten_batch(atts: Sequence[Attributable]) -> tuple[list[Attributable], tuple[int, ...]]:
+def flatten_batch(
+    atts: Sequence[Attributable], at_least: tuple[int, ...] = ()
+) -> tuple[list[Attributable], tuple[int, ...]]:
     """Broadcast against each other, with one batch axis."""
     tails = ((4,), (4, 4), (), (3,), (3,))
     pairs = [list(zip(jax.tree.leaves(att), tails, strict=True)) for att in atts]
-    shape = jnp.broadcast_shapes(*(leaf.shape[: leaf.ndim - len(tail)] for att in pairs for leaf, tail in att))
+    shape = jnp.broadcast_shapes(
+        at_least, *(leaf.shape[: leaf.ndim - len(tail)] for att in pairs for leaf, tail in att)
+    )
     flat = [
-        Attributable(*(jnp.broadcast_to(x, shape + tail).reshape(math.prod(shape), *tail).astype(float) for x, tail in att))
+        Attributable(
+            *(jnp.broadcast_to(x, shape + tail).reshape(math.prod(shape), *tail).astype(float) for x, tail in att)
+        )
         for att in pairs
     ]
     return flat, shape

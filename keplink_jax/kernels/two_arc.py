@@ -71,7 +71,9 @@ def conic(x: Sequence[Array], sense: Array, first: Track, second: Track) -> tupl
     return _rate_residuals(pair, first, second), wrap(turn - MU * alpha * scale * flight), pair
 
 
-def conic_start(rho: Sequence[Array], rho_dot: Sequence[Array], first: Track, second: Track) -> tuple[list[Array], Array]:
+def conic_start(
+    rho: Sequence[Array], rho_dot: Sequence[Array], first: Track, second: Track
+) -> tuple[list[Array], Array]:
     """The unknowns and sense nearest to a root of Link2."""
     (r1, v1), (r2, v2) = first.sight.state(rho[0], rho_dot[0]), second.sight.state(rho[1], rho_dot[1])
     normal, chord = r1.cross(r2), r2 - r1
@@ -89,9 +91,9 @@ def _normal_matrix(slopes: Sequence[Array], damping: float) -> list[list[Array]]
 def _descend(
     residuals: Callable[[list[Array], Array], tuple[list[Array], Any]], start: list[Array], steps: int
 ) -> tuple[list[Array], Array, Any]:
-    """Gauss-Newton with a limit on the step. Returns the best point met, its chi-square and the extras there.
+    """Gauss-Newton with a limit on the step. Returns the best point met, its chi-square and the extras.
 
-    `residuals(x, step)` gives the residuals and any extras; extras that are functions get the normal matrix.
+    `residuals(x, step)` gives the residuals and a list of other quantities, which come back with their variances.
     """
 
     def step(count: Array, carry: Any) -> Any:
@@ -128,14 +130,16 @@ def timed_residuals(x: Sequence[Array], sense: Array, first: Track, second: Trac
     return [*rates, phase / PHASE_SIGMA]
 
 
-def fit_timed(x: list[Array], sense: Array, turns: Array, first: Track, second: Track) -> tuple[list[Array], Array]:
+def fit_timed(
+    x: list[Array], sense: Array, turns: Array, first: Track, second: Track, steps: int = 7
+) -> tuple[list[Array], Array]:
     """Fit the rates and the time of flight, `turns` revolutions away from the nearest whole number."""
 
     def residuals(at: list[Array], step: Array) -> tuple[list[Array], list[Array]]:
         *rates, phase = timed_residuals(at, sense, first, second)
         return [*rates, phase + jnp.where(step == 0, TWO_PI / PHASE_SIGMA * turns, 0.0)], []
 
-    return _descend(residuals, x, 7)[:2]
+    return _descend(residuals, x, steps)[:2]
 
 
 def chord(x: Sequence[Array], first: Track, second: Track) -> tuple[list[Array], Pair, Array]:

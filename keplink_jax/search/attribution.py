@@ -8,8 +8,9 @@ from scipy.spatial import KDTree
 from keplink_jax.astrometry.sky import dot, length
 from keplink_jax.kernels import screen
 from keplink_jax.kernels.constants import LIGHT_SPEED
-from keplink_jax.rows import Rows, group_numbers, run_starts
+from keplink_jax.rows import Rows, best_in_group, group_numbers, run_starts
 from keplink_jax.search.catalog import Catalog
+from keplink_jax.search.orbit_fits import carry_orbits
 from keplink_jax.search.tiles import Lookup, Tiled
 
 FORECAST = Tiled(screen.forecast, 1024)
@@ -19,6 +20,7 @@ _WIDEST = 0.04  # rad; beyond this uncertainty a linear forecast is no guide
 _PENALTY, _LEAST_ODDS = 28.0, -5.0
 _BAD_DETECTION_ODDS = -3.0
 _FORECASTS_AT_ONCE = 200_000
+_SEASON_DAYS = 100.0
 _VISIT_SPACING = 10.0  # along the index's fourth axis, so that no search radius reaches another visit
 
 
@@ -70,6 +72,25 @@ class Forecaster:
                 found.append((orbit[odds > _LEAST_ODDS], tracklet[odds > _LEAST_ODDS], odds[odds > _LEAST_ODDS]))
         return tuple(map(np.concatenate, zip(*found, strict=True)))
 
+    def attribute_perturbed(self, orbits: Orbits) -> tuple[np.ndarray, ...]:
+        """The same among all tracklets, for n-body orbits: integrated to each season, and on a conic within it."""
+        dates = self.catalog.epoch[self.leader]
+        middle = dates.min() + _SEASON_DAYS * ((dates - dates.min()) // _SEASON_DAYS + 0.5)
+        nearest = best_in_group(middle, np.abs(dates - middle))
+        targets, seasons = self.leader[nearest], len(nearest)
+        found = []
+        for rows in np.array_split(np.arange(len(orbits)), len(orbits) * seasons // _FORECASTS_AT_ONCE + 1):
+            some = orbits[rows]
+            if seasons > 1:
+                state, factor = carry_orbits(
+                    self.catalog, self.catalog.epoch[some.anchor], some.state, some.factor, dates[nearest]
+                )
+                some = Orbits(np.tile(targets, len(rows)), state.reshape(-1, 6), factor.reshape(-1, 6, 6))
+            epochs = np.tile(middle[nearest], len(rows))[:, None]
+            orbit, *rest = self.attribute(some, epochs, np.full(len(some), _SEASON_DAYS / 2 + 1e-9))
+            found.append((rows[orbit // seasons], *rest))
+        return tuple(map(np.concatenate, zip(*found, strict=True)))
+
     def _nearby(self, orbits: Orbits, orbit: np.ndarray, visit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         c, leader = self.catalog, self.leader[visit]
         out = FORECAST(*_lanes(c, orbits, orbit, leader))
@@ -88,7 +109,9 @@ class Forecaster:
         tracklet = self.moving[np.concatenate(hits).astype(np.int64)]
         motion = (out[row, 3:6] - c.attributables.observer_velocity[tracklet]) / distance[row, None]
         miss = length(motion - c.sight[tracklet] * dot(motion, c.sight[tracklet])[:, None] - c.rate[tracklet])
-        slack = (sigma[row] + self.wait[visit[row]] * (0.02 + c.speed[tracklet])) * (length(motion) + 0.01 / distance[row])
+        slack = (sigma[row] + self.wait[visit[row]] * (0.02 + c.speed[tracklet])) * (
+            length(motion) + 0.01 / distance[row]
+        )
         close = miss < _SIGMAS * (np.sqrt(out[row, 7]) + 3 * c.rate_sigma[tracklet] + slack)
         return orbit[row[close]], tracklet[close]
 

@@ -30,13 +30,14 @@ class Catalog:
     observations: Observations  # with floors under the errors
     source: np.ndarray
     attributables: Attributable
+    other_epochs: tuple[float, ...] = ()  # that the table of planets must also cover
 
     @classmethod
-    def of(cls, stated: Observations) -> "Catalog":
+    def of(cls, stated: Observations, other_epochs: tuple[float, ...] = ()) -> "Catalog":
         observations = with_error_floors(stated)
         att = attributables(observations)
         source = np.lexsort((*att.angles.T, att.epoch))
-        return cls(stated, observations, source, att[source])
+        return cls(stated, observations, source, att[source], other_epochs)
 
     def __len__(self) -> int:
         return len(self.source)
@@ -66,7 +67,8 @@ class Catalog:
 
     @cached_property
     def planets(self) -> Any:
-        return on_every_device(ephemeris.planets(self.begins.min(), self.ends.max()))
+        epochs = (self.begins.min(), self.ends.max(), *self.other_epochs)
+        return on_every_device(ephemeris.planets(min(epochs), max(epochs)))
 
     @cached_property
     def farthest(self) -> np.ndarray:

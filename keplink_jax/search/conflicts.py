@@ -67,7 +67,9 @@ def _award(catalog: Catalog, linkages: list[Linkage]) -> tuple[list[Linkage], li
             trimmed.append((linkage, won))
         else:
             beaten.append(linkage)
-    for (linkage, _), fit in zip(trimmed, fit_linkages(catalog, [with_members(*item) for item in trimmed]), strict=True):
+    for (linkage, _), fit in zip(
+        trimmed, fit_linkages(catalog, [with_members(*item) for item in trimmed]), strict=True
+    ):
         if fit is not None and is_confirmable(catalog, fit := prune(catalog, [fit])[0]):
             whole.append(fit)
         else:

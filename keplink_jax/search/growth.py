@@ -27,7 +27,9 @@ class _Growing:
         for tracklet, odds in self.offers or ():
             if odds < _WORTH_A_FIT or (chosen and (self.one_by_one or odds < _SURE_ODDS)):
                 break
-            if tracklet not in self.refused and not _same_exposures(catalog, tracklet, [*self.linkage.members, *chosen]):
+            if tracklet not in self.refused and not _same_exposures(
+                catalog, tracklet, [*self.linkage.members, *chosen]
+            ):
                 chosen.append(tracklet)
         return chosen
 
@@ -40,9 +42,8 @@ def _same_exposures(catalog: Catalog, tracklet: int, others: list[int]) -> bool:
 
 
 def _make_offers(forecaster: Forecaster, growing: list[_Growing]) -> None:
-    linkages = [item.linkage for item in growing]
-    orbits = Orbits(*(np.array([getattr(linkage, name) for linkage in linkages]) for name in ("anchor", "state", "factor")))
-    orbit, tracklet, odds = forecaster.attribute(orbits, np.zeros((len(orbits), 1)), np.full(len(orbits), np.inf))
+    columns = (np.array([getattr(item.linkage, name) for item in growing]) for name in ("anchor", "state", "factor"))
+    orbit, tracklet, odds = forecaster.attribute_perturbed(Orbits(*columns))
     order = np.lexsort((-odds, orbit))
     for item in growing:
         item.offers = []
@@ -59,7 +60,9 @@ def grow(catalog: Catalog, forecaster: Forecaster, linkages: Sequence[Linkage]) 
         if stale := [item for item in growing if item.offers is None]:
             _make_offers(forecaster, stale)
         trials = [(item, new) for item in growing if (new := item.next_members(catalog))]
-        fits = fit_linkages(catalog, [([*it.linkage.members, *new], it.linkage.anchor, it.linkage.state) for it, new in trials])
+        fits = fit_linkages(
+            catalog, [([*it.linkage.members, *new], it.linkage.anchor, it.linkage.state) for it, new in trials]
+        )
         for (item, new), fit in zip(trials, fits, strict=True):
             if fit is not None and (fit.support[np.isin(fit.members, new)] > CONFIRM_ODDS).all():
                 item.linkage, item.offers = fit, None

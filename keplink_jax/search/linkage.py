@@ -11,7 +11,7 @@ from keplink_jax.kernels.constants import MU, TWO_PI
 from keplink_jax.kernels.least_squares import Correction, Detections
 from keplink_jax.kernels.solutions import Status
 from keplink_jax.search.catalog import Catalog
-from keplink_jax.search.orbit_fits import fit_groups
+from keplink_jax.search.orbit_fits import MOST_REJECTED, fit_groups
 
 CONFIRM_NIGHTS = 4
 CONFIRM_ODDS = 3.0  # log odds that the weakest joint of a confirmed linkage must reach
@@ -65,7 +65,7 @@ def _is_good(seen: Detections, fits: Correction) -> np.ndarray:
     balance = np.zeros(seen.used.shape)
     np.add.at(balance, (np.arange(len(count))[:, None], seen.tracklet), seen.used * np.where(fits.rejected, -1, 1))
     ordinary = fits.chi2 < _CHI2_SLACK * chdtri(np.maximum(2 * (count - lost) - 6, 1), 1e-3)
-    return (fits.status == Status.OK) & ordinary & (4 * lost <= count) & (balance >= 0).all(axis=1)
+    return (fits.status == Status.OK) & ordinary & (lost <= MOST_REJECTED * count) & (balance >= 0).all(axis=1)
 
 
 def _joints(

@@ -6,6 +6,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from keplink_jax.search.catalog import Catalog
+
+STAGES = ("pairs solved", "pair orbits", "triplets proposed", "triplets", "quadruplets", "n-body fits")
+
 
 class Monitor:
     """Counts and times. Subclasses show progress, or look at the tracklets that pass each stage."""
@@ -14,8 +18,8 @@ class Monitor:
         self.counts: Counter[str] = Counter()
         self.seconds: dict[str, float] = {}
 
-    def plan(self, tracklets: int, pairs: int) -> None:
-        """Before the search: the most pairs it may have to solve."""
+    def plan(self, catalog: Catalog, pairs: int, resumed: bool) -> None:
+        """Before the search, with the most pairs that it may have to solve."""
 
     def progress(self, stage: str, done: float, total: float) -> None:
         """After each block of work."""

@@ -14,6 +14,7 @@ from keplink_jax.rows import ranges
 from keplink_jax.search.catalog import Catalog
 from keplink_jax.search.tiles import Tiled
 
+MOST_REJECTED = 0.25  # share of the detections; a fit that sheds more has the wrong ones
 _FEWEST_SLOTS = 32
 _BATCH_SLOTS = 1 << 15
 
@@ -43,9 +44,11 @@ def fit_groups(
     epoch: np.ndarray,
     state: np.ndarray,
     *,
-    rounds: Sequence[int] = (3, 4, 8, 10),
+    rounds: Sequence[int] = (3, 4, 5, 6),
+    most_rejected: float = MOST_REJECTED,
     tolerance: float = 1e-2,
     prior: float = 1.0,
+    leniency: float = 1.0,
     rejected: Sequence[np.ndarray] | None = None,
 ) -> Iterator[tuple[np.ndarray, Detections, Correction]]:
     """Yields (which groups, their detections, their fits) in batches of one padded size.
@@ -59,21 +62,44 @@ def fit_groups(
     cost = np.nan_to_num(span / np.minimum(length(state[:, :3]), 2.5) ** 1.5)
     for slots in np.unique(sizes).tolist():
         same = np.flatnonzero(sizes == slots)
-        for which in np.array_split(same[np.argsort(cost[same], kind="stable")], -(-len(same) * slots // max(slots, _BATCH_SLOTS))):
+        for which in np.array_split(
+            same[np.argsort(cost[same], kind="stable")], -(-len(same) * slots // max(slots, _BATCH_SLOTS))
+        ):
             seen = padded_detections(catalog, obs, [groups[k] for k in which], slots)
             out = np.zeros((len(which), slots), bool)
             for lane, k in enumerate(which if rejected is not None else ()):
                 out[lane, : totals[k]] = rejected[k]  # type: ignore[index]
             lanes, now, fits = np.arange(len(which)), state[which], None
             for iterations in rounds:
-                common = (catalog.planets, iterations, tolerance, rejected is None, prior)
-                new = corrector(slots)(*common, now, out, epoch[which[lanes]], jax.tree.map(lambda x, i=lanes: x[i], seen))
+                common = (catalog.planets, iterations, tolerance, leniency if rejected is None else 0.0, prior)
+                new = corrector(slots)(
+                    *common, now, out, epoch[which[lanes]], jax.tree.map(lambda x, i=lanes: x[i], seen)
+                )
                 fits = fits or new
                 for whole, part in zip(fits, new, strict=True):
                     whole[lanes] = part
-                busy = new.status == Status.NOT_CONVERGED
+                hopeful = new.rejected.sum(axis=1) <= most_rejected * totals[which[lanes]]
+                busy = (new.status == Status.NOT_CONVERGED) & hopeful
                 lanes, now, out = lanes[busy], new.state[busy], new.rejected[busy]
                 if not len(lanes):
                     break
             assert fits is not None
             yield which, seen, fits
+
+
+def carry_orbits(
+    catalog: Catalog, epoch: np.ndarray, state: np.ndarray, factor: np.ndarray, times: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each orbit's n-body state and covariance factor at each of the times; NaN if it cannot be integrated.
+
+    The corrector works these out at any detection, so unused detections spare the compilation of another kernel.
+    """
+    states, factors = [], []
+    for part in np.array_split(times, -(-len(times) // _FEWEST_SLOTS)):
+        seen = padded_detections(catalog, catalog.observations, [[0]], _FEWEST_SLOTS)
+        seen = seen._replace(mjd_tt=np.resize(part, (1, _FEWEST_SLOTS)), used=np.zeros_like(seen.used))
+        seen = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (len(state), *leaf.shape[1:])), seen)
+        out = corrector(_FEWEST_SLOTS)(catalog.planets, 1, 0.0, 0.0, 0.0, state, seen.used, epoch, seen)
+        states.append(out.path[:, : len(part)])
+        factors.append(out.transition[:, : len(part)] @ factor[:, None])
+    return np.hstack(states), np.hstack(factors)

@@ -40,7 +40,9 @@ def _moves_smoothly(catalog: Catalog, first: np.ndarray, second: np.ndarray) -> 
     return (miss < place1 + place2) & (length(rate2 - rate1) < change1 + change2)
 
 
-def neighbours(catalog: Catalog, anchors: np.ndarray, partners: np.ndarray, longest: float) -> tuple[np.ndarray, np.ndarray]:
+def neighbours(
+    catalog: Catalog, anchors: np.ndarray, partners: np.ndarray, longest: float
+) -> tuple[np.ndarray, np.ndarray]:
     """The pairs at most `longest` days apart that move smoothly, found by a sky index for each night."""
     c = catalog
     found = [np.zeros((2, 0), np.int64)]

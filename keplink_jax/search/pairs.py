@@ -66,17 +66,23 @@ def _screen(table: np.ndarray, first: np.ndarray, second: np.ndarray, gate: floa
     return Edges.concatenate([edges, _screen(table, first[again], second[again], gate, thinner)])
 
 
-def conic_edges(catalog: Catalog, first: np.ndarray, second: np.ndarray, float32: bool = False) -> Edges:
+def conic_edges(
+    catalog: Catalog, first: np.ndarray, second: np.ndarray, gate: float = PAIR_CHI2, float32: bool = False
+) -> Edges:
     """By Link2 and the two-arc refinement."""
     if float32 and len(first):
-        first, second = np.unique(_screen(catalog.table.astype(np.float32), first, second, _FLOAT32_CHI2).ends, axis=0).T
-    return _screen(catalog.table, first, second, PAIR_CHI2) if len(first) else Edges.none()
+        first, second = np.unique(
+            _screen(catalog.table.astype(np.float32), first, second, _FLOAT32_CHI2).ends, axis=0
+        ).T
+    return _screen(catalog.table, first, second, gate) if len(first) else Edges.none()
 
 
-def chord_edges(catalog: Catalog, first: np.ndarray, second: np.ndarray, gate: float = PAIR_CHI2) -> Edges:
-    """By a scan in distance, for pairs that span a small part of an orbit."""
+def chord_edges(
+    catalog: Catalog, first: np.ndarray, second: np.ndarray, gate: float = PAIR_CHI2
+) -> tuple[Edges, np.ndarray]:
+    """By a scan in distance, for pairs that span a small part of an orbit. Also which pair each edge is from."""
     if not len(first):
-        return Edges.none()
+        return Edges.none(), first
     values = CHORDS(catalog.rows(first), catalog.rows(second))
     pair, slot = np.nonzero(values[..., 0] < gate)
-    return Edges.of(first[pair], second[pair], values[pair, slot])
+    return Edges.of(first[pair], second[pair], values[pair, slot]), pair

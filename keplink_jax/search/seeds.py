@@ -42,9 +42,10 @@ class Seeds(Rows):
 def fit_members(
     catalog: Catalog, members: np.ndarray, rho: np.ndarray, velocity: np.ndarray, iterations: int, prior: float = 1.0
 ) -> screen.Fitted:
+    """A member that repeats the one before it is padding."""
     slots = np.minimum(np.arange(SLOTS), members.shape[1] - 1)
-    used = np.broadcast_to(slots == np.arange(SLOTS), (len(members), SLOTS))
-    return FIT(iterations, prior, catalog.rows(members[:, slots]), used, rho, velocity)
+    padded = members[:, slots]
+    return FIT(iterations, prior, catalog.rows(padded), np.diff(padded, axis=1, prepend=-1) != 0, rho, velocity)
 
 
 def anchor_distance(catalog: Catalog, anchor: np.ndarray, state: np.ndarray) -> np.ndarray:

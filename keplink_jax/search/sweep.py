@@ -4,6 +4,7 @@ Two sweeps run: first over gaps of days, where a sky index finds the partners, t
 every pair is solved. Only the pair orbits that wait for an anchor's turn are ever held.
 """
 
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
@@ -23,10 +24,11 @@ from keplink_jax.search.seeds import Seeds
 from keplink_jax.search.settings import Settings
 
 SWEEPS = ("days", "years")
-_ANCHORS = {"days": 1024, "years": 128}
+_FEWEST_ANCHORS, _MOST_ANCHORS = 128, 2048
 _PAIRS_AT_ONCE = 1 << 20
 _TRIPLETS_PER_ANCHOR = (2, 10, 48, 200)  # tried in waves, so that a success spares the rest
-_RETIRE_ODDS = 6.0
+_FITS_PER_TRACKLET = (1, 2, 12)  # likewise
+_RETIRE_ODDS = 8.0
 _SETTLED_ARC = 200.0  # days; a shorter arc cannot be forecast to another year, so it goes on looking by pairs
 _CANDIDATE_ODDS = 0.0
 
@@ -42,11 +44,18 @@ class Progress:
     linkages: list[Linkage] = field(default_factory=list)
 
 
+def _long_partners(epoch: np.ndarray, settings: Settings) -> np.ndarray:
+    ordered = np.sort(epoch)
+    outer, inner = (
+        np.searchsorted(ordered, epoch + gap, "right") - np.searchsorted(ordered, epoch - gap)
+        for gap in (settings.max_gap_days, SHORT_GAP)
+    )
+    return np.maximum(outer - inner, 0)
+
+
 def count_pairs(catalog: Catalog, settings: Settings) -> int:
     """The most that Link2 may have to solve."""
-    epoch = catalog.epoch[catalog.has_rate]
-    last, first = (np.searchsorted(epoch, epoch + gap, "right") for gap in (settings.max_gap_days, SHORT_GAP))
-    return int(np.maximum(last - first, 0).sum())
+    return int(_long_partners(catalog.epoch[catalog.has_rate], settings).sum()) // 2
 
 
 class Search:
@@ -56,8 +65,8 @@ class Search:
         self.eligible = catalog.has_rate & (catalog.farthest > settings.min_distance_au)
         self.active = self.eligible.copy()
 
-    def adopt(self, proposals: Sequence[Proposal]) -> None:
-        """Fit, grow and keep."""
+    def adopt(self, proposals: Sequence[Proposal]) -> int:
+        """Fit, grow and keep. Returns how many had a good fit."""
         with self.monitor.timing("n-body fits"):
             fitted = [fit for fit in fit_linkages(self.catalog, proposals) if fit is not None]
         self.monitor.passed("n-body fits", [linkage.members for linkage in fitted])
@@ -65,6 +74,7 @@ class Search:
             grown = prune(self.catalog, grow(self.catalog, self.forecaster, fitted))
         self.progress.linkages += grown
         self._retire(grown)
+        return len(grown)
 
     def _retire(self, linkages: Sequence[Linkage]) -> None:
         """Over years, a short arc keeps its first and last tracklets in the search."""
@@ -85,13 +95,21 @@ class Search:
             self._retire(progress.linkages)
             while len(turns := progress.done + np.flatnonzero(self.active[order[progress.done :]])):
                 self.monitor.progress(name, progress.done, len(order))
-                self._take_turns(name, order[turns], min(_ANCHORS[name], len(turns)))
-                progress.done = int(turns[: _ANCHORS[name]][-1]) + 1
+                count = self._block_size(name, order[turns])
+                self._take_turns(name, order[turns], count)
+                progress.done = int(turns[count - 1]) + 1
                 save(progress)
             self.monitor.progress(name, len(order), len(order))
             progress.sweep, progress.done, progress.waiting = progress.sweep + 1, 0, Edges.none()
         with self.monitor.timing("conflicts"):
             return settle(c, progress.linkages + self._three_night_candidates())
+
+    def _block_size(self, sweep: str, queue: np.ndarray) -> int:
+        """Small blocks retire objects sooner; large ones fill the tiles of the later stages."""
+        if sweep == "days":
+            return min(_MOST_ANCHORS, len(queue))
+        work = np.cumsum(_long_partners(self.catalog.epoch[queue], self.settings)[:_MOST_ANCHORS])
+        return min(max(_FEWEST_ANCHORS, int(np.searchsorted(work, _PAIRS_AT_ONCE))), len(queue))
 
     def _take_turns(self, sweep: str, queue: np.ndarray, count: int) -> None:
         """For the first `count` of the queue."""
@@ -118,7 +136,7 @@ class Search:
         first, second = neighbours(self.catalog, queue[:count], queue, min(SHORT_GAP, self.settings.max_gap_days))
         pairs = np.stack([first, second], axis=-1)[rank[first] < rank[second]]
         self.monitor.passed("pairs solved", pairs)
-        return chord_edges(self.catalog, *pairs.T)
+        return chord_edges(self.catalog, *pairs.T)[0]
 
     def _long_edges(self, queue: np.ndarray, count: int) -> Edges:
         c, found = self.catalog, []
@@ -126,11 +144,13 @@ class Search:
         for start in range(0, count, step):
             turn = np.arange(start, min(start + step, count))
             gap = np.abs(c.epoch[queue[turn], None] - c.epoch[queue])
-            a, b = np.nonzero((gap > SHORT_GAP) & (gap <= self.settings.max_gap_days) & (turn[:, None] < np.arange(len(queue))))
+            a, b = np.nonzero(
+                (gap > SHORT_GAP) & (gap <= self.settings.max_gap_days) & (turn[:, None] < np.arange(len(queue)))
+            )
             pairs = queue[np.stack([turn[a], b], axis=-1)]
             self.monitor.passed("pairs solved", pairs)
-            found.append(conic_edges(c, *pairs.T, self.settings.float32_screen))
-            found.append(chord_edges(c, *pairs[chord_applies(c, *pairs.T)].T))
+            found.append(conic_edges(c, *pairs.T, float32=self.settings.float32_screen))
+            found.append(chord_edges(c, *pairs[chord_applies(c, *pairs.T)].T)[0])
         return Edges.concatenate(found)
 
     def _extend(self, triplets: Seeds) -> None:
@@ -143,22 +163,27 @@ class Search:
             with self.monitor.timing("quadruplets"):
                 quads = seeds.quadruplets(self.catalog, self.forecaster, triplets[chosen])
             self.monitor.passed("quadruplets", quads.members)
-            while proposals := self._disjoint(quads[self.active[quads.members].sum(axis=1) >= 3], fitted):
-                self.adopt(proposals)
+            for rivals in _FITS_PER_TRACKLET:
+                self.adopt(_pick(quads[self.active[quads.members].sum(axis=1) >= 3], rivals, fitted))
         left = triplets[(triplets.odds > _CANDIDATE_ODDS) & self.active[triplets.members].all(axis=1)]
-        self.progress.triplets = Seeds.concatenate([self.progress.triplets, left[best_in_group(left.members[:, 0], -left.odds)]])
-
-    def _disjoint(self, ranked: Seeds, fitted: set[frozenset[int]], taken: set[int] | None = None) -> list[Proposal]:
-        """The best seeds that share no tracklet, and are not yet in `fitted`, to which they are added."""
-        taken, chosen = taken or set(), []
-        for members, state in zip(ranked.members.tolist(), ranked.state, strict=True):
-            if taken.isdisjoint(members) and frozenset(members) not in fitted:
-                taken.update(members)
-                fitted.add(frozenset(members))
-                chosen.append((members, members[0], state))
-        return chosen
+        self.progress.triplets = Seeds.concatenate(
+            [self.progress.triplets, left[best_in_group(left.members[:, 0], -left.odds)]]
+        )
 
     def _three_night_candidates(self) -> list[Linkage]:
-        linked = {member for linkage in self.progress.linkages for member in linkage.members}
-        fits = fit_linkages(self.catalog, self._disjoint(self.progress.triplets.distinct(), set(), linked))
+        triplets = self.progress.triplets.distinct()
+        linked = [member for linkage in self.progress.linkages for member in linkage.members]
+        fits = fit_linkages(self.catalog, _pick(triplets[~np.isin(triplets.members, linked).any(axis=1)], 1, set()))
         return [fit for fit in fits if fit is not None and fit.weakest > _CANDIDATE_ODDS]
+
+
+def _pick(ranked: Seeds, rivals: int, fitted: set[frozenset[int]]) -> list[Proposal]:
+    """The best seeds not yet in `fitted`, to which they are added, with no tracklet in more than `rivals` of them."""
+    uses: Counter[int] = Counter()
+    chosen: list[Proposal] = []
+    for members, state in zip(ranked.members.tolist(), ranked.state, strict=True):
+        if all(uses[member] < rivals for member in members) and frozenset(members) not in fitted:
+            uses.update(members)
+            fitted.add(frozenset(members))
+            chosen.append((members, members[0], state))
+    return chosen

@@ -47,7 +47,11 @@ def _place(tree: Any, *axes: str) -> Any:
     sharding = NamedSharding(_mesh(), PartitionSpec(*axes))
 
     def place(leaf: Any) -> Any:
-        return leaf if isinstance(leaf, jax.Array) else jax.make_array_from_callback(leaf.shape, sharding, leaf.__getitem__)
+        return (
+            leaf
+            if isinstance(leaf, jax.Array)
+            else jax.make_array_from_callback(leaf.shape, sharding, leaf.__getitem__)
+        )
 
     return jax.tree.map(place, tree)
 

@@ -1,0 +1,49 @@
+"""Reading the input and delivering a table, as every command does."""
+
+from argparse import Namespace
+from collections.abc import Iterable, Sequence
+
+import pyarrow as pa
+
+from keplink_jax.astrometry.observations import Observations
+from keplink_jax.cli.console import print_table, warn
+from keplink_jax.files import refuse_overwrite
+from keplink_jax.io.read import read_observations
+from keplink_jax.io.result import skipped_table
+from keplink_jax.io.tables import write_table
+
+
+def read_input(options: Namespace) -> Observations:
+    passed_on = ("time_scale", "date_order", "encoding", "station", "stations", "skip_bad")
+    observations = read_observations(
+        options.files, columns=dict(options.column), **{name: vars(options)[name] for name in passed_on}
+    )
+    warn(f"{len(observations):,} observations in {len(observations.tracklets):,} tracklets")
+    for what, count in observations.notes.items():
+        warn(f"  {what}: {count:,}")
+    if observations.skipped:
+        warn(f"  bad lines skipped: {len(observations.skipped):,}")
+    for skipped in observations.skipped if options.out is None else ():
+        warn(f"  {skipped.file}, line {skipped.line}: {skipped.reason}")
+    return observations
+
+
+def check_output(options: Namespace) -> None:
+    """Before the work, so that none is wasted."""
+    if options.out is not None:
+        refuse_overwrite(options.out, options.overwrite)
+
+
+def deliver(
+    options: Namespace, chunks: Iterable[pa.Table], shown: Sequence[str], source: Observations | None = None
+) -> None:
+    """All columns to the file that --out names, or else the `shown` ones to the screen."""
+    if options.out is None:
+        print_table(chunks, shown)
+        return
+    write_table(options.out, chunks)
+    warn(f"wrote {options.out}")
+    if source is not None and source.skipped:
+        path = options.out.with_suffix(".skipped.csv")
+        write_table(path, [skipped_table(source.skipped)])
+        warn(f"wrote {path}")

@@ -1,0 +1,61 @@
+"""`keplink demo`: the paper's two examples, then a small blind search."""
+
+from argparse import Namespace
+from collections.abc import Iterable
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+
+from keplink_jax.cli.console import progress_bars, warn
+from keplink_jax.cli.link import Display
+from keplink_jax.io.orbit_columns import ELEMENTS
+from keplink_jax.io.read import read_observations
+from keplink_jax.kernels.listing import preliminary
+from keplink_jax.linking import run_search
+from keplink_jax.paper import LAPLACE, MOSSOTTI, Example
+from keplink_jax.scoring import score
+from keplink_jax.search.settings import Settings
+from keplink_jax.search.tiles import Tiled
+from keplink_jax.simulation import simulate
+from keplink_jax.tabulation import describe_orbits
+
+_OBJECTS, _UNRELATED = 60, 200
+_PRELIMINARY = Tiled(preliminary, 1)
+
+
+def _line(label: str, values: Iterable[float], decimals: int) -> str:
+    return f"    {label:<8}" + "".join(f"{value:11.{decimals}f}" for value in values)
+
+
+def _compare(example: Example) -> str:
+    atts = [att[None] for att in example.attributables()]
+    rho, valid, state = (part[0] for part in _PRELIMINARY(*atts))
+    lines = [f"Link{len(atts)} on the paper's example, the asteroid {example.name}"]
+    for number, slot in enumerate(np.flatnonzero(valid)[::-1]):
+        orbit = describe_orbits(np.zeros(1), state[slot, :1])
+        lines += [f"  Solution {number + 1}: distances (au)"]
+        lines += [_line("keplink", rho[slot], 4), _line("paper", example.distances[number], 4)]
+        lines += ["  its first orbit: a (au), e, i, node, perihelion, mean anomaly (degrees)"]
+        lines += [_line("keplink", [orbit[name][0] for name in ELEMENTS], 5)]
+        lines += [_line("paper", example.preliminary[number * len(atts)][:6], 5)]
+    return "\n".join(lines) + "\n"
+
+
+def run(_: Namespace) -> None:
+    warn("The first run compiles the kernels, which takes most of a minute. Later runs start at once.")
+    # The examples compile their kernels while the search compiles its own.
+    with ThreadPoolExecutor(1) as pool:
+        examples = pool.map(_compare, (MOSSOTTI, LAPLACE))
+        populations = ("main-belt",) * 3 + ("near-earth", "trojan", "distant")
+        survey = simulate(_OBJECTS, populations=populations, unrelated=_UNRELATED)
+        with progress_bars() as update:
+            result = run_search(read_observations(survey.observations), Settings(), None, None, Display(update))
+        print(*examples, sep="\n")
+    found = score(result, survey.truth)
+    print(
+        f"Blind search: {_OBJECTS} synthetic objects seen on 5 nights in 8 years, among {_UNRELATED} unrelated tracklets"
+    )
+    print(
+        f"  {result.record['counts']['confirmed']} confirmed linkages: completeness {found.completeness:.1%}, purity {found.purity:.1%}"
+    )
+    print("\nNext: keplink link YOUR_FILE --out results")

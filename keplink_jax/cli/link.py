@@ -1,0 +1,91 @@
+"""`keplink link`."""
+
+from argparse import Namespace
+from collections.abc import Callable
+
+import jax
+import pyarrow as pa
+
+from keplink_jax.cli.common import read_input
+from keplink_jax.cli.console import print_table, progress_bars, warn
+from keplink_jax.errors import InputError
+from keplink_jax.io.mpc import submitter_header
+from keplink_jax.io.result import CHECKPOINT, check_folder, read_result
+from keplink_jax.linking import run_search
+from keplink_jax.search.catalog import Catalog
+from keplink_jax.search.monitor import Monitor
+from keplink_jax.search.settings import Settings
+
+_SHOWN = ("linkage", "status", "n_nights", "arc_days", "rms_arcsec", "a_au", "e", "i_deg", "tracklets")
+_SECONDS_PER_PAIR, _SECONDS_PER_TRACKLET = 4e-6, 1e-3  # measured on two CPU cores
+
+
+class Display(Monitor):
+    def __init__(self, update: Callable[[str, float, float], None]) -> None:
+        super().__init__()
+        self._update = update
+
+    def plan(self, catalog: Catalog, pairs: int, resumed: bool) -> None:
+        seconds = pairs * _SECONDS_PER_PAIR + len(catalog) * _SECONDS_PER_TRACKLET
+        unit, name = next(
+            step
+            for step in ((86_400, "days"), (3600, "h"), (60, "min"), (1, "s"))
+            if seconds > 2 * step[0] or step[0] == 1
+        )
+        warn(
+            f"up to {pairs:,} pairs over long gaps; estimated time on two CPU cores: {max(seconds / unit, 1):.0f} {name} at most"
+        )
+        warn("  (a first run also compiles; --max-gap, --min-distance and --max-distance narrow the search)")
+        if resumed:
+            warn("resuming from the checkpoint")
+
+    def progress(self, stage: str, done: float, total: float) -> None:
+        self._update(f"linking over {stage}", done, total)
+
+
+def _join_hosts(options: Namespace) -> None:
+    given = (options.coordinator, options.processes, options.process_id)
+    if not options.distributed and given == (None, None, None):
+        return
+    if None in given and not options.distributed:
+        raise InputError("--coordinator, --processes and --process-id go together")
+    try:
+        jax.distributed.initialize(*given, coordinator_bind_address=options.coordinator)
+    except (ValueError, RuntimeError) as error:
+        raise InputError(f"cannot join the other processes: {error}") from None
+
+
+def run(options: Namespace) -> None:
+    settings = Settings(options.max_gap, options.min_distance, options.max_distance, options.float32)
+    submitter_header(options.submitter, options.email)
+    checkpoint = options.out and options.out / CHECKPOINT
+    if options.out:
+        check_folder(options.out, options.overwrite)
+    _join_hosts(options)
+    observations = read_input(options)
+    earlier = read_result(options.orbits) if options.orbits else None
+    with progress_bars() as update:
+        result = run_search(observations, settings, earlier, checkpoint, Display(update), options.overwrite)
+    if jax.process_index() > 0:
+        return
+    counts = result.record["counts"]
+    if lost := counts.get("earlier linkages", 0) - counts.get("earlier linkages refitted", 0):
+        warn(f"{lost} earlier linkages no longer have a good fit; their tracklets went back into the search")
+    if options.out is None:
+        members = result.members.group_by("linkage", use_threads=False).aggregate([("tracklet", "list")]).to_pydict()
+        names = dict(zip(members["linkage"], map(" ".join, members["tracklet_list"]), strict=True))
+        listed = [names[linkage] for linkage in result.linkages["linkage"].to_pylist()]
+        print_table([result.linkages.append_column("tracklets", pa.array(listed, pa.string()))], _SHOWN)
+        return
+    result.record["reading"] = {
+        name: vars(options)[name] for name in ("column", "time_scale", "date_order", "encoding", "station", "stations")
+    }
+    result.write(options.out, **{name: vars(options)[name] for name in ("overwrite", "parquet", "submitter", "email")})
+    checkpoint.unlink(missing_ok=True)
+    passing = sum(result.linkages["mpc_acceptable"].to_pylist())
+    print(
+        f"{counts['confirmed']} confirmed linkages and {counts['candidates']} candidates; {passing} meet the MPC's rules"
+    )
+    print(f"results in {options.out}; open {options.out / 'report.html'}")
+    if passing and not (options.submitter and options.email):
+        warn("the MPC files need a name and address in their header: fill them in, or pass --submitter and --email")

@@ -1,0 +1,35 @@
+"""The entry point: run a command, and turn failures into messages and exit codes."""
+
+import os
+import signal
+import sys
+from collections.abc import Sequence
+
+from keplink_jax.cli.console import warn
+from keplink_jax.cli.parser import build_parser
+from keplink_jax.errors import InputError
+from keplink_jax.search.cache import enable_cache
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    options = build_parser().parse_args(arguments)
+    enable_cache()
+    # A batch system ends a job with SIGTERM; it deserves the same checkpoint as Ctrl-C.
+    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        options.run(options)
+        sys.stdout.flush()
+    except InputError as error:
+        warn(f"keplink: error: {error}")
+        return 2
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except OSError as error:
+        warn(f"keplink: error: {error.filename or 'cannot write'}: {error.strerror or error}")
+        return 2
+    except KeyboardInterrupt:
+        warn("keplink: interrupted" + ("; the same command resumes the run" if options.command == "link" else ""))
+        return 130
+    finally:
+        signal.signal(signal.SIGTERM, previous)
+    return 0

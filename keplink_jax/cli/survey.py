@@ -1,0 +1,34 @@
+"""`keplink simulate`."""
+
+from argparse import Namespace
+
+from keplink_jax.cli.console import print_table
+from keplink_jax.errors import InputError
+from keplink_jax.files import refuse_overwrite
+from keplink_jax.simulation import FILES, simulate
+
+
+def run(options: Namespace) -> None:
+    for name in FILES if options.out else ():
+        refuse_overwrite(options.out / name, options.overwrite)
+    noise, clocks = dict(options.noise), dict(options.clock_offset)
+    if "" in clocks:
+        raise InputError("--clock-offset names its station, as in F51=5")
+    survey = simulate(
+        options.objects,
+        populations=options.population,
+        stations=options.station,
+        cadence=options.cadence,
+        tracklets=options.tracklets,
+        years=options.years,
+        noise_arcsec=dict.fromkeys(options.station, noise.pop("", 0.1)) | noise,
+        clock_offset_s=clocks,
+        unrelated=options.unrelated,
+        n_body=not options.two_body,
+        seed=options.seed,
+    )
+    if options.out is None:
+        print_table([survey.observations])
+        return
+    survey.write(options.out, overwrite=options.overwrite)
+    print(f"{len(survey.truth):,} tracklets in {options.out / FILES[0]}; their objects in {options.out / FILES[1]}")
