@@ -6,7 +6,7 @@ from collections.abc import Callable
 from importlib.metadata import version
 from pathlib import Path
 
-from keplink_jax.cli import demo, link, results, solve, survey
+from keplink_jax.cli import benchmark, demo, link, results, solve, survey
 from keplink_jax.io.options import DATE_ORDERS, TIME_SCALES
 from keplink_jax.simulation import CADENCES, POPULATIONS
 
@@ -157,5 +157,9 @@ def build_parser() -> argparse.ArgumentParser:
     )
     _add_output(parser, "DIR")
     _add_survey_options(parser)
+    parser = command("benchmark", benchmark.run, "speed on this machine, by kernel and for whole runs", "--quick")
+    parser.add_argument("files", nargs="*", type=Path, metavar="FILE", help="to link; default: a synthetic survey")
+    parser.add_argument("--batch", type=int, default=8192, metavar="N", help="pairs per call; default: 8192")
+    parser.add_argument("--quick", action="store_true", help="only Link2 and the n-body fit")
     command("demo", demo.run, "the paper's examples, then a small blind search; needs no file", "")
     return top

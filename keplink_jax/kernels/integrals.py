@@ -23,6 +23,19 @@ class Sight(NamedTuple):
     def state(self, rho: Any, rho_dot: Any) -> tuple[Vec, Vec]:
         return self.q + self.e * rho, self.q_dot + self.e * rho_dot + self.eta * rho
 
+    # Expanded in the unknowns, these take polynomials as well as numbers, and cost little per root.
+    def r_squared(self, rho: Any) -> Any:
+        return (rho + 2 * self.q.dot(self.e)) * rho + self.q.dot(self.q)
+
+    def r_dot_v(self, rho: Any, rho_dot: Any) -> Any:
+        e, eta, q, q_dot = self
+        return (rho + q.dot(e)) * rho_dot + rho * (q_dot.dot(e) + q.dot(eta)) + q.dot(q_dot)
+
+    def speed_squared(self, rho: Any, rho_dot: Any) -> Any:
+        e, eta, _, q_dot = self
+        across = (rho * eta.dot(eta) + 2 * q_dot.dot(eta)) * rho
+        return (rho_dot + 2 * q_dot.dot(e)) * rho_dot + across + q_dot.dot(q_dot)
+
 
 def sky_axes(alpha: Array, delta: Array) -> tuple[Vec, Vec, Vec]:
     """The paper's e_rho, e_alpha and e_delta."""

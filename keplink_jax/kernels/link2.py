@@ -17,15 +17,6 @@ from keplink_jax.kernels.solutions import SINGULAR, Candidates, Solutions, solve
 from keplink_jax.kernels.vectors import linearize
 
 
-def _r_dot_v(s: Sight, rho: Any, rho_dot: Any) -> Any:
-    return (rho + s.q.dot(s.e)) * rho_dot + rho * (s.q_dot.dot(s.e) + s.q.dot(s.eta)) + s.q.dot(s.q_dot)
-
-
-def _speed_squared(s: Sight, rho: Any, rho_dot: Any) -> Any:
-    across = (rho * s.eta.dot(s.eta) + 2 * s.q_dot.dot(s.eta)) * rho
-    return (rho_dot + 2 * s.q_dot.dot(s.e)) * rho_dot + across + s.q_dot.dot(s.q_dot)
-
-
 def projected_xi(a: Sight, b: Sight, rho_a: Any, rho_b: Any, rho_dot_a: Any, rho_dot_b: Any) -> Any:
     """xi . e_a, for numbers or polynomials. With a and b exchanged, xi changes at most its sign.
 
@@ -38,9 +29,9 @@ def projected_xi(a: Sight, b: Sight, rho_a: Any, rho_b: Any, rho_dot_a: Any, rho
         return rho_b * v.dot(w) + v.dot(u)
 
     return (
-        (_speed_squared(b, rho_b, rho_dot_b) - _speed_squared(a, rho_a, rho_dot_a)) * normal
-        - _r_dot_v(a, rho_a, rho_dot_a) * (turn(a.q_dot) + rho_a * turn(a.eta))
-        + _r_dot_v(b, rho_b, rho_dot_b) * (turn(b.q_dot) + rho_b * turn(b.eta) + rho_dot_b * b.e.dot(u))
+        (b.speed_squared(rho_b, rho_dot_b) - a.speed_squared(rho_a, rho_dot_a)) * normal
+        - a.r_dot_v(rho_a, rho_dot_a) * (turn(a.q_dot) + rho_a * turn(a.eta))
+        + b.r_dot_v(rho_b, rho_dot_b) * (turn(b.q_dot) + rho_b * turn(b.eta) + rho_dot_b * b.e.dot(u))
     )
 
 
@@ -82,13 +73,17 @@ def link2_candidates(first: Sight, second: Sight, solver: Solver) -> tuple[Candi
 def _polished(solver: Solver, first: Sight, second: Sight) -> tuple[Candidates, Sequence[Array]]:
     found, momenta = link2_candidates(first, second, solver)
 
-    def equations(rho: Sequence[Array]) -> tuple[Array, Array]:
-        return momenta.q(*rho), curves(first, second, momenta, *rho)[0]
-
-    (q, p), (dq, dp) = linearize(equations, found.rho)
-    scale = 1 / (dq[0] * dp[1] - dq[1] * dp[0])
-    steps = shared(((q * dp[1] - p * dq[1]) * scale, (p * dq[0] - q * dp[0]) * scale))
-    rho = (found.rho[0] - steps[0], found.rho[1] - steps[1])
+    # Newton's step in two parts: across to the conic q = 0, then along it to p1 = 0.
+    q, (q1, q2) = linearize(lambda rho: momenta.q(*rho), found.rho)
+    across = q / (q1 * q1 + q2 * q2)
+    start = shared((found.rho[0] - q1 * across, found.rho[1] - q2 * across))
+    p, (slope,) = linearize(
+        lambda t: curves(first, second, momenta, start[0] + q2 * t[0], start[1] - q1 * t[0])[0],
+        [jnp.zeros((), q.dtype)],
+    )
+    along = shared(p / slope)
+    rho = (start[0] - q2 * along, start[1] + q1 * along)
+    steps = (rho[0] - found.rho[0], rho[1] - found.rho[1])
     return found._replace(rho=rho, rho_dot=(momenta.rho_dot1(*rho), momenta.rho_dot2(*rho))), steps
 
 

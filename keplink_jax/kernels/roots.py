@@ -13,7 +13,7 @@ from keplink_jax.kernels.fusion import stored
 from keplink_jax.kernels.vectors import horner
 
 SMALLEST, LARGEST = 2.0**-22, 2.0**12  # au: 36 km from the observer, and the inner Oort cloud
-_BISECTIONS = (12, 18, 24)  # for the high derivatives, the first derivative and the polynomial itself
+_BISECTIONS = (12, 18, 22)  # for the high derivatives, the first derivative and the polynomial itself
 
 
 class Roots(NamedTuple):
@@ -44,7 +44,6 @@ def bracketed_roots(coefficients: Sequence[Array]) -> Roots:
     none. Start from the linear derivative and work up. Bisection acts on the bits of a float32, which
     halves the logarithm of an interval.
     """
-    coefficients = stored(coefficients)
     degree, dtype, shape = len(coefficients) - 1, coefficients[0].dtype, coefficients[0].shape
     floor, ceiling = (jnp.full((1, *shape), np.float32(x).view(np.int32)) for x in (SMALLEST, LARGEST))
 
@@ -58,7 +57,7 @@ def bracketed_roots(coefficients: Sequence[Array]) -> Roots:
             middle = below + (width >> (step + 1).astype(jnp.int32))
             return jnp.where((horner(terms, value(middle)) < 0) == negative, middle, below)
 
-        return jax.lax.fori_loop(0, steps, halve, low, unroll=2) + (width >> (steps + 1))
+        return jax.lax.fori_loop(0, steps, halve, low) + (width >> (steps + 1))
 
     found = floor[:0]
     for order in reversed(range(degree)):

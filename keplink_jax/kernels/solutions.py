@@ -19,6 +19,7 @@ from keplink_jax.kernels.integrals import Sight, sight_of
 from keplink_jax.kernels.roots import Roots
 
 SINGULAR = 1e-11  # the sine of an angle below which the elimination has lost its digits
+_GROUP = 128
 _SETTLED = 1e-5  # a Newton step this small, relative to the root, leaves an error near its square
 
 
@@ -100,8 +101,20 @@ def over_slots(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def is_bound(sight: Sight, rho: Array, rho_dot: Array, margin: float = 1.0) -> Array:
-    r, v = sight.state(rho, rho_dot)
-    return (rho > 0) & (v.dot(v) ** 2 * r.dot(r) < (2 * MU * margin) ** 2)
+    return (rho > 0) & (sight.speed_squared(rho, rho_dot) ** 2 * sight.r_squared(rho) < (2 * MU * margin) ** 2)
+
+
+def in_groups(function: Callable[..., Any], *lanes: Any) -> Any:
+    """Apply a function of one batch axis to groups of lanes, and join its results, whose lanes move from last to first.
+
+    All the slots of a group are then worked through while its coefficients are in the processor's first cache.
+    """
+    count = len(jax.tree.leaves(lanes)[0])
+    if count <= _GROUP:
+        return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), stored(function(*lanes)))
+    grouped = jax.tree.map(lambda leaf: jnp.pad(leaf, (0, -count % _GROUP)).reshape(-1, _GROUP), lanes)
+    results = stored(jax.vmap(function)(*grouped))
+    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 1).reshape(-1, *leaf.shape[1:-1])[:count], results)
 
 
 def solve_batch(
@@ -110,23 +123,29 @@ def solve_batch(
     phi: Callable[[Array, Sequence[Attributable], None], Array],
 ) -> Solutions:
     """`polished` takes the sights, and gives candidates with the last Newton step on each distance."""
+
+    def solve(*sights: Sight) -> tuple[list[Array], Array, Array]:
+        found, steps = polished(*sights)
+        physical = found.roots.real & every(map(is_bound, sights, found.rho, found.rho_dot))
+        settled = every(jnp.abs(step) < _SETTLED * rho for step, rho in zip(steps, found.rho, strict=True))
+        physical, settled = stored((physical, settled))
+        valid = physical & settled & ~found.degenerate
+        status = jnp.select(
+            [
+                ~jnp.isfinite(sum(jax.tree.leaves(sights))),
+                found.degenerate,
+                reduce(jnp.logical_or, physical & ~settled),
+            ],
+            [Status.NOT_FINITE, Status.DEGENERATE, Status.NOT_CONVERGED],
+            Status.OK,
+        )
+        return [jnp.where(valid, part, 0.0) for part in (*found.rho, *found.rho_dot)], valid, status.astype(jnp.int32)
+
     atts, shape = flatten_batch(atts)
-    sights = [sight_of(att) for att in jax.lax.stop_gradient(atts)]
-    found, steps = polished(*sights)
-    finite = jnp.isfinite(sum(jax.tree.leaves(sights)))
-    physical = found.roots.real & every(map(is_bound, sights, found.rho, found.rho_dot))
-    settled = every(jnp.abs(step) < _SETTLED * rho for step, rho in zip(steps, found.rho, strict=True))
-    physical, settled, parts = stored((physical, settled, (*found.rho, *found.rho_dot)))
-    valid = physical & settled & ~found.degenerate
-    status = jnp.select(
-        [~finite, found.degenerate, reduce(jnp.logical_or, physical & ~settled)],
-        [Status.NOT_FINITE, Status.DEGENERATE, Status.NOT_CONVERGED],
-        Status.OK,
-    )
-    root = jnp.stack([jnp.where(valid, part, 0.0).T for part in parts], axis=-1)
-    root = over_slots(lambda given, slot, ok: implicit_root(phi, slot, given, None, ok))(atts, root, valid.T)
-    solutions = Solutions(root[..., : len(atts)], root[..., len(atts) :], valid.T, status.astype(jnp.int32))
-    return unflatten_batch(solutions, shape)
+    parts, valid, status = in_groups(solve, *map(sight_of, jax.lax.stop_gradient(atts)))
+    attach = over_slots(lambda given, slot, ok: implicit_root(phi, slot, given, None, ok))
+    root = attach(atts, jnp.stack(parts, axis=-1), valid)
+    return unflatten_batch(Solutions(root[..., : len(atts)], root[..., len(atts) :], valid, status), shape)
 
 
 def states_at(root: Array, atts: Sequence[Attributable]) -> list[Any]:

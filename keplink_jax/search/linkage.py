@@ -14,7 +14,7 @@ from keplink_jax.search.catalog import Catalog
 from keplink_jax.search.orbit_fits import MOST_REJECTED, fit_groups
 
 CONFIRM_NIGHTS = 4
-CONFIRM_ODDS = 3.0  # log odds that the weakest joint of a confirmed linkage must reach
+CONFIRM_ODDS = 5.0  # log odds that the weakest joint of a confirmed linkage must reach
 _OUTLIER_ODDS = -3.0
 _CHI2_SLACK = 1.5  # default sigmas are typical for a station, not true of each night
 _LOG_DISTANCE_SIGMA, _SPEED_SIGMA = 1.5, 0.6  # what is known of an object seen once; the second in circular speeds

@@ -1,0 +1,21 @@
+"""`keplink benchmark` on the real sets, then start-up times. Without the data it links a synthetic survey."""
+
+import tempfile
+from pathlib import Path
+
+from common import DATA, SETS, observations_of
+
+from keplink_jax.cli.benchmark import run_measured
+from keplink_jax.cli.main import main
+
+if not DATA.is_dir():
+    print(f"no real astrometry at {DATA}: using a synthetic survey")
+main(["benchmark", *(str(observations_of(name)) for name in SETS if DATA.is_dir())])
+
+with tempfile.TemporaryDirectory() as scratch:
+    empty = {"KEPLINK_CACHE": f"{scratch}/cache", "JAX_COMPILATION_CACHE_DIR": ""}
+    cold, warm = (run_measured("demo", environment=empty)[0] for _ in range(2))
+    print(f"\ndemo: {cold:.1f} s from an empty cache, then {warm:.1f} s")
+    run_measured("simulate", "--objects", "1", "--tracklets", "2", "--out", scratch)
+    times = [run_measured("link2", Path(scratch, "observations.csv"))[0] for _ in range(4)]
+    print(f"link2 on two tracklets: {times[0]:.1f} s, then at best {min(times[1:]):.1f} s")
