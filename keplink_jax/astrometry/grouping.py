@@ -52,11 +52,13 @@ def group_tracklets(records: Records, night: np.ndarray, ledger: Ledger) -> tupl
 def _split_jumps(tracklet: np.ndarray, sight: np.ndarray, time: np.ndarray, ledger: Ledger) -> np.ndarray:
     """Tell apart objects that share a name, station and night: no one motion makes such a jump."""
     starts = run_starts(tracklet)
-    inside = np.append(np.diff(tracklet) == 0, False)
-    step = np.append(length(np.diff(sight, axis=0)), 0.0)
-    rate = step / np.maximum(np.append(np.diff(time), 1.0), 1e-9)
-    slowest = np.minimum.reduceat(np.where(inside, rate, np.inf), starts)
-    fastest_jump = np.maximum.reduceat(np.where(inside & (step > _JUMP), rate, 0.0), starts)
+    slowest, fastest_jump = np.inf, 0.0
+    for lag in (1, 2):  # the detections of two objects may alternate
+        later = np.minimum(np.arange(len(time)) + lag, len(time) - 1)
+        inside, step = (tracklet[later] == tracklet) & (later > np.arange(len(time))), length(sight[later] - sight)
+        rate = step / np.maximum(time[later] - time, 1e-9)
+        slowest = np.minimum(slowest, np.minimum.reduceat(np.where(inside, rate, np.inf), starts))
+        fastest_jump = np.maximum(fastest_jump, np.maximum.reduceat(np.where(inside & (step > _JUMP), rate, 0), starts))
     ends = np.append(starts[1:], len(tracklet))
     part = np.zeros(len(tracklet), np.int64)
     for index in np.flatnonzero((fastest_jump > _JUMP_RATE_RATIO * slowest) & (ends - starts < 2000)):

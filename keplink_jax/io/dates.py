@@ -65,7 +65,7 @@ def _read_spelt(text: str, day_first: bool) -> tuple[float, bool]:
     year_last = _YEAR_LAST.match(text)
     has_seconds = re.search(r"\d:\d\d:\d\d|\d{8}T\d{6}", text)
     named_zone = set(re.findall(r"\b[A-Z]{3,4}$", text)) - {"UTC", "GMT"}
-    if not has_seconds or named_zone or not re.search(r"(?<![.,:\d])\d{4}", text):
+    if not has_seconds or named_zone or not (year_last or re.search(r"(?<![.,:\d])\d{4}", text)):
         return np.nan, False
     if year_last and int(year_last[3 if day_first else 1]) > 12:
         return np.nan, False

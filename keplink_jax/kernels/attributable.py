@@ -37,20 +37,30 @@ class Attributable:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return np.shape(self.angles)[:-1]
+        """The batch shape. Fields broadcast, so that one covariance can serve a whole batch."""
+        return np.broadcast_shapes(*(leaf.shape[: leaf.ndim - len(tail)] for leaf, tail in self._with_tails()))
+
+    def _with_tails(self) -> Any:
+        return zip(vars(self).values(), ((4,), (4, 4), (), (3,), (3,)), strict=True)
 
     def __len__(self) -> int:
-        return len(self.epoch)
+        if not self.shape:
+            raise TypeError("a single attributable has no length")
+        return self.shape[0]
 
     def __getitem__(self, index: Any) -> "Attributable":
         index = index if isinstance(index, tuple) else (index,)
         index = tuple(np.asarray(part) if isinstance(part, list) else part for part in index)
         traced = any(isinstance(part, jax.core.Tracer) for part in index)
+        if not traced and not any(isinstance(part, jax.Array | np.ndarray) for part in index):
+            np.broadcast_to(0, self.shape)[index]  # JAX clamps an index that is out of range; NumPy raises
 
-        def take(leaf: Any) -> Any:
-            return (jnp.asarray(leaf) if traced else leaf)[index + (slice(None),) * (leaf.ndim - len(self.shape))]
+        def take(leaf: Any, tail: tuple[int, ...]) -> Any:
+            xp = jnp if traced or isinstance(leaf, jax.Array) else np
+            whole = leaf if leaf.shape == self.shape + tail and not traced else xp.broadcast_to(leaf, self.shape + tail)
+            return whole[index + (slice(None),) * len(tail)]
 
-        return jax.tree.map(take, self)
+        return Attributable(*(take(leaf, tail) for leaf, tail in self._with_tails()))
 
 
 def _from_leaves(_: None, leaves: Any) -> Attributable:

@@ -77,18 +77,12 @@ def flatten_batch(
     atts: Sequence[Attributable], at_least: tuple[int, ...] = ()
 ) -> tuple[list[Attributable], tuple[int, ...]]:
     """Broadcast against each other, with one batch axis."""
-    tails = ((4,), (4, 4), (), (3,), (3,))
-    pairs = [list(zip(jax.tree.leaves(att), tails, strict=True)) for att in atts]
-    shape = jnp.broadcast_shapes(
-        at_least, *(leaf.shape[: leaf.ndim - len(tail)] for att in pairs for leaf, tail in att)
-    )
-    flat = [
-        Attributable(
-            *(jnp.broadcast_to(x, shape + tail).reshape(math.prod(shape), *tail).astype(float) for x, tail in att)
-        )
-        for att in pairs
-    ]
-    return flat, shape
+    shape = jnp.broadcast_shapes(at_least, *(att.shape for att in atts))
+
+    def flat(leaf: Array, tail: tuple[int, ...]) -> Array:
+        return jnp.broadcast_to(leaf, shape + tail).reshape(math.prod(shape), *tail).astype(float)
+
+    return [Attributable(*(flat(*field) for field in att._with_tails())) for att in atts], shape
 
 
 def unflatten_batch(tree: Any, shape: tuple[int, ...]) -> Any:

@@ -1,0 +1,155 @@
+"""Long runs: checkpoints, interruptions, several devices and several hosts."""
+
+import errno
+import os
+import shutil
+import socket
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from oracle import groups
+
+import keplink_jax as kl
+from keplink_jax.search import checkpoint, sweep, tiles
+
+
+def start(*arguments, **environment):
+    command = [sys.executable, "-m", "keplink_jax", *map(str, arguments)]
+    return subprocess.Popen(
+        command, env={**os.environ, **environment}, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
+    )
+
+
+def finish(*processes):
+    try:
+        for process in processes:
+            messages = process.communicate(timeout=600)[1]
+            assert process.returncode == 0, messages
+    finally:
+        for process in processes:
+            process.kill()
+
+
+def test_a_killed_run_resumes_to_the_same_result(keplink, tmp_path):
+    kl.simulate(150, unrelated=1000, seed=4).write(tmp_path)
+    observations, out = tmp_path / "observations.csv", tmp_path / "out"
+    keplink("link", observations, "--out", tmp_path / "whole")
+    process = start("link", observations, "--out", out)
+    while not (out / "checkpoint.npz").exists() and process.poll() is None:
+        time.sleep(0.01)
+    process.kill()
+    process.communicate()
+    assert not (out / "linkages.csv").exists()
+    assert "other max_gap_days" in keplink("link", observations, "--out", out, "--max-gap", 500, code=2).err
+    (tmp_path / "fewer.csv").write_text("".join(observations.read_text().splitlines(keepends=True)[:-4]))
+    assert "other observations" in keplink("link", tmp_path / "fewer.csv", "--out", out, code=2).err
+    assert "resuming" in keplink("link", observations, "--out", out).err
+    for name in ("linkages.csv", "members.csv", "residuals.csv"):
+        assert (out / name).read_bytes() == (tmp_path / "whole" / name).read_bytes()
+
+
+def test_ctrl_c_between_blocks_loses_nothing(survey, keplink, tmp_path, monkeypatch):
+    survey.write(tmp_path)
+    monkeypatch.setattr(sweep, "_FEWEST_ANCHORS", 10)
+    monkeypatch.setattr(sweep, "_PAIRS_AT_ONCE", 3000)
+    command = ("link", tmp_path / "observations.csv", "--out")
+    keplink(*command, tmp_path / "whole")
+    offer = checkpoint.Checkpoint.offer
+
+    def interrupt(self, progress):
+        offer(self, progress)
+        if progress.sweep and progress.done > 25:
+            assert len(progress.waiting) and progress.linkages
+            raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(checkpoint.Checkpoint, "offer", interrupt)
+        keplink(*command, tmp_path / "out", code=130)
+    assert [path.name for path in (tmp_path / "out").iterdir()] == ["checkpoint.npz"]
+    keplink(*command, tmp_path / "out")
+    resumed, whole = (kl.read_result(tmp_path / name) for name in ("out", "whole"))
+    assert resumed.linkages.equals(whole.linkages)
+    assert resumed.record["counts"] == whole.record["counts"]
+
+
+def test_a_stored_version_1_checkpoint_resumes_and_a_damaged_one_is_refused(tmp_path):
+    stored = Path(__file__).parent / "stored" / "v1"
+    path, obs = (
+        Path(shutil.copy(stored / "checkpoint.npz", tmp_path)),
+        kl.read_observations(stored / "observations.csv"),
+    )
+    assert groups(kl.link(obs, checkpoint=path)) == groups(kl.read_result(stored))
+    path.write_bytes(path.read_bytes()[:-200])
+    with pytest.raises(kl.InputError, match="damaged"):
+        kl.link(obs, checkpoint=path)
+
+
+def test_a_full_disk_leaves_the_earlier_result_whole(result, tmp_path, monkeypatch):
+    result.write(tmp_path)
+    before, allowed = {path: path.read_bytes() for path in tmp_path.iterdir()}, iter(range(3))
+
+    def fsync(_):
+        if next(allowed, None) is None:
+            raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(os, "fsync", fsync)
+    with pytest.raises(OSError, match="No space"):
+        result.write(tmp_path, overwrite=True, submitter="Someone Else")
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+def assert_same_linkages(folder, result):
+    found = kl.read_result(folder)
+    assert found.members.equals(result.members)
+    assert len(found.record["devices"]) == 2
+    np.testing.assert_allclose(found.linkages["a_au"], result.linkages["a_au"], rtol=1e-8)
+
+
+def test_two_devices_in_one_process(survey, result, tmp_path):
+    survey.write(tmp_path)
+    finish(start("link", tmp_path / "observations.csv", "--out", tmp_path / "out", JAX_NUM_CPU_DEVICES="2"))
+    assert_same_linkages(tmp_path / "out", result)
+
+
+def test_two_processes_on_loopback(survey, result, tmp_path):
+    survey.write(tmp_path)
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    command = (
+        "link",
+        tmp_path / "observations.csv",
+        "--out",
+        tmp_path / "out",
+        "--coordinator",
+        address,
+        "--processes",
+        2,
+    )
+    finish(*(start(*command, "--process-id", k) for k in range(2)))
+    assert_same_linkages(tmp_path / "out", result)
+
+
+def test_every_stage_exports_for_cuda_and_tpu_without_lapack_callbacks_or_complex_numbers(survey, monkeypatch):
+    obs = kl.read_observations(survey.observations)
+    att = kl.attributables(obs)
+    calls, run = {"link2": (kl.link2, (att, att)), "link3": (kl.link3, (att, att, att))}, tiles.Tiled._run
+
+    def record(self, arguments):
+        calls.setdefault(self.function.__name__, (self.function, arguments))
+        return run(self, arguments)
+
+    monkeypatch.setattr(tiles.Tiled, "_run", record)
+    kl.link(obs, float32_screen=True)
+    assert {"screen_conics", "screen_chords", "fit_members", "forecast", "attribute", "correct_tile"} < set(calls)
+    for name, (function, arguments) in calls.items():
+        module = jax.export.export(jax.jit(function), platforms=("cuda", "tpu"))(*arguments).mlir_module()
+        assert "custom_call" not in module, name
+        assert "complex<" not in module, name
+    reference = jax.export.export(jax.jit(lambda a: kl.link2(a, a, method="eig")), platforms=("cpu",))(att)
+    assert "custom_call" in reference.mlir_module()
