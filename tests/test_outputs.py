@@ -139,7 +139,7 @@ def test_calibrate_finds_a_clock_error_and_the_sigmas(keplink, tmp_path):
     )
     table = survey.observations.drop_columns("sigma_arcsec")
     rare = pc.if_else(
-        pc.is_in(table["tracklet"], pa.array(["t000000", "t000001"])),
+        pc.is_in(table["tracklet"], survey.truth.filter(pc.field("station") == "F51")["tracklet"][:1]),
         pc.replace_substring(table["station"], "F51", "F52"),
         table["station"],
     )

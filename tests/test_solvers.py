@@ -28,16 +28,16 @@ def test_true_distances_come_back(size, kind, method):
 
 @SIZES
 def test_both_solvers_agree_on_unrelated_tracklets(size):
-    atts = [random_arcs("main belt", COUNT, size, seed)[0][seed] for seed in range(size)]
+    atts = [random_arcs("main belt", 20 * COUNT, size, seed)[0][seed] for seed in range(size)]
     fast, reference = (SOLVERS[size](*atts, method=method) for method in ("bracket", "eig"))
-    assert reference.valid.sum() > 100
+    assert reference.valid.sum() > 5000
     assert min(share_found(reference, fast), share_found(fast, reference)) >= 0.999
 
 
 @pytest.mark.parametrize("solver", [bracketed_roots, companion_roots])
 def test_close_roots_are_told_apart_and_a_complex_pair_is_no_root(solver):
     polynomial = np.poly([-3, 0.001, 2, 2.001, 40, 5 + 0.01j, 5 - 0.01j]).real[::-1]
-    value, real, near = (part[:, 0] for part in solver([np.array([term]) for term in polynomial]))
+    value, real, near, _ = (part[:, 0] for part in solver([np.array([term]) for term in polynomial]))
     np.testing.assert_allclose(value[real], [0.001, 2, 2.001, 40], rtol=1e-7)
     assert np.abs(value[near] - 5).min() < 1e-3
 

@@ -12,7 +12,7 @@ from keplink_jax.kernels.attributable import Attributable
 from keplink_jax.kernels.fusion import shared
 from keplink_jax.kernels.integrals import EqualMomenta, Sight, equal_momenta, momentum_terms, sight_of
 from keplink_jax.kernels.polynomials import OnConic, Polynomial
-from keplink_jax.kernels.roots import Solver, solver_named
+from keplink_jax.kernels.roots import TWINS, Solver, solver_named
 from keplink_jax.kernels.solutions import SINGULAR, Candidates, Solutions, solve_batch, states_at
 from keplink_jax.kernels.vectors import linearize
 
@@ -70,21 +70,30 @@ def link2_candidates(first: Sight, second: Sight, solver: Solver) -> tuple[Candi
     return Candidates(rho, (momenta.rho_dot1(*rho), momenta.rho_dot2(*rho)), roots, degenerate), momenta
 
 
-def _polished(solver: Solver, first: Sight, second: Sight) -> tuple[Candidates, Sequence[Array]]:
+def _polished(solver: Solver, first: Sight, second: Sight) -> tuple[Candidates, Array]:
     found, momenta = link2_candidates(first, second, solver)
 
     # Newton's step in two parts: across to the conic q = 0, then along it to p1 = 0.
     q, (q1, q2) = linearize(lambda rho: momenta.q(*rho), found.rho)
     across = q / (q1 * q1 + q2 * q2)
     start = shared((found.rho[0] - q1 * across, found.rho[1] - q2 * across))
-    p, (slope,) = linearize(
-        lambda t: curves(first, second, momenta, start[0] + q2 * t[0], start[1] - q1 * t[0])[0],
-        [jnp.zeros((), q.dtype)],
-    )
-    along = shared(p / slope)
-    rho = (start[0] - q2 * along, start[1] + q1 * along)
-    steps = (rho[0] - found.rho[0], rho[1] - found.rho[1])
-    return found._replace(rho=rho, rho_dot=(momenta.rho_dot1(*rho), momenta.rho_dot2(*rho))), steps
+    zero = [jnp.zeros((), q.dtype)]
+
+    def on_tangent(t: Sequence[Array]) -> Array:
+        return curves(first, second, momenta, start[0] + q2 * t[0], start[1] - q1 * t[0])[0]
+
+    # A distant object's root has a twin with the opposite radial velocity, closer than the polynomial resolves.
+    # So the step along the conic solves a parabola, and the unreduced equations say whether twins are real.
+    (p, (slope,)), (_, ((bend,),)) = shared(linearize(lambda t: linearize(on_tangent, t), zero))
+    discriminant = slope * slope - 2 * p * bend
+    pivot = -(slope + jnp.sign(slope) * jnp.sqrt(jnp.maximum(discriminant, 0.0)))
+    nearer, farther = shared((2 * p / pivot, pivot / bend))
+    twins = (found.roots.twin != 0) & ((jnp.abs(q1) + jnp.abs(q2)) * jnp.abs(farther) < 4 * TWINS * start[1])
+    along = shared(jnp.where(twins & (found.roots.twin * q1 * (nearer - farther) > 0), farther, nearer))
+    rho = (start[0] + q2 * along, start[1] - q1 * along)
+    roots = found.roots._replace(real=jnp.where(twins, discriminant >= 0, found.roots.real))
+    settled = jnp.abs(rho[0] - found.rho[0]) + jnp.abs(rho[1] - found.rho[1]) < 8 * TWINS * jnp.minimum(*rho)
+    return Candidates(rho, (momenta.rho_dot1(*rho), momenta.rho_dot2(*rho)), roots, found.degenerate), settled
 
 
 def phi2(root: Array, atts: Sequence[Attributable], _: None = None) -> Array:

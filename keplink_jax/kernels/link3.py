@@ -16,6 +16,7 @@ from keplink_jax.kernels.roots import Solver, solver_named
 from keplink_jax.kernels.solutions import SINGULAR, Candidates, Solutions, every, solve_batch, states_at
 from keplink_jax.kernels.vectors import linearize
 
+_SETTLED = 1e-5  # a Newton step this small, relative to the root, leaves an error near its square
 _CYCLE = ((0, 1), (1, 2), (2, 0))
 _Linear = tuple[tuple[Array, ...], tuple[Array, ...]]  # a(rho2) and b(rho2) in a + b rho1
 
@@ -62,21 +63,27 @@ def link3_candidates(sights: Sequence[Sight], solver: Solver) -> tuple[Candidate
     return Candidates(rho, _radial_velocities(momenta, rho), roots, degenerate), momenta
 
 
-def _polished(solver: Solver, *sights: Sight) -> tuple[Candidates, Sequence[Array]]:
-    found, momenta = link3_candidates(sights, solver)
+def _newton_step(momenta: Sequence[EqualMomenta], start: Sequence[Array]) -> list[Array]:
     # Quadric k holds only distances k and k + 1, so Cramer's rule has two terms below and three above.
-    q, dq = linearize(lambda rho: [momenta[i].q(rho[i], rho[j]) for i, j in _CYCLE], found.rho)
+    q, dq = linearize(lambda rho: [momenta[i].q(rho[i], rho[j]) for i, j in _CYCLE], start)
     own, following = [dq[i][i] for i, _ in _CYCLE], [dq[i][j] for i, j in _CYCLE]
     scale = 1 / (own[0] * own[1] * own[2] + following[0] * following[1] * following[2])
-    steps = [
+    return shared([
         (q[i] * own[j] * own[i - 1] - following[i] * (q[j] * own[i - 1] - following[j] * q[i - 1])) * scale
         for i, j in _CYCLE
-    ]
-    steps = shared(steps)
-    rho = [x - step for x, step in zip(found.rho, steps, strict=True)]
+    ])
+
+
+def _polished(solver: Solver, *sights: Sight) -> tuple[Candidates, Array]:
+    found, momenta = link3_candidates(sights, solver)
+    rho = list(found.rho)
+    for _ in range(2):
+        steps = _newton_step(momenta, rho)
+        rho = [x - step for x, step in zip(rho, steps, strict=True)]
     straight = every(jnp.abs(x - straight_line_distance(s)) < 1e-6 * x for x, s in zip(rho, sights, strict=True))
     roots = found.roots._replace(real=found.roots.real & ~straight)
-    return Candidates(rho, _radial_velocities(momenta, rho), roots, found.degenerate), steps
+    settled = every(jnp.abs(step) < _SETTLED * x for step, x in zip(steps, rho, strict=True))
+    return Candidates(rho, _radial_velocities(momenta, rho), roots, found.degenerate), settled
 
 
 def phi3(root: Array, atts: Sequence[Attributable], _: None = None) -> Array:

@@ -13,7 +13,8 @@ from keplink_jax.kernels.fusion import stored
 from keplink_jax.kernels.vectors import horner
 
 SMALLEST, LARGEST = 2.0**-22, 2.0**12  # au: 36 km from the observer, and the inner Oort cloud
-_BISECTIONS = (12, 18, 22)  # for the high derivatives, the first derivative and the polynomial itself
+TWINS = 2e-4  # relative distance below which rounding can merge two roots, or make them complex
+_BISECTIONS = (22, 16, 12, 11, 10, 8)  # for the polynomial and its derivatives; clusters of five roots are rare
 
 
 class Roots(NamedTuple):
@@ -22,6 +23,7 @@ class Roots(NamedTuple):
     value: Array
     real: Array
     near: Array  # stands for a complex pair, which noise may have pushed off the real axis
+    twin: Array  # -1 or 1 for the lower or upper of what may be two roots too close to resolve; else 0
 
 
 def companion_roots(coefficients: Sequence[Array]) -> Roots:
@@ -34,7 +36,10 @@ def companion_roots(coefficients: Sequence[Array]) -> Roots:
 
     roots = jnp.moveaxis(jnp.vectorize(eigenvalues, signature="(m)->(n)")(jnp.stack(coefficients, axis=-1)), -1, 0)
     inside = (roots.real > SMALLEST) & (roots.real < LARGEST)
-    return Roots(roots.real, inside & (roots.imag == 0), inside & (roots.imag > 0))
+    close = jnp.abs(jnp.diff(roots, axis=0)) < TWINS * roots.real[1:]
+    none = jnp.zeros_like(close[:1])
+    twin = jnp.select([jnp.concatenate([close, none]), jnp.concatenate([none, close])], [-1.0, 1.0], 0.0)
+    return Roots(roots.real, inside & (roots.imag == 0), inside & (roots.imag > 0), twin * inside)
 
 
 def bracketed_roots(coefficients: Sequence[Array]) -> Roots:
@@ -59,19 +64,29 @@ def bracketed_roots(coefficients: Sequence[Array]) -> Roots:
 
         return jax.lax.fori_loop(0, steps, halve, low) + (width >> (steps + 1))
 
+    def newton(terms: Sequence[Array], x: Array) -> Array:
+        residual, slope = jax.jvp(lambda at: horner(terms, at), (x,), (jnp.ones_like(x),))
+        return x - residual / slope
+
     found = floor[:0]
     for order in reversed(range(degree)):
         derivative = [math.comb(k, order) * coefficients[k] for k in range(order, degree + 1)]
         low, high = jnp.concatenate([floor, found]), jnp.concatenate([found, ceiling])
-        found = bisect(derivative, low, high, _BISECTIONS[2 - min(order, 2)])
+        steps = _BISECTIONS[min(order, 5)]
+        found = bisect(derivative, low, high, steps)
+        if 0 < order < 5:
+            sharper = newton(derivative, value(found)).astype(jnp.float32)
+            half_cell = (high - low) >> (steps + 1)
+            found = jnp.clip(jax.lax.bitcast_convert_type(sharper, jnp.int32), found - half_cell, found + half_cell)
 
     left, right, x = value(low), value(high), value(found)
     at_left, at_right = horner(coefficients, left), horner(coefficients, right)
     real = (at_left < 0) != (at_right < 0)
-    residual, slope = jax.jvp(lambda at: horner(coefficients, at), (x,), (jnp.ones_like(x),))
-    polished = jnp.clip(x - residual / slope, left, right)
-    near = ~real & (jnp.abs(at_right) < jnp.abs(at_left)) & (right > 1.001 * left) & (high < ceiling)
-    return stored(Roots(jnp.where(real, polished, right), real, near))
+    falling = jnp.abs(at_right) < jnp.abs(at_left)
+    x = jnp.where(real, jnp.clip(newton(coefficients, x), (1 - 2e-5) * x, (1 + 2e-5) * x), jnp.where(falling, right, left))
+    near = ~real & falling & (right > 1.001 * left) & (high < ceiling)
+    twin = jnp.where(jnp.minimum(right - x, x - left) < TWINS * x, jnp.where(right - x < x - left, -1.0, 1.0), 0.0)
+    return stored(Roots(x, real, near, twin.astype(dtype)))
 
 
 Solver = Callable[[Sequence[Array]], Roots]

@@ -20,7 +20,6 @@ from keplink_jax.kernels.roots import Roots
 
 SINGULAR = 1e-11  # the sine of an angle below which the elimination has lost its digits
 _GROUP = 128
-_SETTLED = 1e-5  # a Newton step this small, relative to the root, leaves an error near its square
 
 
 class Status(IntEnum):
@@ -113,15 +112,14 @@ def in_groups(function: Callable[..., Any], *lanes: Any) -> Any:
 
 def solve_batch(
     atts: Sequence[Attributable],
-    polished: Callable[..., tuple[Candidates, Sequence[Array]]],
+    polished: Callable[..., tuple[Candidates, Array]],
     phi: Callable[[Array, Sequence[Attributable], None], Array],
 ) -> Solutions:
-    """`polished` takes the sights, and gives candidates with the last Newton step on each distance."""
+    """`polished` takes the sights, and gives candidates and whether each has converged."""
 
     def solve(*sights: Sight) -> tuple[list[Array], Array, Array]:
-        found, steps = polished(*sights)
+        found, settled = polished(*sights)
         physical = found.roots.real & every(map(is_bound, sights, found.rho, found.rho_dot))
-        settled = every(jnp.abs(step) < _SETTLED * rho for step, rho in zip(steps, found.rho, strict=True))
         physical, settled = stored((physical, settled))
         valid = physical & settled & ~found.degenerate
         status = jnp.select(
