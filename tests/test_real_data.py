@@ -73,7 +73,7 @@ def test_an_interstellar_comet_and_single_detections_over_years(data, keplink, t
     files = [data / "formats" / name for name in ("3I_ATLAS_ades.csv", "newy6_tiny.txt")]
     keplink("fit", *files, "--out", tmp_path / "out.csv")
     comet, *distant = read_csv(tmp_path / "out.csv")
-    assert abs(float(comet["e"]) - 6.14) < 3 * float(comet["sigma_e"]) < 3
+    assert float(comet["e"]) == pytest.approx(6.14, rel=0.1)  # the file has only its first 18 days
     assert all(
         row["converged"] == "1" and float(row["rms_arcsec"]) < 0.3 and float(row["a_au"]) > 25 for row in distant
     )

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from keplink_jax.kernels.constants import LIGHT_SPEED, MU, PLANET_MU, TWO_PI
-from keplink_jax.kernels.fusion import shared, stored
+from keplink_jax.kernels.fusion import stored
 from keplink_jax.kernels.kepler import kepler_flow
 from keplink_jax.kernels.nbody import solar_pull
 from keplink_jax.kernels.track import Track
@@ -57,16 +57,16 @@ def carry(r: Vec, v: Vec, origin: Sun, elapsed: Array, there: Sun, model: Model)
     """Heliocentric in, heliocentric out."""
     far = model.barycentric
     r, v = kepler_flow(r + origin.r * far, v + origin.v * far, elapsed, MU + far * sum(PLANET_MU), 5)
-    return shared((r - there.r * far, v - there.v * far))
+    return (r - there.r * far, v - there.v * far)
 
 
 def sky_residuals(r: Vec, v: Vec, track: Track) -> tuple[list[Array], Array]:
     """The offset east and north (rad) and the two rate residuals (sigmas) of a state; and its distance."""
     offset = r - track.sight.q
     delay = offset.norm() / LIGHT_SPEED
-    path = shared(offset - v * delay)
+    path = offset - v * delay
     inverse = jax.lax.rsqrt(path.dot(path))
-    unit, motion = shared((path * inverse, (v - solar_pull(r) * delay - track.sight.q_dot) * inverse))
+    unit, motion = (path * inverse, (v - solar_pull(r) * delay - track.sight.q_dot) * inverse)
     scale = 2 / (1 + unit.dot(track.sight.e))
     rates = track.rate_residuals(motion - unit * unit.dot(motion))
     return [unit.dot(track.east) * scale, unit.dot(track.north) * scale, *rates], 1 / inverse
@@ -82,7 +82,7 @@ def state_of(x: Sequence[Array], anchor: Track) -> tuple[Vec, Vec]:
     rho, s = 1 / x[5], anchor.sight
     r = s.q + (anchor.east * x[0] + anchor.north * x[1] + s.e) * rho
     v = s.q_dot + (anchor.east * x[2] + anchor.north * x[3] + s.e * x[4]) * rho
-    return shared((r + v * (rho / LIGHT_SPEED), v + solar_pull(r) * (rho / LIGHT_SPEED)))
+    return (r + v * (rho / LIGHT_SPEED), v + solar_pull(r) * (rho / LIGHT_SPEED))
 
 
 class Arcs(NamedTuple):

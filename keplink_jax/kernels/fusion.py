@@ -1,10 +1,9 @@
-"""Two hints to XLA's CPU compiler. Neither changes a value, and on other devices both do nothing.
+"""A hint to XLA's CPU compiler. It changes no value, and on other devices it does nothing.
 
-XLA gives each fused loop one output and recomputes in it every cheap operation that it needs, however often
-others have. On these kernels that costs a factor of 30, and `optimization_barrier` is dropped before fusion.
+Arithmetic that XLA fuses into a transpose, gather or reduction is recomputed there and not vectorised, which costs
+these kernels a factor of ten. `optimization_barrier` does not prevent that: on a CPU it is dropped before fusion.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -14,28 +13,20 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 
-def _hint(name: str, on_cpu: Callable[[Array], Array]) -> Callable[[Any], Any]:
-    """An identity on pytrees that survives vmap and differentiation, and is lowered to `on_cpu` on a CPU."""
-    primitive = Primitive(name)
-    primitive.def_impl(lambda x: x)
-    primitive.def_abstract_eval(lambda x: x)
-    ad.deflinear2(primitive, lambda cotangent, _: [cotangent])
-    batching.defvectorized(primitive)
-    mlir.register_lowering(primitive, lambda _, x: [x])
-    mlir.register_lowering(primitive, mlir.lower_fun(on_cpu, multiple_results=False), platform="cpu")
-    return lambda tree: jax.tree.map(lambda x: primitive.bind(x) if isinstance(x, jax.core.Tracer) else x, tree)
-
-
-def _divided_by_one(x: Array) -> Array:
-    """XLA never duplicates a division. LLVM, which learns that the divisor is 1, removes it."""
-    return x / jax.lax.optimization_barrier(jnp.ones_like(x)) if jnp.issubdtype(x.dtype, jnp.floating) else x
-
-
 def _through_branch(x: Array) -> Array:
     return jax.lax.cond(jax.lax.optimization_barrier(True), lambda y: y, jnp.zeros_like, x)
 
 
-# Compute these once for all their users.
-shared = _hint("shared", _divided_by_one)
-# Finish these before going on: fused into a transpose, gather or reduction, arithmetic is not vectorised.
-stored = _hint("stored", _through_branch)
+# A primitive of its own, so that it is an identity to vmap and to derivatives, and is lowered by platform.
+_stored = Primitive("stored")
+_stored.def_impl(lambda x: x)
+_stored.def_abstract_eval(lambda x: x)
+ad.deflinear2(_stored, lambda cotangent, _: [cotangent])
+batching.defvectorized(_stored)
+mlir.register_lowering(_stored, lambda _, x: [x])
+mlir.register_lowering(_stored, mlir.lower_fun(_through_branch, multiple_results=False), platform="cpu")
+
+
+def stored(tree: Any) -> Any:
+    """Finish these arrays before going on."""
+    return jax.tree.map(lambda x: _stored.bind(x) if isinstance(x, jax.core.Tracer) else x, tree)

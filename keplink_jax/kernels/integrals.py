@@ -7,7 +7,6 @@ from jax import Array
 
 from keplink_jax.kernels.attributable import Attributable
 from keplink_jax.kernels.constants import MU
-from keplink_jax.kernels.fusion import shared
 from keplink_jax.kernels.polynomials import Polynomial
 from keplink_jax.kernels.vectors import Vec, sin_cos
 
@@ -51,7 +50,7 @@ def sight_of(att: Attributable) -> Sight:
     alpha, delta, alpha_dot, delta_dot = (att.angles[..., k] for k in range(4))
     e, east, north = sky_axes(alpha, delta)
     eta = east * (alpha_dot * north.z) + north * delta_dot
-    return shared(Sight(e, eta, Vec.of(att.observer_position), Vec.of(att.observer_velocity)))
+    return Sight(e, eta, Vec.of(att.observer_position), Vec.of(att.observer_velocity))
 
 
 class Momentum(NamedTuple):
@@ -77,7 +76,7 @@ class Quadric(NamedTuple):
     constant: Array
 
     def __call__(self, x: Any, y: Any) -> Any:
-        return shared((x * self.x2 + self.x1) * x + (y * self.y2 + self.y1) * y + self.constant)
+        return (x * self.x2 + self.x1) * x + (y * self.y2 + self.y1) * y + self.constant
 
     def swapped(self) -> "Quadric":
         return Quadric(self.y2, self.y1, self.x2, self.x1, self.constant)

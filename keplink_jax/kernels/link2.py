@@ -9,11 +9,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from keplink_jax.kernels.attributable import Attributable
-from keplink_jax.kernels.fusion import shared
-from keplink_jax.kernels.integrals import EqualMomenta, Sight, equal_momenta, momentum_terms, sight_of
+from keplink_jax.kernels.integrals import EqualMomenta, Sight, equal_momenta, momentum_terms
 from keplink_jax.kernels.polynomials import OnConic, Polynomial
 from keplink_jax.kernels.roots import TWINS, Solver, solver_named
-from keplink_jax.kernels.solutions import SINGULAR, Candidates, Solutions, solve_batch, states_at
+from keplink_jax.kernels.solutions import SINGULAR, Candidates, Solutions, cross, solve_batch, states_at
 from keplink_jax.kernels.vectors import linearize
 
 
@@ -76,7 +75,7 @@ def _polished(solver: Solver, first: Sight, second: Sight) -> tuple[Candidates, 
     # Newton's step in two parts: across to the conic q = 0, then along it to p1 = 0.
     q, (q1, q2) = linearize(lambda rho: momenta.q(*rho), found.rho)
     across = q / (q1 * q1 + q2 * q2)
-    start = shared((found.rho[0] - q1 * across, found.rho[1] - q2 * across))
+    start = (found.rho[0] - q1 * across, found.rho[1] - q2 * across)
     zero = [jnp.zeros((), q.dtype)]
 
     def on_tangent(t: Sequence[Array]) -> Array:
@@ -84,22 +83,24 @@ def _polished(solver: Solver, first: Sight, second: Sight) -> tuple[Candidates, 
 
     # A distant object's root has a twin with the opposite radial velocity, closer than the polynomial resolves.
     # So the step along the conic solves a parabola, and the unreduced equations say whether twins are real.
-    (p, (slope,)), (_, ((bend,),)) = shared(linearize(lambda t: linearize(on_tangent, t), zero))
+    (p, (slope,)), (_, ((bend,),)) = linearize(lambda t: linearize(on_tangent, t), zero)
     discriminant = slope * slope - 2 * p * bend
     pivot = -(slope + jnp.sign(slope) * jnp.sqrt(jnp.maximum(discriminant, 0.0)))
-    nearer, farther = shared((2 * p / pivot, pivot / bend))
+    nearer, farther = (2 * p / pivot, pivot / bend)
     twins = (found.roots.twin != 0) & ((jnp.abs(q1) + jnp.abs(q2)) * jnp.abs(farther) < 4 * TWINS * start[1])
-    along = shared(jnp.where(twins & (found.roots.twin * q1 * (nearer - farther) > 0), farther, nearer))
+    along = jnp.where(twins & (found.roots.twin * q1 * (nearer - farther) > 0), farther, nearer)
     rho = (start[0] + q2 * along, start[1] - q1 * along)
     roots = found.roots._replace(real=jnp.where(twins, discriminant >= 0, found.roots.real))
     settled = jnp.abs(rho[0] - found.rho[0]) + jnp.abs(rho[1] - found.rho[1]) < 8 * TWINS * jnp.minimum(*rho)
     return Candidates(rho, (momenta.rho_dot1(*rho), momenta.rho_dot2(*rho)), roots, found.degenerate), settled
 
 
-def phi2(root: Array, atts: Sequence[Attributable], _: None = None) -> Array:
+def phi2(root: Array, sights: Array, _: None = None) -> Array:
     """The paper's Phi = (c1 - c2, xi . e1) at root = (rho1, rho2, rho_dot1, rho_dot2)."""
-    (r1, v1), (r2, v2) = states_at(root, atts)
-    return jnp.stack([*(r1.cross(v1) - r2.cross(v2)), projected_xi(*map(sight_of, atts), *root)])
+    r, v = states_at(root, sights)
+    c, speed, pull = cross(r, v), (v * v).sum(axis=1), (r * v).sum(axis=1, keepdims=True) * v
+    xi = cross(0.5 * (speed[0] - speed[1]) * r[0] + pull[1] - pull[0], r[0] - r[1])
+    return jnp.append(c[0] - c[1], xi @ sights[0, 0])
 
 
 @jax.jit(static_argnames="method")

@@ -9,11 +9,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from keplink_jax.kernels.attributable import Attributable
-from keplink_jax.kernels.fusion import shared
-from keplink_jax.kernels.integrals import EqualMomenta, Sight, equal_momenta, momentum_terms, sight_of
+from keplink_jax.kernels.integrals import EqualMomenta, Sight, equal_momenta, momentum_terms
 from keplink_jax.kernels.polynomials import OnConic, Polynomial
 from keplink_jax.kernels.roots import Solver, solver_named
-from keplink_jax.kernels.solutions import SINGULAR, Candidates, Solutions, every, solve_batch, states_at
+from keplink_jax.kernels.solutions import SINGULAR, Candidates, Solutions, cross, every, solve_batch, states_at
 from keplink_jax.kernels.vectors import linearize
 
 _SETTLED = 1e-5  # a Newton step this small, relative to the root, leaves an error near its square
@@ -68,10 +67,10 @@ def _newton_step(momenta: Sequence[EqualMomenta], start: Sequence[Array]) -> lis
     q, dq = linearize(lambda rho: [momenta[i].q(rho[i], rho[j]) for i, j in _CYCLE], start)
     own, following = [dq[i][i] for i, _ in _CYCLE], [dq[i][j] for i, j in _CYCLE]
     scale = 1 / (own[0] * own[1] * own[2] + following[0] * following[1] * following[2])
-    return shared([
+    return [
         (q[i] * own[j] * own[i - 1] - following[i] * (q[j] * own[i - 1] - following[j] * q[i - 1])) * scale
         for i, j in _CYCLE
-    ])
+    ]
 
 
 def _polished(solver: Solver, *sights: Sight) -> tuple[Candidates, Array]:
@@ -86,12 +85,11 @@ def _polished(solver: Solver, *sights: Sight) -> tuple[Candidates, Array]:
     return Candidates(rho, _radial_velocities(momenta, rho), roots, found.degenerate), settled
 
 
-def phi3(root: Array, atts: Sequence[Attributable], _: None = None) -> Array:
+def phi3(root: Array, sights: Array, _: None = None) -> Array:
     """The paper's Phi at root = (three distances, three radial velocities)."""
-    c = [r.cross(v) for r, v in states_at(root, atts)]
-    D = [momentum_terms(sight_of(att)).D for att in atts]
-    axes = [(i, j, D[i].cross(D[j])) for i, j in _CYCLE]
-    return jnp.stack([(c[i] - c[j]).dot(axis) for i, j, W in axes for axis in (D[i].cross(W), W)])
+    c, D = cross(*states_at(root, sights)), cross(sights[2], sights[0])
+    W = cross(D, jnp.roll(D, -1, axis=0))
+    return ((c - jnp.roll(c, -1, axis=0)) * jnp.stack([cross(D, W), W])).sum(axis=-1).ravel()
 
 
 @jax.jit(static_argnames="method")

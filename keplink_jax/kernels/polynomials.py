@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from itertools import product, zip_longest
 from typing import Any
 
-from keplink_jax.kernels.fusion import shared
 from keplink_jax.kernels.vectors import horner, total
 
 
@@ -32,7 +31,7 @@ class Polynomial:
         powers: dict[int, list[Any]] = {}
         for (i, a), (j, b) in product(enumerate(self.terms), enumerate(other.terms)):
             powers.setdefault(i + j, []).append(a * b)
-        return Polynomial(tuple(shared(total(powers[k])) for k in range(len(powers))))
+        return Polynomial(tuple(total(powers[k]) for k in range(len(powers))))
 
     def __call__(self, x: Any) -> Any:
         return horner(self.terms, x)

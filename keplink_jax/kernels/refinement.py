@@ -60,8 +60,9 @@ def refine_pairs(atts: Sequence[Attributable], root: Array) -> Refined:
         best = select(other[1] < best[1] - 1e-6, other, best)
     sound = jnp.isfinite(best[1])
     data = (sense, *map(track_of, mask_inputs(sound, atts)))
-    x = _at_minimum(_pair_gradient, best[0], data, sound)
-    residuals, pair = two_arc.timed_residuals(x, *data), two_arc.conic(x, *data)[2]
+    # At a minimum chi-square does not feel the unknowns move, which spares its gradient the implicit step.
+    residuals = two_arc.timed_residuals(best[0], *data)
+    pair = two_arc.conic(_at_minimum(_pair_gradient, best[0], data, sound), *data)[2]
     chi2, sight = jnp.where(sound, inner(residuals, residuals), jnp.inf), data[1].sight
     orbit = Orbit(join_state(sight.q + sight.e * pair.rho1, pair.v1), atts[0].epoch - pair.rho1 / LIGHT_SPEED)
     accepted = (chi2 < ACCEPT_CHI2[2]) & (jnp.minimum(pair.rho1, pair.rho2) > NEAREST)
@@ -87,7 +88,7 @@ def refine_triplets(atts: Sequence[Attributable], root: Array) -> Refined:
     sound = jnp.isfinite(fit.cost)
     data = mask_inputs(sound, (atts, root[:, :3]))
     x, arcs = _at_minimum(_triplet_gradient, fit.chart, data, sound), _arcs(*data)
-    residuals, (_, distance) = arc.arc_residuals(x, arcs)
+    residuals, distance = arc.arc_residuals(fit.chart, arcs)[0], arc.arc_residuals(x, arcs)[1][1]
     chi2 = jnp.where(sound, inner(residuals, residuals), jnp.inf)
     orbit = Orbit(join_state(*arc.state_of(x, arcs.anchor)), atts[1].epoch)
     return Refined(chi2, chi2 < ACCEPT_CHI2[3], jnp.stack([distance[k] for k in (1, 0, 2)], axis=-1), orbit)

@@ -83,7 +83,9 @@ def bracketed_roots(coefficients: Sequence[Array]) -> Roots:
     at_left, at_right = horner(coefficients, left), horner(coefficients, right)
     real = (at_left < 0) != (at_right < 0)
     falling = jnp.abs(at_right) < jnp.abs(at_left)
-    x = jnp.where(real, jnp.clip(newton(coefficients, x), (1 - 2e-5) * x, (1 + 2e-5) * x), jnp.where(falling, right, left))
+    x = jnp.where(
+        real, jnp.clip(newton(coefficients, x), (1 - 2e-5) * x, (1 + 2e-5) * x), jnp.where(falling, right, left)
+    )
     near = ~real & falling & (right > 1.001 * left) & (high < ceiling)
     twin = jnp.where(jnp.minimum(right - x, x - left) < TWINS * x, jnp.where(right - x < x - left, -1.0, 1.0), 0.0)
     return stored(Roots(x, real, near, twin.astype(dtype)))

@@ -19,7 +19,7 @@ from keplink_jax.kernels.link2 import phi2
 from keplink_jax.kernels.link3 import phi3
 from keplink_jax.kernels.nbody import solar_pull
 from keplink_jax.kernels.prediction import predict
-from keplink_jax.kernels.solutions import Solutions, flatten_batch, states_at, unflatten_batch
+from keplink_jax.kernels.solutions import Solutions, flatten_batch, stacked_sights, states_at, unflatten_batch
 from keplink_jax.kernels.vectors import Vec, wrap
 
 
@@ -39,7 +39,7 @@ def for_valid_slots(
 
 def orbits_at(atts: Sequence[Attributable], root: Array) -> Orbit:
     """For one root; the light left the body rho / c before each mean epoch."""
-    states = jnp.stack([join_state(r, v) for r, v in states_at(root, atts)])
+    states = jnp.hstack(states_at(root, stacked_sights(atts)))
     return Orbit(states, jnp.stack([att.epoch - root[k] / LIGHT_SPEED for k, att in enumerate(atts)]))
 
 
@@ -72,7 +72,7 @@ def compatibility_at(atts: Sequence[Attributable], root: Array) -> Compatibility
 
     def psi(angles: Array) -> tuple[Any, Any]:
         given = [replace(att, angles=own) for att, own in zip(atts, angles, strict=True)]
-        solved = stored(implicit_root(phi2 if count == 2 else phi3, root, given, None, jnp.array(True)))
+        solved = stored(implicit_root(phi2 if count == 2 else phi3, root, stacked_sights(given), None, jnp.array(True)))
         orbits = orbits_at(given, solved)
         a, _, _, _, peri, mean = stored(to_elements(stored(orbits.state))).T
         # Light time is taken apart from the epochs, whose size would drown its last digits.

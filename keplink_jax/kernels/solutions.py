@@ -3,22 +3,24 @@
 import math
 from collections.abc import Callable, Sequence
 from enum import IntEnum
-from functools import partial, reduce
+from functools import reduce
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from keplink_jax.kernels.attributable import Attributable
 from keplink_jax.kernels.constants import MU
 from keplink_jax.kernels.fusion import stored
-from keplink_jax.kernels.implicit import implicit_root
+from keplink_jax.kernels.implicit import implicit_root, mask_inputs
 from keplink_jax.kernels.integrals import Sight, sight_of
 from keplink_jax.kernels.roots import Roots
 
 SINGULAR = 1e-11  # the sine of an angle below which the elimination has lost its digits
+_LEVI_CIVITA = np.cross(np.eye(3)[:, None], np.eye(3))
 _GROUP = 128
 
 
@@ -88,11 +90,6 @@ def unflatten_batch(tree: Any, shape: tuple[int, ...]) -> Any:
     return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), tree)
 
 
-def over_slots(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Lift function(attributables, *one slot) to a batch of attributables with their slots."""
-    return jax.vmap(lambda atts, *slots: jax.vmap(partial(function, atts))(*slots))
-
-
 def is_bound(sight: Sight, rho: Array, rho_dot: Array, margin: float = 1.0) -> Array:
     return (rho > 0) & (sight.speed_squared(rho, rho_dot) ** 2 * sight.r_squared(rho) < (2 * MU * margin) ** 2)
 
@@ -113,7 +110,7 @@ def in_groups(function: Callable[..., Any], *lanes: Any) -> Any:
 def solve_batch(
     atts: Sequence[Attributable],
     polished: Callable[..., tuple[Candidates, Array]],
-    phi: Callable[[Array, Sequence[Attributable], None], Array],
+    phi: Callable[[Array, Array, None], Array],
 ) -> Solutions:
     """`polished` takes the sights, and gives candidates and whether each has converged."""
 
@@ -135,11 +132,25 @@ def solve_batch(
 
     atts, shape = flatten_batch(atts)
     parts, valid, status = in_groups(solve, *map(sight_of, jax.lax.stop_gradient(atts)))
-    attach = over_slots(lambda given, slot, ok: implicit_root(phi, slot, given, None, ok))
-    root = attach(atts, jnp.stack(parts, axis=-1), valid)
+    attach = jax.vmap(lambda slot, given, ok: implicit_root(phi, slot, given, None, ok), (0, None, 0))
+    root = jax.vmap(attach)(jnp.stack(parts, axis=-1), stacked_sights(mask_inputs(valid.any(axis=1), atts)), valid)
     return unflatten_batch(Solutions(root[..., : len(atts)], root[..., len(atts) :], valid, status), shape)
 
 
-def states_at(root: Array, atts: Sequence[Attributable]) -> list[Any]:
-    """(r, v) of each attributable, from the distances followed by the radial velocities."""
-    return [sight_of(att).state(root[k], root[len(atts) + k]) for k, att in enumerate(atts)]
+def stacked_sights(atts: Sequence[Attributable]) -> Array:
+    """e, eta, q and q_dot of each attributable, shaped (..., 4, n, 3).
+
+    What is differentiated twice or more is written on these arrays: by component it takes minutes to compile.
+    """
+    together = jax.tree.map(lambda *leaves: jnp.stack(leaves), *atts)
+    return jnp.moveaxis(jnp.stack([vector.stack() for vector in sight_of(together)]), (0, 1), (-3, -2))
+
+
+def states_at(root: Array, sights: Array) -> tuple[Array, Array]:
+    """Positions and velocities, shaped (n, 3), from the n distances followed by the n radial velocities."""
+    (e, eta, q, q_dot), (rho, rho_dot) = sights, root.reshape(2, -1, 1)
+    return q + rho * e, q_dot + rho_dot * e + rho * eta
+
+
+def cross(a: Array, b: Array) -> Array:
+    return jnp.einsum("ijk,...j,...k->...i", _LEVI_CIVITA, a, b)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from keplink_jax.kernels.constants import LIGHT_SPEED, MU, TWO_PI
-from keplink_jax.kernels.fusion import shared, stored
+from keplink_jax.kernels.fusion import stored
 from keplink_jax.kernels.integrals import laplace_lenz
 from keplink_jax.kernels.nbody import solar_pull
 from keplink_jax.kernels.track import Track
@@ -56,12 +56,12 @@ def conic(x: Sequence[Array], sense: Array, first: Track, second: Track) -> tupl
     rho1, rho2, r1, r2, flight = _ends(x, first, second)
     d1, d2, chord, normal = r1.norm(), r2.norm(), r2 - r1, r1.cross(r2)
     inverse_chord = jax.lax.rsqrt(chord.dot(chord))
-    normal = shared(normal * (sense * jax.lax.rsqrt(normal.dot(normal))))
+    normal = normal * (sense * jax.lax.rsqrt(normal.dot(normal)))
     along = (d1 - d2) * inverse_chord
-    lenz = shared((chord * along + normal.cross(chord) * (x[2] * jnp.sqrt(1 - along * along))) * inverse_chord)
+    lenz = (chord * along + normal.cross(chord) * (x[2] * jnp.sqrt(1 - along * along))) * inverse_chord
     p = d1 + lenz.dot(r1)
     speed = jax.lax.rsqrt(p / MU)
-    v1, v2 = shared([normal.cross(lenz + r * (1 / d)) * speed for r, d in ((r1, d1), (r2, d2))])
+    v1, v2 = [normal.cross(lenz + r * (1 / d)) * speed for r, d in ((r1, d1), (r2, d2))]
 
     alpha = (1 - lenz.dot(lenz)) / p
     scale = jnp.sqrt(alpha / MU)
@@ -149,10 +149,10 @@ def chord(x: Sequence[Array], first: Track, second: Track) -> tuple[list[Array],
     Short gaps and distant objects need this: their Link2 roots drown in noise.
     """
     rho1, rho2, r1, r2, flight = _ends(x, first, second)
-    a1, a2 = shared((solar_pull(r1), solar_pull(r2)))
-    middle = shared((r1 + r2) * 0.5 - (a1 + a2) * (flight * flight / 16))
-    mean, bend = shared(((r2 - r1) * (1 / flight), solar_pull(middle) * 2.0))
-    pair = shared(Pair(rho1, rho2, mean - (a1 + bend) * (flight / 6), mean + (a2 + bend) * (flight / 6)))
+    a1, a2 = (solar_pull(r1), solar_pull(r2))
+    middle = (r1 + r2) * 0.5 - (a1 + a2) * (flight * flight / 16)
+    mean, bend = ((r2 - r1) * (1 / flight), solar_pull(middle) * 2.0)
+    pair = Pair(rho1, rho2, mean - (a1 + bend) * (flight / 6), mean + (a2 + bend) * (flight / 6))
     nearest = jnp.minimum(middle.norm(), jnp.minimum(r1.norm(), r2.norm()))
     turn = jnp.abs(flight) * jax.lax.rsqrt(nearest**3 / MU)
     return [*_rate_residuals(pair, first, second), *bound_residuals(middle, mean)], pair, turn

@@ -12,8 +12,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from keplink_jax.kernels.fusion import shared
-
 Matrix = Sequence[Sequence[Any]]
 
 
@@ -39,7 +37,7 @@ class Vec(NamedTuple):
         return Vec(self.x * factor, self.y * factor, self.z * factor)
 
     def dot(self, other: "Vec") -> Any:
-        return shared(self.x * other.x + self.y * other.y + self.z * other.z)
+        return self.x * other.x + self.y * other.y + self.z * other.z
 
     def cross(self, other: "Vec") -> "Vec":
         a, b = self, other
@@ -121,13 +119,20 @@ def horner(coefficients: Sequence[Any], x: Any) -> Any:
     return value
 
 
+@jax.custom_jvp
 def sin_cos(angle: Array) -> tuple[Array, Array]:
     """To rounding error for angles of a few turns. XLA's own call libm once per element on a CPU."""
-    half_turns = jax.lax.stop_gradient(jnp.round(angle * (1 / math.pi)))
+    half_turns = jnp.round(angle * (1 / math.pi))
     x = angle - half_turns * math.pi
     sign = 1 - 2 * (half_turns - 2 * jnp.floor(0.5 * half_turns))
     sine, cosine = ([(-1) ** k / math.factorial(2 * k + odd) for k in range(11)] for odd in (1, 0))
-    return shared((sign * x * horner(sine, x * x), sign * horner(cosine, x * x)))
+    return (sign * x * horner(sine, x * x), sign * horner(cosine, x * x))
+
+
+@sin_cos.defjvp
+def _sin_cos_jvp(primals: Any, tangents: Any) -> Any:
+    sine, cosine = sin_cos(*primals)
+    return (sine, cosine), (cosine * tangents[0], -sine * tangents[0])
 
 
 def arctan2(y: Array, x: Array) -> Array:
