@@ -59,7 +59,8 @@ def count_pairs(*keys):
 all_true = count_pairs(label) - count_pairs(label, c.night)
 all_false = count_pairs(0 * label) - count_pairs(c.night) - all_true
 print(
-    f"fortnight, sky index: drops {1 - (~true).sum() / all_false:.4%} of false pairs, loses {1 - true.sum() / all_true:.3%}"
+    f"fortnight, sky index: drops {1 - (~true).sum() / all_false:.4%} of false pairs,",
+    f"loses {1 - true.sum() / all_true:.3%} of true",
 )
 magnitude = c.stated._records.magnitude[c.first_row]
 report("fortnight, then brightness within 1 mag", ~(np.abs(magnitude[first] - magnitude[second]) > 1), true)
@@ -77,7 +78,7 @@ start = time.perf_counter()
 meets = conic_meets_regions(c, first, second)
 report("pairs, q = 0 meets both admissible regions", meets, true, time.perf_counter() - start)
 for float32 in (False, True):
-    found = set(map(tuple, conic_edges(c, first, second, float32=float32).ends.tolist()))
+    found = set(map(tuple, conic_edges(c, np.column_stack([first, second]), float32=float32).ends.tolist()))
     kept = np.array([pair in found for pair in zip(first.tolist(), second.tolist(), strict=True)])
     report(f"pairs, Link2 and refinement{' behind the float32 screen' * float32}", kept, true)
 for name in ("years", "distant"):

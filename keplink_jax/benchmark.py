@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -72,13 +73,15 @@ def _time_solvers(solver: Any, atts: list[Any], every_stage: bool) -> Iterator[T
     agreement = "finds {:.3%} of eig's solutions".format
     yield _timed(name, len(atts[0]), lambda: solver(*atts), lambda found: agreement(share_found(reference, found)))
     few = jax.tree.map(lambda leaf: leaf[:256], (atts, solver(*atts)))
-    for stage in (compatibility, refine) if every_stage else ():
-        yield _timed(f"{name}: {stage.__name__}, all slots", 256, lambda stage=stage: stage(*few))  # type: ignore[misc]
+    for title, stage in (
+        {"covariance and compatibility": compatibility, "refinement": refine}.items() if every_stage else ()
+    ):
+        yield _timed(f"{name}: {title}", 256, partial(stage, *few), lambda _: "all slots")
 
 
 def _time_fits(rng: np.random.Generator, count: int) -> Timing:
     """16 observations on four nights over 60 days, from a guess that is off by a thousandth."""
-    truth = Orbit(from_elements(draw_elements(rng, ["main-belt"] * count)), np.full(count, 60_000.0))
+    truth = Orbit(from_elements(draw_elements(rng, ["main-belt"] * count)), jax.numpy.full(count, 60_000.0))
     mjd = 60_000 + (np.linspace(-30, 30, 4)[:, None] + np.arange(4) / 72).ravel()
     observer, planets = ephemeris.earth_position(mjd), jax.device_put(ephemeris.planets(mjd[0], mjd[-1]))
     sky = predict(truth, mjd, observer, planets) + 0.1 * ARCSEC * rng.normal(size=(count, 16, 2))
@@ -103,5 +106,5 @@ def time_kernels(batch: int, every_stage: bool) -> Iterator[Timing]:
     if every_stage:
         yield from _time_solvers(link3, [att[k] for k in index], every_stage)
         catalog, pairs = Catalog.of(observations), np.tile(index[:2], 16)
-        yield _timed("the search's Link2 and refinement", 16 * batch, lambda: conic_edges(catalog, *pairs).chi2)
+        yield _timed("the search's Link2 and refinement", 16 * batch, lambda: conic_edges(catalog, pairs.T).chi2)
     yield _time_fits(rng, max(batch // 64, 1))

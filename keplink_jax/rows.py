@@ -34,7 +34,7 @@ class Rows:
 
 def factorize(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Distinct texts in order of first appearance, and each row's index among them."""
-    encoded = pa.array(values, pa.large_string()).dictionary_encode()
+    encoded = pa.array(values, pa.string()).dictionary_encode()
     return np.array(encoded.dictionary.to_pylist(), object), encoded.indices.to_numpy().astype(np.int64)
 
 

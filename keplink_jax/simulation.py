@@ -139,7 +139,7 @@ def simulate(
         unrelated: Further objects with one tracklet each.
         n_body: Otherwise the orbits are conics.
     """
-    for value, allowed in ((cadence, CADENCES), *((name, POPULATIONS) for name in populations)):
+    for value, allowed in ((cadence, list(CADENCES)), *((name, list(POPULATIONS)) for name in populations)):
         if value not in allowed:
             raise InputError(f"{value!r} is not one of {', '.join(allowed)}")
     sites = [mpc_stations().get(code, Station()) for code in stations]

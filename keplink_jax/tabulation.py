@@ -1,6 +1,6 @@
 """From fitted orbits to the rows that users read."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -37,7 +37,7 @@ def rms_arcsec(orbit: FinalOrbit) -> float:
     return float(np.sqrt((orbit.residuals[~orbit.rejected] ** 2).mean()) / ARCSEC)
 
 
-def arc_columns(catalog: Catalog, groups: Sequence[Sequence[int]]) -> dict[str, np.ndarray]:
+def arc_columns(catalog: Catalog, groups: Sequence[Iterable[int]]) -> dict[str, np.ndarray]:
     members = [list(group) for group in groups]
     return {
         "n_tracklets": np.array([len(own) for own in members], np.int64),

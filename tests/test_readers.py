@@ -189,7 +189,8 @@ def test_two_line_records_and_their_ades_twins(read):
     roving = "     ab12347  V2021 03 14.60000 10 11 12.13 +14 15 16.1          18.0 V      247\n"
     roving += "     ab12347  v2021 03 14.60000 1 249.21128  +32.4427    2791                247\n"
     found = read(SPACECRAFT + roving).observer_position
-    twins = "trkSub|stn|sys|ctr|pos1|pos2|pos3|obsTime|ra|dec\na|C51|ICRF_KM|399|5000.1234|-4500.5|900.25|2021-03-14T12:00:00Z|1|1\n"
+    twins = "trkSub|stn|sys|ctr|pos1|pos2|pos3|obsTime|ra|dec\n"
+    twins += "a|C51|ICRF_KM|399|5000.1234|-4500.5|900.25|2021-03-14T12:00:00Z|1|1\n"
     twins += "b|247|WGS84|399|249.21128|32.4427|2791|2021-03-14T14:24:00Z|1|1\n"
     twins += "trkSub|stn|obsTime|ra|dec\nc|500|2021-03-14T12:00:00Z|1|1\nd|G96|2021-03-14T14:24:00Z|1|1\n"
     satellite, rover, geocentre, mount_lemmon = read(twins).observer_position * 149_597_870.7

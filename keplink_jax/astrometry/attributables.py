@@ -1,5 +1,6 @@
 """From tracklets to attributables, by a weighted polynomial fit."""
 
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from keplink_jax.kernels.attributable import Attributable, fit_tracklet
 
 _IMPROBABLE = 1e-3
 _CURVED_CHI2 = 25.0  # what a quadratic must gain on a line
-_CHUNK = 1 << 16
+_CHUNK = 1 << 13
 
 
 def attributables(observations: Observations, *, degree: int | None = None) -> Attributable:
@@ -33,7 +34,8 @@ def attributables(observations: Observations, *, degree: int | None = None) -> A
         for same in (np.flatnonzero(counts == count) for count in np.unique(counts))
         for start in range(0, len(same), _CHUNK)
     ]
-    parts = [_fit_equal_lengths(observations, group, degree) for group in groups]
+    with ThreadPoolExecutor(2) as pool:
+        parts = list(pool.map(lambda group: _fit_equal_lengths(observations, group, degree), groups))
     order = np.argsort(np.concatenate(groups))
     whole = Attributable(*(np.concatenate(field)[order] for field in zip(*parts, strict=True)))
     for index, given in enumerate(observations._records.ready_covariance[observations._starts]):

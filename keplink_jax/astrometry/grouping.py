@@ -1,6 +1,8 @@
 """Which detections form a tracklet, and what it is called."""
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 from scipy.sparse.csgraph import connected_components
 
 from keplink_jax.astrometry.records import Ledger, Records
@@ -35,7 +37,9 @@ def group_tracklets(records: Records, night: np.ndarray, ledger: Ledger) -> tupl
 
     sight = sky_basis(np.radians(records.ra_deg), np.radians(records.dec_deg))[0]
     # Of two copies of a detection the one that states its errors sorts first, and stays.
-    order = np.lexsort((np.isnan(records.rms_ra), records.dec_deg, records.ra_deg, records.mjd_tt, tracklet))
+    keys = (tracklet, records.mjd_tt, records.ra_deg, records.dec_deg, np.isnan(records.rms_ra))
+    table = pa.table({str(k): key for k, key in enumerate(keys)})
+    order = pc.sort_indices(table, [(name, "ascending") for name in table.column_names]).to_numpy().astype(np.int64)
     step, wait = length(np.diff(sight[order], axis=0)), np.diff(records.mjd_tt[order])
     repeated = np.append(False, (np.diff(tracklet[order]) == 0) & (wait < _SAME_TIME) & (step < _SAME_PLACE))
     # A fast camera's frames are not copies of each other: a copy has the same time, or comes from another file.
@@ -52,7 +56,7 @@ def group_tracklets(records: Records, night: np.ndarray, ledger: Ledger) -> tupl
 def _split_jumps(tracklet: np.ndarray, sight: np.ndarray, time: np.ndarray, ledger: Ledger) -> np.ndarray:
     """Tell apart objects that share a name, station and night: no one motion makes such a jump."""
     starts = run_starts(tracklet)
-    slowest, fastest_jump = np.inf, 0.0
+    slowest, fastest_jump = np.full(len(starts), np.inf), np.zeros(len(starts))
     for lag in (1, 2):  # the detections of two objects may alternate
         later = np.minimum(np.arange(len(time)) + lag, len(time) - 1)
         inside, step = (tracklet[later] == tracklet) & (later > np.arange(len(time))), length(sight[later] - sight)

@@ -130,8 +130,8 @@ def observe(records: Records, stations: Mapping[str, Station], ledger: Ledger) -
     """Place the observers, weigh the detections and group them."""
     if not len(records):
         found = ledger.first_fault() or ", ".join(f"{count} {what}" for what, count in ledger.counts.items())
-        names = ", ".join(source.name for source in ledger.sources)
-        raise InputError(f"{names}: no usable observations" + (f" ({found})" if found else ""))
+        files = ", ".join(source.name for source in ledger.sources)
+        raise InputError(f"{files}: no usable observations" + (f" ({found})" if found else ""))
     r = records
     codes, which = factorize(r.station)
     sites = [stations.get(code, Station()) for code in codes]

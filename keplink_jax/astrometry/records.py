@@ -97,10 +97,10 @@ class Ledger:
         origin = self.sources[self.current if source is None else source]
         return f"{origin.name}, {origin.unit} {line}"
 
-    def refuse(self, line: int, reason: str, source: int | None = None) -> None:
-        self._bad.setdefault((self.current if source is None else source, int(line)), reason)
+    def refuse(self, line: int | np.integer, reason: str) -> None:
+        self._bad.setdefault((self.current, int(line)), reason)
 
-    def screen(self, bad: np.ndarray, lines: np.ndarray, reason: Callable[[int], str]) -> np.ndarray:
+    def screen(self, bad: Any, lines: np.ndarray, reason: Callable[[int], str]) -> np.ndarray:
         """Refuse the rows marked bad, and return the mask of the others."""
         for row in np.flatnonzero(bad)[: None if self.skip_bad else 1]:
             self.refuse(lines[row], reason(row))

@@ -62,10 +62,11 @@ def run(options: Namespace) -> None:
     )
     unit = min(units)
     print(
-        f"\ndevice: {jax.device_count()} x {jax.devices()[0].device_kind}; {os.cpu_count()} CPU cores; JAX {jax.__version__}"
+        f"\ndevice: {jax.device_count()} x {jax.devices()[0].device_kind};",
+        f"{os.cpu_count()} CPU cores; JAX {jax.__version__}",
     )
     print(f"one baseline solve (numpy.linalg.eigvals of a 9 x 9 companion matrix): {unit * 1e6:.1f} us")
-    print(f"{'':<36}{'us each':>10}{'baselines':>11}{'speed':>9}{'first call':>12}")
+    print(f"{'':<38}{'us each':>10}{'baselines':>11}{'speed':>9}{'first call':>12}")
     for name, seconds, first_call, remark in timings:
         ratios = f"{seconds / unit:11.3f}{unit / seconds:8.2f}x"
-        print(f"{name:<36}{seconds * 1e6:10.2f}{ratios}{first_call:10.1f} s  {remark}".rstrip(), flush=True)
+        print(f"{name:<38}{seconds * 1e6:10.2f}{ratios}{first_call:10.1f} s  {remark}".rstrip(), flush=True)

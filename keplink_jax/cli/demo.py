@@ -51,11 +51,7 @@ def run(_: Namespace) -> None:
         with progress_bars() as update:
             result = run_search(read_observations(survey.observations), Settings(), None, None, Display(update))
         print(*examples, sep="\n")
-    found = score(result, survey.truth)
-    print(
-        f"Blind search: {_OBJECTS} synthetic objects seen on 5 nights in 8 years, among {_UNRELATED} unrelated tracklets"
-    )
-    print(
-        f"  {result.record['counts']['confirmed']} confirmed linkages: completeness {found.completeness:.1%}, purity {found.purity:.1%}"
-    )
+    found, confirmed = score(result, survey.truth), result.record["counts"]["confirmed"]
+    print(f"Blind search: {_OBJECTS} synthetic objects, seen 5 times in 8 years, among {_UNRELATED} other tracklets")
+    print(f"  {confirmed} confirmed linkages: completeness {found.completeness:.1%}, purity {found.purity:.1%}")
     print("\nNext: keplink link YOUR_FILE --out results")

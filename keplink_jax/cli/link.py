@@ -17,7 +17,8 @@ from keplink_jax.search.monitor import Monitor
 from keplink_jax.search.settings import Settings
 
 _SHOWN = ("linkage", "status", "n_nights", "arc_days", "rms_arcsec", "a_au", "e", "i_deg", "tracklets")
-_SECONDS_PER_PAIR, _SECONDS_PER_TRACKLET = 4e-6, 1e-3  # measured on two CPU cores
+_UNITS = ((86_400, "days"), (3600, "h"), (60, "min"))
+_SECONDS_PER_PAIR, _SECONDS_PER_TRACKLET = 3e-6, 1e-3  # measured on two CPU cores
 
 
 class Display(Monitor):
@@ -27,14 +28,9 @@ class Display(Monitor):
 
     def plan(self, catalog: Catalog, pairs: int, resumed: bool) -> None:
         seconds = pairs * _SECONDS_PER_PAIR + len(catalog) * _SECONDS_PER_TRACKLET
-        unit, name = next(
-            step
-            for step in ((86_400, "days"), (3600, "h"), (60, "min"), (1, "s"))
-            if seconds > 2 * step[0] or step[0] == 1
-        )
-        warn(
-            f"up to {pairs:,} pairs over long gaps; estimated time on two CPU cores: {max(seconds / unit, 1):.0f} {name} at most"
-        )
+        unit, name = next((step for step in _UNITS if seconds > 2 * step[0]), (1, "s"))
+        estimate = f"{max(seconds / unit, 1):.0f} {name}"
+        warn(f"up to {pairs:,} pairs over long gaps; estimated time on two CPU cores: {estimate}")
         warn("  (a first run also compiles; --max-gap, --min-distance and --max-distance narrow the search)")
         if resumed:
             warn("resuming from the checkpoint")
@@ -83,9 +79,7 @@ def run(options: Namespace) -> None:
     result.write(options.out, **{name: vars(options)[name] for name in ("overwrite", "parquet", "submitter", "email")})
     checkpoint.unlink(missing_ok=True)
     passing = sum(result.linkages["mpc_acceptable"].to_pylist())
-    print(
-        f"{counts['confirmed']} confirmed linkages and {counts['candidates']} candidates; {passing} meet the MPC's rules"
-    )
+    print(f"{counts['confirmed']} confirmed linkages, {counts['candidates']} candidates; {passing} meet MPC rules")
     print(f"results in {options.out}; open {options.out / 'report.html'}")
     if passing and not (options.submitter and options.email):
         warn("the MPC files need a name and address in their header: fill them in, or pass --submitter and --email")

@@ -74,7 +74,7 @@ def _sexagesimal(field: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _texts(field: np.ndarray) -> tuple[list[str], np.ndarray]:
-    distinct, which = factorize(np.ascontiguousarray(field).view(f"S{field.shape[1]}")[:, 0].astype(str))
+    distinct, which = factorize(np.ascontiguousarray(field).view(f"S{field.shape[1]}")[:, 0])
     return list(distinct), which
 
 

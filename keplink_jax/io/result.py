@@ -141,7 +141,7 @@ class LinkResult:
         return records
 
 
-def _column(table: pa.Table, name: str) -> np.ndarray:
+def _column(table: pa.Table, name: str) -> Any:
     return table[name].to_numpy()
 
 

@@ -71,7 +71,7 @@ class Table:
     def text(self, column: int | None) -> np.ndarray:
         if column is None:
             return np.full(len(self.line), "", object)
-        distinct, which = factorize(self.strings(column).cast(pa.large_string()))
+        distinct, which = factorize(self.strings(column))
         damaged = np.array(["\ufffd" in text for text in distinct], bool)
         self.refuse(damaged[which], column, "which is not UTF-8; name the code page with --encoding")
         unguarded = [text[1:] if text[:1] == "'" and FORMULA.match(text) else text for text in distinct]

@@ -16,7 +16,7 @@ from keplink_jax.kernels.kepler import Orbit, join_state
 from keplink_jax.kernels.nbody import Planets
 from keplink_jax.kernels.prediction import flow, light_path
 from keplink_jax.kernels.solutions import Status, unflatten_batch
-from keplink_jax.kernels.vectors import Vec, linearize
+from keplink_jax.kernels.vectors import Tile, Vec, linearize
 
 REJECT_CHI2, _RECOVER_CHI2 = 12.0, 10.0  # two degrees of freedom: one good detection in 400 is lost
 _NEARLY_THERE = 25.0  # outliers are judged once the step is within five sigma, where residuals are linear in it
@@ -68,15 +68,15 @@ class OrbitFit(NamedTuple):
 class Correction(NamedTuple):
     """Where the iteration stands, lanes first."""
 
-    state: Array
-    rejected: Array
-    chi2: Array
-    status: Array
-    factor: Array  # covariance = factor factor'
-    residuals: Array
-    design: Array  # (lanes, k, 2, 7): whitened derivatives, then the whitened residual
-    path: Array  # (lanes, k, 6): the states at the detections
-    transition: Array  # (lanes, k, 6, 6): their derivatives
+    state: Tile
+    rejected: Tile
+    chi2: Tile
+    status: Tile
+    factor: Tile  # covariance = factor factor'
+    residuals: Tile
+    design: Tile  # (lanes, k, 2, 7): whitened derivatives, then the whitened residual
+    path: Tile  # (lanes, k, 6): the states at the detections
+    transition: Tile  # (lanes, k, 6, 6): their derivatives
 
 
 def _offsets(x: Sequence[Array], epoch: Array, seen: Detections, planets: Planets | None) -> tuple[Any, Array]:
@@ -251,13 +251,15 @@ def fit_orbit(
         return jnp.broadcast_to(jnp.asarray(value, dtype), shape + tail).reshape(math.prod(shape), *tail)
 
     d = detections
-    seen = Detections(
-        *(flat(value, k) for value in d[:3]),
-        flat(d.observer_position, k, 3),
-        flat(d.sigma, k, 2),
-        flat(d.used, k, dtype=bool),
-        *(flat(value, k) for value in d[6:8]),
-        flat(d.tracklet, k, dtype=int),
+    seen = Detections._make(
+        [
+            *(flat(value, k) for value in d[:3]),
+            flat(d.observer_position, k, 3),
+            flat(d.sigma, k, 2),
+            flat(d.used, k, dtype=bool),
+            *(flat(value, k) for value in d[6:8]),
+            flat(d.tracklet, k, dtype=int),
+        ]
     )
     state, epoch, frozen = jax.lax.stop_gradient((flat(guess.state, 6), flat(guess.epoch), seen))
     end = correct_tile(planets, iterations, 1e-7, 1.0 * reject, 0.0, state, jnp.zeros_like(seen.used), epoch, frozen)

@@ -54,12 +54,12 @@ def refine_pairs(atts: Sequence[Attributable], root: Array) -> Refined:
     x, sense = two_arc.conic_start(list(rho), list(rho_dot), *tracks)
     x = two_arc.fit_geometry(x, sense, *tracks)[0]
     turns = jnp.array([[0.0], [1.0], [-1.0]])
-    trials = two_arc.fit_timed([part + 0 * turns for part in x], sense, turns, *tracks, steps=12)
+    trials = two_arc.fit_timed([part + 0 * turns for part in x], sense, turns, tracks[0], tracks[1], steps=12)
     best, *others = (jax.tree.map(lambda leaf, k=k: leaf[k], trials) for k in range(3))
     for other in others:
         best = select(other[1] < best[1] - 1e-6, other, best)
     sound = jnp.isfinite(best[1])
-    data = (sense, *map(track_of, mask_inputs(sound, atts)))
+    data: Any = (sense, *map(track_of, mask_inputs(sound, atts)))
     # At a minimum chi-square does not feel the unknowns move, which spares its gradient the implicit step.
     residuals = two_arc.timed_residuals(best[0], *data)
     pair = two_arc.conic(_at_minimum(_pair_gradient, best[0], data, sound), *data)[2]

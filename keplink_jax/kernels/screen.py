@@ -23,7 +23,7 @@ from keplink_jax.kernels.refinement import NEAREST
 from keplink_jax.kernels.roots import bracketed_roots
 from keplink_jax.kernels.solutions import Candidates, every, is_bound
 from keplink_jax.kernels.track import pack, take, track_of, unpack
-from keplink_jax.kernels.vectors import Vec, cholesky, inner, linearize, total, whiten
+from keplink_jax.kernels.vectors import Tile, Vec, cholesky, inner, linearize, total, whiten
 
 _GEOMETRY_CHI2, _PHASE_CHI2 = 25.0, 36.0
 _ESCAPE_MARGIN = 1.6  # noise can make the root of a bound orbit look this much more energetic
@@ -72,7 +72,7 @@ class Edges(NamedTuple):
     """The pair orbits of a tile. If `load` exceeds 1 some did not fit, and the tile must be split."""
 
     load: Array
-    count: Array
+    kept: Array
     lane: Array
     values: Array  # chi2, rho1, rho2, v1, v2
 
@@ -96,7 +96,7 @@ def screen_conics(gate: Array, rows1: Array, rows2: Array, live: Array) -> Edges
     first, second = unpack(rows1), unpack(rows2)
 
     def start(sights: Any) -> Any:
-        found, _ = link2_candidates(*sights, bracketed_roots)
+        found, _ = link2_candidates(sights[0], sights[1], bracketed_roots)
         return stored((worth_refining(found, sights), (found.rho, found.rho_dot)))
 
     blocks = jax.lax.map(start, jax.tree.map(lambda leaf: leaf.reshape(-1, _LANES), (first.sight, second.sight)))
@@ -146,13 +146,13 @@ def screen_chords(rows1: Array, rows2: Array) -> Array:
 
 
 class Fitted(NamedTuple):
-    chi2: Array
-    evidence: Array
-    state: Array  # heliocentric, at the anchor's epoch
-    factor: Array  # (lanes, 6, 6): covariance = F F'
-    free: Array  # (lanes, 5): what the anchor's position leaves open (velocity over distance, 1 / distance), and 1 / a
-    free_factor: Array
-    distance: Array  # (lanes, members)
+    chi2: Tile
+    evidence: Tile
+    state: Tile  # heliocentric, at the anchor's epoch
+    factor: Tile  # (lanes, 6, 6): covariance = F F'
+    free: Tile  # (lanes, 5): what the anchor's position leaves open (velocity over distance, 1 / distance), and 1 / a
+    free_factor: Tile
+    distance: Tile  # (lanes, members)
 
 
 def fit_members(iterations: Array, prior: Array, rows: Array, used: Array, rho: Array, velocity: Array) -> Fitted:

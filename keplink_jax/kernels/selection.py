@@ -20,7 +20,7 @@ from keplink_jax.kernels.link3 import phi3
 from keplink_jax.kernels.nbody import solar_pull
 from keplink_jax.kernels.prediction import predict
 from keplink_jax.kernels.solutions import Solutions, flatten_batch, stacked_sights, states_at, unflatten_batch
-from keplink_jax.kernels.vectors import Vec, wrap
+from keplink_jax.kernels.vectors import Vec, total, wrap
 
 
 def for_valid_slots(
@@ -87,7 +87,7 @@ def compatibility_at(atts: Sequence[Attributable], root: Array) -> Compatibility
         return jnp.concatenate([value, join_state(r + v * lag, v + solar_pull(r) * lag)]), (value, orbits)
 
     slope, (value, orbits) = jax.jacfwd(psi, has_aux=True)(jnp.stack([att.angles for att in atts]))
-    covariance = sum(slope[:, k] @ att.covariance @ slope[:, k].T for k, att in enumerate(atts))
+    covariance = total(slope[:, k] @ att.covariance @ slope[:, k].T for k, att in enumerate(atts))
     chi2 = value[6:] @ solve_dense(covariance[6:-6, 6:-6], value[6:])
     orbit = Orbit(orbits.state[reference], orbits.epoch[reference])
     return Compatibility(chi2, value, covariance[:-6, :-6], orbit, covariance[-6:, -6:])
@@ -115,7 +115,7 @@ def attribution_penalty(
 
     def predicted(state: Array, epoch: Array, att: Attributable) -> Array:
         r, v = kepler_flow(*split_state(state), att.epoch - epoch)
-        observer, delay = Vec.of(att.observer_position), 0.0
+        observer, delay = Vec.of(att.observer_position), jnp.zeros(())
         for _ in range(3):
             delay = (r - (v - solar_pull(r) * (0.5 * delay)) * delay - observer).norm() / LIGHT_SPEED
         r, v = r - (v - solar_pull(r) * (0.5 * delay)) * delay, v - solar_pull(r) * delay

@@ -39,7 +39,7 @@ def track_of(att: Attributable) -> Track:
 
 
 _BLANK = Vec(0, 0, 0)
-_LAYOUT = jax.tree.structure(Track(Sight(*[_BLANK] * 4), _BLANK, _BLANK, (_BLANK, _BLANK), *[jnp.float64] * 3))
+_LAYOUT: Any = jax.tree.structure(Track._make([Sight(*[_BLANK] * 4), _BLANK, _BLANK, (_BLANK, _BLANK), 0, 0, 0]))
 
 
 def pack(track: Track) -> Array:

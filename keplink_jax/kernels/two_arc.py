@@ -118,7 +118,7 @@ def fit_geometry(x: list[Array], sense: Array, first: Track, second: Track) -> t
     """Fit the rates alone. Returns the unknowns, chi-square, and the error in mean anomaly with its variance."""
 
     def residuals(at: list[Array], _: Array) -> tuple[list[Array], list[Array]]:
-        rates, phase, _ = conic(at, sense, first, second)
+        rates, phase = conic(at, sense, first, second)[:2]
         return rates, [phase]
 
     x, chi2, (phase, variance) = _descend(residuals, x, 4)
@@ -169,7 +169,7 @@ def distance_residual(log_rho: Array) -> Array:
     return (log_rho - 0.6) / 1.5
 
 
-def scan_start(rho: Array, first: Track, second: Track) -> list[Array]:
+def scan_start(rho: Any, first: Track, second: Track) -> list[Array]:
     """From a distance at the first epoch, the nearest one at the second with the same distance from the Sun."""
     r, b = first.sight.q + first.sight.e * rho, second.sight
     along = b.q.dot(b.e)

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 Matrix = Sequence[Sequence[Any]]
+Tile = Any  # a JAX array inside a kernel, and a NumPy array once a driver has fetched it
 
 
 class Vec(NamedTuple):
@@ -111,7 +112,7 @@ def linearize(function: Callable[[list[Any]], Any], point: Sequence[Any], has_au
     return (value[0], slopes, value[1]) if has_aux else (value, slopes)
 
 
-def horner(coefficients: Sequence[Any], x: Any) -> Any:
+def horner(coefficients: Any, x: Any) -> Any:
     """Lowest power first."""
     value = coefficients[-1]
     for coefficient in coefficients[-2::-1]:

@@ -41,6 +41,7 @@ def traced_once(function: Callable[..., Any], name: str, example: tuple[Any, ...
     """`function`, jitted for arguments shaped like `example`. JAX's own cache saves compiling; this saves tracing."""
     if _folder is None:
         return jax.jit(function)
+    structure: Any
     leaves, structure = jax.tree.flatten(example)
     shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves]
     key = repr((name, shapes, structure, jax.__version__, jax.default_backend(), _source_digest()))

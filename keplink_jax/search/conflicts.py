@@ -43,7 +43,8 @@ def _merge(catalog: Catalog, linkages: Sequence[Linkage]) -> list[Linkage]:
 def _award(catalog: Catalog, linkages: list[Linkage]) -> tuple[list[Linkage], list[Linkage]]:
     """Disjoint linkages, and those that were left with too little."""
     claimed: set[int] = set()
-    standing, beaten = [], []
+    standing: list[Linkage] = []
+    beaten: list[Linkage] = []
     # A linkage made mostly of a better one's tracklets is a wrong version of it, and gets no bid.
     for linkage in _by_odds(linkages):
         rival = 2 * len(claimed.intersection(linkage.members)) > len(linkage.members)

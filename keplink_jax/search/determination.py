@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -80,7 +81,7 @@ def _seeds(catalog: Catalog, objects: Sequence[np.ndarray]) -> list[list[Attempt
         return [[] for _ in objects]
     members, owner = np.array(triples), np.array(owners)
     pairs, pair_of = np.unique(members[:, :2], axis=0, return_inverse=True)
-    edges = Edges.concatenate([conic_edges(c, *pairs.T, _LOOSE_CHI2).distinct(), _straight_starts(c, pairs)])
+    edges = Edges.concatenate([conic_edges(c, pairs, _LOOSE_CHI2).distinct(), _straight_starts(c, pairs)])
     starts_of: dict[tuple[int, ...], list[int]] = {}
     for row, ends in enumerate(edges.ends.tolist()):
         starts_of.setdefault(tuple(ends), []).append(row)
@@ -120,7 +121,7 @@ def _widen(catalog: Catalog, attempt: Attempt, everything: np.ndarray) -> tuple[
 def _follow(catalog: Catalog, attempts: list[Attempt], objects: Sequence[np.ndarray]) -> None:
     while attempts := [attempt for attempt in attempts if attempt.trial]:
         epoch, state = catalog.epoch[[a.anchor for a in attempts]], np.array([a.state for a in attempts])
-        options = {
+        options: dict[str, Any] = {
             "rounds": (4, 8, 12, 16),
             "most_rejected": _MOST_REJECTED,
             "prior": PRIOR,

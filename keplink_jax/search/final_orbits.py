@@ -49,14 +49,11 @@ def final_orbits(catalog: Catalog, fitted: Sequence[Any], prior: float = 1.0) ->
         ):
             for lane, k in enumerate(lanes):
                 n, converged = len(rejected[k]), fits.status[lane] == Status.OK
-                parts = (
-                    fits.state[lane],
-                    fits.factor[lane],
-                    fits.residuals[lane, :n],
-                    rejected[k],
-                    seen.sigma[lane, :n],
+                own = (fits.state[lane], fits.factor[lane], fits.residuals[lane, :n], seen.sigma[lane, :n])
+                x, factor, residuals, sigma = map(np.array, own)
+                orbit = FinalOrbit(
+                    groups[k], epoch[k], x, factor, residuals, rejected[k], sigma, fits.chi2[lane], converged
                 )
-                orbit = FinalOrbit(groups[k], epoch[k], *map(np.array, parts), fits.chi2[lane], converged)
                 found[which[k]] = orbit, seen.mjd_tt[lane, n // 2], fits.path[lane, n // 2].copy()
         return found
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.special import chdtri
@@ -83,8 +84,8 @@ def _joints(
     # Each tracklet's rows shrink to a triangle with the same information.
     rows = np.minimum(first[..., None] + np.arange(catalog.size[members].max()), owner.shape[2] - 1)
     inside = np.arange(rows.shape[2]) < catalog.size[members][..., None]
-    design = fits.design[lanes[:, None, None], rows] * inside[..., None, None]
-    design = np.linalg.qr(design.reshape(len(lanes), count, -1, 7), "r")
+    whitened = fits.design[lanes[:, None, None], rows] * inside[..., None, None]
+    design: Any = np.linalg.qr(whitened.reshape(len(lanes), count, -1, 7), "r")
 
     path, transition = fits.path[lanes[:, None], first], fits.transition[lanes[:, None], first]
     rho = length(path[..., :3] - catalog.observer[members])

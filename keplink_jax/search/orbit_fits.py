@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from functools import cache
+from typing import Any
 
 import jax
 import numpy as np
@@ -34,7 +35,9 @@ def padded_detections(catalog: Catalog, obs: Observations, groups: Sequence[Sequ
     rows = ranges(catalog.first_row[members], sizes)[flat]
     position = np.repeat(ranges(0 * lengths, lengths), sizes)[flat]
     columns = (obs.mjd_tt, obs.ra, obs.dec, obs.observer_position, obs.sigma)
-    return Detections(*(x[rows] for x in columns), used, obs._correlation[rows], obs._shared_sigma[rows], position)
+    return Detections._make(
+        [*(x[rows] for x in columns), used, obs._correlation[rows], obs._shared_sigma[rows], position]
+    )
 
 
 def fit_groups(
@@ -50,7 +53,7 @@ def fit_groups(
     prior: float = 1.0,
     leniency: float = 1.0,
     rejected: Sequence[np.ndarray] | None = None,
-) -> Iterator[tuple[np.ndarray, Detections, Correction]]:
+) -> Iterator[tuple[np.ndarray, Any, Correction]]:
     """Yields (which groups, their detections, their fits) in batches of one padded size.
 
     A tile waits for its slowest lane, so lanes are sorted by cost, and those that need more iterations than one

@@ -53,9 +53,9 @@ def _screen(table: np.ndarray, first: np.ndarray, second: np.ndarray, gate: floa
     pair = tile * used + lane
     live, pair = (lane < used) & (pair < len(first)), np.minimum(pair, len(first) - 1)
     out = CONICS.padded(table.dtype.type(gate), Lookup(table, first[pair]), Lookup(table, second[pair]), live)
-    tiles, room = tile[-1] + 1, len(out.lane) // len(out.count)
+    tiles, room = tile[-1] + 1, len(out.lane) // len(out.kept)
     crowded = out.load[:tiles] > 1
-    count = np.where(crowded, 0, out.count[:tiles])
+    count = np.where(crowded, 0, out.kept[:tiles])
     rows = ranges(np.arange(tiles) * room, count)
     kept = rows // room * used + out.lane[rows]
     edges = Edges.of(first[kept], second[kept], out.values[rows].astype(float))
@@ -66,10 +66,9 @@ def _screen(table: np.ndarray, first: np.ndarray, second: np.ndarray, gate: floa
     return Edges.concatenate([edges, _screen(table, first[again], second[again], gate, thinner)])
 
 
-def conic_edges(
-    catalog: Catalog, first: np.ndarray, second: np.ndarray, gate: float = PAIR_CHI2, float32: bool = False
-) -> Edges:
+def conic_edges(catalog: Catalog, pairs: np.ndarray, gate: float = PAIR_CHI2, float32: bool = False) -> Edges:
     """By Link2 and the two-arc refinement."""
+    first, second = pairs.T
     if float32 and len(first):
         first, second = np.unique(
             _screen(catalog.table.astype(np.float32), first, second, _FLOAT32_CHI2).ends, axis=0
@@ -77,10 +76,9 @@ def conic_edges(
     return _screen(catalog.table, first, second, gate) if len(first) else Edges.none()
 
 
-def chord_edges(
-    catalog: Catalog, first: np.ndarray, second: np.ndarray, gate: float = PAIR_CHI2
-) -> tuple[Edges, np.ndarray]:
+def chord_edges(catalog: Catalog, pairs: np.ndarray, gate: float = PAIR_CHI2) -> tuple[Edges, np.ndarray]:
     """By a scan in distance, for pairs that span a small part of an orbit. Also which pair each edge is from."""
+    first, second = pairs.T
     if not len(first):
         return Edges.none(), first
     values = CHORDS(catalog.rows(first), catalog.rows(second))

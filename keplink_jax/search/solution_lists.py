@@ -93,7 +93,7 @@ def _from_roots(catalog: Catalog, members: np.ndarray, method: str) -> tuple[Sol
 def _from_scan(catalog: Catalog, pairs: np.ndarray) -> SolutionRows:
     gap = np.abs(np.diff(catalog.epoch[pairs])[:, 0])
     asked = np.flatnonzero((gap > 0) & ((gap <= SHORT_GAP) | chord_applies(catalog, *pairs.T)))
-    edges, pair = chord_edges(catalog, *pairs[asked].T, _PAIR_START_CHI2)
+    edges, pair = chord_edges(catalog, pairs[asked], _PAIR_START_CHI2)
     first, rho = edges.ends[:, 0], edges.rho[:, :1]
     state = np.hstack([catalog.observer[first] + catalog.sight[first] * rho, edges.velocity[:, 0]])
     epoch = catalog.epoch[first] - rho[:, 0] / LIGHT_SPEED

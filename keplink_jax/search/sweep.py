@@ -136,7 +136,7 @@ class Search:
         first, second = neighbours(self.catalog, queue[:count], queue, min(SHORT_GAP, self.settings.max_gap_days))
         pairs = np.stack([first, second], axis=-1)[rank[first] < rank[second]]
         self.monitor.passed("pairs solved", pairs)
-        return chord_edges(self.catalog, *pairs.T)[0]
+        return chord_edges(self.catalog, pairs)[0]
 
     def _long_edges(self, queue: np.ndarray, count: int) -> Edges:
         c, found = self.catalog, []
@@ -149,8 +149,8 @@ class Search:
             )
             pairs = queue[np.stack([turn[a], b], axis=-1)]
             self.monitor.passed("pairs solved", pairs)
-            found.append(conic_edges(c, *pairs.T, float32=self.settings.float32_screen))
-            found.append(chord_edges(c, *pairs[chord_applies(c, *pairs.T)].T)[0])
+            found.append(conic_edges(c, pairs, float32=self.settings.float32_screen))
+            found.append(chord_edges(c, pairs[chord_applies(c, *pairs.T)])[0])
         return Edges.concatenate(found)
 
     def _extend(self, triplets: Seeds) -> None:
