@@ -38,17 +38,17 @@ def observe(population, gap):
 
 
 def errors(truth, found, usable):
-    """Of the solution nearest the truth in position; infinite where there is none."""
+    """Of the solution nearest the truth in position; NaN where there is none."""
     true = np.asarray(kl.propagate(kl.Orbit(truth.state[:, None], EPOCH), found.epoch[..., None]))[..., 0, :]
     slot = np.where(usable, np.linalg.norm((found.state - true)[..., :3], axis=-1), np.inf).argmin(axis=1)
     ours, theirs = (np.asarray(kl.to_elements(state[np.arange(COUNT), slot])) for state in (found.state, true))
     error = np.abs((ours - theirs + np.pi) % (2 * np.pi) - np.pi)
     error[:, 0] = np.abs(ours[:, 0] / theirs[:, 0] - 1)
-    return np.where(np.any(usable, axis=1)[:, None] & np.isfinite(error), error, np.inf)
+    return np.where(np.any(usable, axis=1)[:, None] & np.isfinite(error), error, np.nan)
 
 
 def medians(case, noise):
-    """(methods, elements)."""
+    """For each method: the median error of each element, if a tenth of the objects have a solution; that share."""
     truth, mjd, sky, observer = case
     east, north = noise * ARCSEC * rng.normal(size=(2, COUNT, 3, 4))
     ra, dec = sky[..., 0] + east / np.cos(sky[..., 1]), sky[..., 1] + north
@@ -59,7 +59,8 @@ def medians(case, noise):
         raw = kl.Orbit(*(part[:, :, size - 2] for part in kl.preliminary_orbits(atts, solutions)))
         refined = kl.refine(atts, solutions)
         found += [errors(truth, raw, solutions.valid), errors(truth, refined.orbit, refined.accepted)]
-    return np.median(found, axis=1)
+    solved = [error[np.isfinite(error).all(axis=1)] for error in found]
+    return [[*(np.median(own, axis=0) if len(own) > COUNT / 10 else [np.nan] * 6), len(own) / COUNT] for own in solved]
 
 
 def draw(values, results, label, path):
@@ -83,7 +84,7 @@ by_noise = {population: [medians(own[730], noise) for noise in NOISES] for popul
 by_gap = {population: [medians(own[gap], 0.1) for gap in GAPS] for population, own in cases.items()}
 draw(NOISES, by_noise, "noise (arcsec), at gaps of two years", folder / "sensitivity_noise.png")
 draw(GAPS, by_gap, "gap (days), at 0.1 arcsec", folder / "sensitivity_gap.png")
-print(f"{'':<26}" + "".join(f"{name:>20}" for name in ELEMENTS))
+print(f"{'':<26}" + "".join(f"{name:>20}" for name in ELEMENTS) + "  solved")
 for population in POPULATIONS:
     for method, row in zip(METHODS, by_noise[population][NOISES.index(0.1)], strict=True):
-        print(f"{population:<11}{method:<15}" + "".join(f"{value:20.1e}" for value in row))
+        print(f"{population:<11}{method:<15}" + "".join(f"{value:20.1e}" for value in row[:6]) + f"{row[6]:8.0%}")

@@ -33,6 +33,11 @@ def test_other_cadences_and_a_noisy_station(cadence, noise):
     assert found.impure == 0
 
 
+def test_objects_seen_on_many_nights_become_one_linkage_each():
+    survey = kl.simulate(4, cadence="seasons", tracklets=24, years=12)
+    assert groups(kl.link(kl.read_observations(survey.observations))) == true_groups(survey)
+
+
 def test_score_counts_a_wrong_label_as_impure(survey, result):
     labels = survey.truth["object"].to_pylist()
     labels[labels.index("object1")] = "object2"

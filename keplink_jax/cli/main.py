@@ -28,7 +28,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
         warn(f"keplink: error: {error.filename or 'cannot write'}: {error.strerror or error}")
         return 2
     except KeyboardInterrupt:
-        warn("keplink: interrupted" + ("; the same command resumes the run" if options.command == "link" else ""))
+        warn(
+            "keplink: interrupted"
+            + ("; the same command resumes the run" if options.command == "link" and options.out else "")
+        )
         return 130
     finally:
         signal.signal(signal.SIGTERM, previous)

@@ -37,7 +37,7 @@ def _merge(catalog: Catalog, linkages: Sequence[Linkage]) -> list[Linkage]:
             return kept
         failed.update(unions)
         fits = fit_linkages(catalog, list(unions.values()))
-        linkages = kept + [fit for fit in fits if fit is not None and is_confirmable(catalog, fit)]
+        linkages = kept + [fit for fit in fits if isinstance(fit, Linkage) and is_confirmable(catalog, fit)]
 
 
 def _award(catalog: Catalog, linkages: list[Linkage]) -> tuple[list[Linkage], list[Linkage]]:
@@ -71,7 +71,7 @@ def _award(catalog: Catalog, linkages: list[Linkage]) -> tuple[list[Linkage], li
     for (linkage, _), fit in zip(
         trimmed, fit_linkages(catalog, [with_members(*item) for item in trimmed]), strict=True
     ):
-        if fit is not None and is_confirmable(catalog, fit := prune(catalog, [fit])[0]):
+        if isinstance(fit, Linkage) and is_confirmable(catalog, fit := prune(catalog, [fit])[0]):
             whole.append(fit)
         else:
             beaten.append(linkage)

@@ -1,5 +1,6 @@
 """Growing linkages until they hold all their object's tracklets, and cutting off what is not vouched for."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
@@ -8,7 +9,7 @@ import numpy as np
 from keplink_jax.rows import runs
 from keplink_jax.search.attribution import Forecaster, Orbits
 from keplink_jax.search.catalog import Catalog
-from keplink_jax.search.linkage import CONFIRM_NIGHTS, CONFIRM_ODDS, Linkage, Proposal, fit_linkages
+from keplink_jax.search.linkage import CONFIRM_NIGHTS, CONFIRM_ODDS, Linkage, Misfit, Proposal, fit_linkages
 
 _SURE_ODDS, _WORTH_A_FIT = 4.0, -1.0
 _MOST_FAILURES = 4
@@ -18,20 +19,30 @@ _MOST_FAILURES = 4
 class _Growing:
     linkage: Linkage
     refused: set[int] = field(default_factory=set)
-    one_by_one: bool = False
+    at_once: int = 1 << 20
     offers: list[tuple[int, float]] | None = None  # None until the current orbit has had its forecast
 
     def next_members(self, catalog: Catalog) -> list[int]:
         """All the tracklets that are nearly certain, or else the likeliest one."""
         chosen: list[int] = []
         for tracklet, odds in self.offers or ():
-            if odds < _WORTH_A_FIT or (chosen and (self.one_by_one or odds < _SURE_ODDS)):
+            if odds < _WORTH_A_FIT or (chosen and odds < _SURE_ODDS) or len(chosen) == self.at_once:
                 break
             if tracklet not in self.refused and not _same_exposures(
                 catalog, tracklet, [*self.linkage.members, *chosen]
             ):
                 chosen.append(tracklet)
         return chosen
+
+    def take(self, new: list[int], fit: Linkage | Misfit) -> None:
+        weak = fit.culprits if isinstance(fit, Misfit) else np.array(fit.members)[fit.support <= CONFIRM_ODDS].tolist()
+        blamed = set(new).intersection(weak)
+        if isinstance(fit, Linkage) and not blamed:
+            self.linkage, self.offers, self.at_once = fit, None, 2 * self.at_once
+        elif len(new) == 1 or 0 < 2 * len(blamed) <= len(new):
+            self.refused.update(blamed or new)
+        else:
+            self.at_once = len(new) // 2
 
 
 def _same_exposures(catalog: Catalog, tracklet: int, others: list[int]) -> bool:
@@ -53,25 +64,39 @@ def _make_offers(forecaster: Forecaster, growing: list[_Growing]) -> None:
         item.offers = [offer for offer in offers if offer[0] not in item.linkage.members]
 
 
+def _uncontained(groups: Sequence[Sequence[int]], reach: Sequence[Sequence[int]]) -> list[int]:
+    """The groups that do not lie within the reach of one before them that is itself kept."""
+    kept: list[int] = []
+    owners: dict[int, set[int]] = defaultdict(set)
+    for k, group in enumerate(groups):
+        if not set.intersection(*(owners[member] for member in group)):
+            kept.append(k)
+            for member in reach[k]:
+                owners[member].add(k)
+    return kept
+
+
 def grow(catalog: Catalog, forecaster: Forecaster, linkages: Sequence[Linkage]) -> list[Linkage]:
-    """A forecast proposes tracklets, and an n-body fit with them decides."""
-    everyone = growing = [_Growing(linkage) for linkage in linkages]
-    while growing:
-        if stale := [item for item in growing if item.offers is None]:
+    """A forecast proposes tracklets, and an n-body fit with them decides.
+
+    An object seen on many nights has many seeds. One grows while those in its reach wait, and then vanish in it.
+    """
+    items = [_Growing(linkage) for linkage in linkages]
+    while True:
+        items.sort(key=lambda item: -len(item.linkage.members))
+        members = [item.linkage.members for item in items]
+        items = [items[k] for k in _uncontained(members, members)]
+        if stale := [item for item in items if item.offers is None]:
             _make_offers(forecaster, stale)
-        trials = [(item, new) for item in growing if (new := item.next_members(catalog))]
-        fits = fit_linkages(
-            catalog, [([*it.linkage.members, *new], it.linkage.anchor, it.linkage.state) for it, new in trials]
-        )
-        for (item, new), fit in zip(trials, fits, strict=True):
-            if fit is not None and (fit.support[np.isin(fit.members, new)] > CONFIRM_ODDS).all():
-                item.linkage, item.offers = fit, None
-            elif len(new) > 1:
-                item.one_by_one = True
-            else:
-                item.refused.update(new)
-        growing = [item for item, _ in trials if len(item.refused) < _MOST_FAILURES + len(item.linkage.members) // 4]
-    return [item.linkage for item in everyone]
+        hopeful = [item for item in items if len(item.refused) < _MOST_FAILURES + len(item.linkage.members) // 4]
+        trials = [(item, new) for item in hopeful if (new := item.next_members(catalog))]
+        if not trials:
+            return [item.linkage for item in items]
+        reach = [[*item.linkage.members, *new] for item, new in trials]
+        chosen = _uncontained([item.linkage.members for item, _ in trials], reach)
+        fits = fit_linkages(catalog, [with_members(trials[k][0].linkage, reach[k]) for k in chosen])
+        for k, fit in zip(chosen, fits, strict=True):
+            trials[k][0].take(trials[k][1], fit)
 
 
 def is_confirmable(catalog: Catalog, linkage: Linkage) -> bool:
@@ -100,6 +125,6 @@ def prune(catalog: Catalog, linkages: Sequence[Linkage]) -> list[Linkage]:
         if result[k].weakest < CONFIRM_ODDS and catalog.nights(part := _stronger_part(result[k])) >= CONFIRM_NIGHTS
     ]:
         fits = fit_linkages(catalog, [with_members(result[k], part) for k, part in parts])
-        fitted = {k: fit for (k, _), fit in zip(parts, fits, strict=True) if fit is not None}
+        fitted = {k: fit for (k, _), fit in zip(parts, fits, strict=True) if isinstance(fit, Linkage)}
         result, weak = [fitted.get(k, linkage) for k, linkage in enumerate(result)], list(fitted)  # type: ignore[assignment]
     return result

@@ -37,18 +37,27 @@ class Linkage:
         return float(min(self.support.min(), self.cuts.min()))
 
 
+@dataclass(frozen=True)
+class Misfit:
+    """There is no good n-body fit."""
+
+    culprits: tuple[int, ...]  # the members that lost most of their detections as outliers
+
+
 Proposal = tuple[Sequence[int], int, np.ndarray]  # members, anchor, first guess
 
 
-def fit_linkages(catalog: Catalog, proposals: Sequence[Proposal]) -> list[Linkage | None]:
-    """None where there is no good n-body fit."""
-    results: list[Linkage | None] = [None] * len(proposals)
+def fit_linkages(catalog: Catalog, proposals: Sequence[Proposal]) -> list[Linkage | Misfit]:
+    results: list[Linkage | Misfit] = [Misfit(())] * len(proposals)
     if not proposals:
         return results
     groups = [tuple(sorted(int(member) for member in members)) for members, _, _ in proposals]
     anchor, state = (np.array([proposal[k] for proposal in proposals]) for k in (1, 2))
     for which, seen, fits in fit_groups(catalog, catalog.observations, groups, catalog.epoch[anchor], state):
-        good = np.flatnonzero(_is_good(seen, fits))
+        lost = _lost_tracklets(seen, fits)
+        for lane in np.flatnonzero(lost.any(axis=1)):
+            results[which[lane]] = Misfit(tuple(groups[which[lane]][k] for k in np.flatnonzero(lost[lane])))
+        good = np.flatnonzero(_is_good(seen, fits) & ~lost.any(axis=1))
         counts = seen.tracklet[good, -1] + 1
         for count in np.unique(counts):
             lanes = good[counts == count]
@@ -60,13 +69,17 @@ def fit_linkages(catalog: Catalog, proposals: Sequence[Proposal]) -> list[Linkag
     return results
 
 
-def _is_good(seen: Detections, fits: Correction) -> np.ndarray:
-    """Converged, of ordinary chi-square, with few outliers and at least half of every tracklet kept."""
-    count, lost = seen.used.sum(axis=1), fits.rejected.sum(axis=1)
+def _lost_tracklets(seen: Detections, fits: Correction) -> np.ndarray:
     balance = np.zeros(seen.used.shape)
-    np.add.at(balance, (np.arange(len(count))[:, None], seen.tracklet), seen.used * np.where(fits.rejected, -1, 1))
+    np.add.at(balance, (np.arange(len(balance))[:, None], seen.tracklet), seen.used * np.where(fits.rejected, -1, 1))
+    return balance < 0
+
+
+def _is_good(seen: Detections, fits: Correction) -> np.ndarray:
+    """Converged, of ordinary chi-square, and with few outliers."""
+    count, lost = seen.used.sum(axis=1), fits.rejected.sum(axis=1)
     ordinary = fits.chi2 < _CHI2_SLACK * chdtri(np.maximum(2 * (count - lost) - 6, 1), 1e-3)
-    return (fits.status == Status.OK) & ordinary & (lost <= MOST_REJECTED * count) & (balance >= 0).all(axis=1)
+    return (fits.status == Status.OK) & ordinary & (lost <= MOST_REJECTED * count)
 
 
 def _joints(

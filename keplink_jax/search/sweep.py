@@ -68,13 +68,13 @@ class Search:
     def adopt(self, proposals: Sequence[Proposal]) -> int:
         """Fit, grow and keep. Returns how many had a good fit."""
         with self.monitor.timing("n-body fits"):
-            fitted = [fit for fit in fit_linkages(self.catalog, proposals) if fit is not None]
+            fitted = [fit for fit in fit_linkages(self.catalog, proposals) if isinstance(fit, Linkage)]
         self.monitor.passed("n-body fits", [linkage.members for linkage in fitted])
         with self.monitor.timing("growth"):
             grown = prune(self.catalog, grow(self.catalog, self.forecaster, fitted))
         self.progress.linkages += grown
         self._retire(grown)
-        return len(grown)
+        return len(fitted)
 
     def _retire(self, linkages: Sequence[Linkage]) -> None:
         """Over years, a short arc keeps its first and last tracklets in the search."""
@@ -174,7 +174,7 @@ class Search:
         triplets = self.progress.triplets.distinct()
         linked = [member for linkage in self.progress.linkages for member in linkage.members]
         fits = fit_linkages(self.catalog, _pick(triplets[~np.isin(triplets.members, linked).any(axis=1)], 1, set()))
-        return [fit for fit in fits if fit is not None and fit.weakest > _CANDIDATE_ODDS]
+        return [fit for fit in fits if isinstance(fit, Linkage) and fit.weakest > _CANDIDATE_ODDS]
 
 
 def _pick(ranked: Seeds, rivals: int, fitted: set[frozenset[int]]) -> list[Proposal]:
