@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from keplink_jax.kernels.vectors import with_slope
+
 
 def solve_dense(matrix: Array, vector: Array) -> Array:
     """Gauss-Jordan elimination with row pivoting for a small system; no LAPACK, so it runs on any device."""
@@ -65,5 +67,5 @@ def implicit_scalar_root(equation: Callable[[Array, Any], Array], root: Array, d
 @implicit_scalar_root.defjvp
 def _implicit_scalar_root_jvp(equation: Callable[[Array, Any], Array], primals: Any, tangents: Any) -> Any:
     root, data = implicit_scalar_root(equation, *primals), primals[1]
-    slope = jax.jvp(lambda at: equation(at, data), (root,), (jnp.ones_like(root),))[1]
+    slope = with_slope(lambda at: equation(at, data), root)[1]
     return root, jax.jvp(partial(equation, root), (data,), (tangents[1],))[1] * (-1 / slope)

@@ -8,7 +8,7 @@ from jax import Array
 from keplink_jax.kernels.attributable import Attributable
 from keplink_jax.kernels.constants import MU
 from keplink_jax.kernels.polynomials import Polynomial
-from keplink_jax.kernels.vectors import Vec, sin_cos
+from keplink_jax.kernels.vectors import Vec, sin_cos, with_slope
 
 
 class Sight(NamedTuple):
@@ -77,6 +77,9 @@ class Quadric(NamedTuple):
 
     def __call__(self, x: Any, y: Any) -> Any:
         return (x * self.x2 + self.x1) * x + (y * self.y2 + self.y1) * y + self.constant
+
+    def gradient(self, x: Array, y: Array) -> tuple[Array, Array]:
+        return with_slope(lambda at: self(at, y), x)[1], with_slope(lambda at: self(x, at), y)[1]
 
     def swapped(self) -> "Quadric":
         return Quadric(self.y2, self.y1, self.x2, self.x1, self.constant)

@@ -11,7 +11,7 @@ from jaxtyping import ArrayLike, Float
 from keplink_jax.kernels.constants import MU, OBLIQUITY, TWO_PI
 from keplink_jax.kernels.implicit import implicit_scalar_root
 from keplink_jax.kernels.integrals import laplace_lenz
-from keplink_jax.kernels.vectors import Vec, horner
+from keplink_jax.kernels.vectors import Vec, horner, with_slope
 
 
 class Orbit(NamedTuple):
@@ -47,7 +47,7 @@ def _stumpff(z: Array) -> tuple[Array, Array]:
 @_stumpff.defjvp
 def _stumpff_jvp(primals: Any, tangents: Any) -> Any:
     # One pass through the series serves all of a Jacobian's columns.
-    value, slope = jax.jvp(_stumpff_series, primals, (jnp.ones_like(primals[0]),))
+    value, slope = with_slope(_stumpff_series, primals[0])
     return value, (slope[0] * tangents[0], slope[1] * tangents[0])
 
 

@@ -1,6 +1,5 @@
 """Link2: the distances at which two attributables share their Keplerian integrals (Gronchi, sections 2 and 3)."""
 
-from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -13,7 +12,7 @@ from keplink_jax.kernels.integrals import EqualMomenta, Sight, equal_momenta, mo
 from keplink_jax.kernels.polynomials import OnConic, Polynomial
 from keplink_jax.kernels.roots import TWINS, Solver, solver_named
 from keplink_jax.kernels.solutions import SINGULAR, Candidates, Solutions, cross, solve_batch, states_at
-from keplink_jax.kernels.vectors import linearize
+from keplink_jax.kernels.vectors import with_slope
 
 
 def projected_xi(a: Sight, b: Sight, rho_a: Any, rho_b: Any, rho_dot_a: Any, rho_dot_b: Any) -> Any:
@@ -73,17 +72,16 @@ def _polished(solver: Solver, first: Sight, second: Sight) -> tuple[Candidates, 
     found, momenta = link2_candidates(first, second, solver)
 
     # Newton's step in two parts: across to the conic q = 0, then along it to p1 = 0.
-    q, (q1, q2) = linearize(lambda rho: momenta.q(*rho), found.rho)
+    q, (q1, q2) = momenta.q(*found.rho), momenta.q.gradient(*found.rho)
     across = q / (q1 * q1 + q2 * q2)
     start = (found.rho[0] - q1 * across, found.rho[1] - q2 * across)
-    zero = [jnp.zeros((), q.dtype)]
 
-    def on_tangent(t: Sequence[Array]) -> Array:
-        return curves(first, second, momenta, start[0] + q2 * t[0], start[1] - q1 * t[0])[0]
+    def on_tangent(t: Array) -> Array:
+        return curves(first, second, momenta, start[0] + q2 * t, start[1] - q1 * t)[0]
 
     # A distant object's root has a twin with the opposite radial velocity, closer than the polynomial resolves.
     # So the step along the conic solves a parabola, and the unreduced equations say whether twins are real.
-    (p, (slope,)), (_, ((bend,),)) = linearize(lambda t: linearize(on_tangent, t), zero)
+    (p, slope), (_, bend) = with_slope(partial(with_slope, on_tangent), jnp.zeros((), q.dtype))
     discriminant = slope * slope - 2 * p * bend
     pivot = -(slope + jnp.sign(slope) * jnp.sqrt(jnp.maximum(discriminant, 0.0)))
     nearer, farther = (2 * p / pivot, pivot / bend)

@@ -13,7 +13,6 @@ from keplink_jax.kernels.integrals import EqualMomenta, Sight, equal_momenta, mo
 from keplink_jax.kernels.polynomials import OnConic, Polynomial
 from keplink_jax.kernels.roots import Solver, solver_named
 from keplink_jax.kernels.solutions import SINGULAR, Candidates, Solutions, cross, every, solve_batch, states_at
-from keplink_jax.kernels.vectors import linearize
 
 _SETTLED = 1e-5  # a Newton step this small, relative to the root, leaves an error near its square
 _CYCLE = ((0, 1), (1, 2), (2, 0))
@@ -64,8 +63,8 @@ def link3_candidates(sights: Sequence[Sight], solver: Solver) -> tuple[Candidate
 
 def _newton_step(momenta: Sequence[EqualMomenta], start: Sequence[Array]) -> list[Array]:
     # Quadric k holds only distances k and k + 1, so Cramer's rule has two terms below and three above.
-    q, dq = linearize(lambda rho: [momenta[i].q(rho[i], rho[j]) for i, j in _CYCLE], start)
-    own, following = [dq[i][i] for i, _ in _CYCLE], [dq[i][j] for i, j in _CYCLE]
+    q = [momenta[i].q(start[i], start[j]) for i, j in _CYCLE]
+    own, following = zip(*(momenta[i].q.gradient(start[i], start[j]) for i, j in _CYCLE), strict=True)
     scale = 1 / (own[0] * own[1] * own[2] + following[0] * following[1] * following[2])
     return [
         (q[i] * own[j] * own[i - 1] - following[i] * (q[j] * own[i - 1] - following[j] * q[i - 1])) * scale

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from keplink_jax.kernels.fusion import stored
-from keplink_jax.kernels.vectors import horner
+from keplink_jax.kernels.vectors import horner, with_slope
 
 SMALLEST, LARGEST = 2.0**-22, 2.0**12  # au: 36 km from the observer, and the inner Oort cloud
 TWINS = 2e-4  # relative distance below which rounding can merge two roots, or make them complex
@@ -65,7 +65,7 @@ def bracketed_roots(coefficients: Sequence[Array]) -> Roots:
         return jax.lax.fori_loop(0, steps, halve, low) + (width >> (steps + 1))
 
     def newton(terms: Sequence[Array], x: Array) -> Array:
-        residual, slope = jax.jvp(lambda at: horner(terms, at), (x,), (jnp.ones_like(x),))
+        residual, slope = with_slope(lambda at: horner(terms, at), x)
         return x - residual / slope
 
     found = floor[:0]

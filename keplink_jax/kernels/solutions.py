@@ -114,7 +114,7 @@ def solve_batch(
 ) -> Solutions:
     """`polished` takes the sights, and gives candidates and whether each has converged."""
 
-    def solve(*sights: Sight) -> tuple[list[Array], Array, Array]:
+    def solve(*sights: Sight) -> tuple[list[Array], Array]:
         found, settled = polished(*sights)
         physical = found.roots.real & every(map(is_bound, sights, found.rho, found.rho_dot))
         physical, settled = stored((physical, settled))
@@ -128,10 +128,11 @@ def solve_batch(
             [Status.NOT_FINITE, Status.DEGENERATE, Status.NOT_CONVERGED],
             Status.OK,
         )
-        return [jnp.where(valid, part, 0.0) for part in (*found.rho, *found.rho_dot)], valid, status.astype(jnp.int32)
+        return [jnp.where(valid, part, 0.0) for part in (*found.rho, *found.rho_dot)], status.astype(jnp.int32)
 
     atts, shape = flatten_batch(atts)
-    parts, valid, status = in_groups(solve, *map(sight_of, jax.lax.stop_gradient(atts)))
+    parts, status = in_groups(solve, *map(sight_of, jax.lax.stop_gradient(atts)))
+    valid = parts[0] > 0
     attach = jax.vmap(lambda slot, given, ok: implicit_root(phi, slot, given, None, ok), (0, None, 0))
     root = jax.vmap(attach)(jnp.stack(parts, axis=-1), stacked_sights(mask_inputs(valid.any(axis=1), atts)), valid)
     return unflatten_batch(Solutions(root[..., : len(atts)], root[..., len(atts) :], valid, status), shape)

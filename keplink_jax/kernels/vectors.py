@@ -112,6 +112,11 @@ def linearize(function: Callable[[list[Any]], Any], point: Sequence[Any], has_au
     return (value[0], slopes, value[1]) if has_aux else (value, slopes)
 
 
+def with_slope(function: Callable[[Array], Any], x: Array) -> tuple[Any, Any]:
+    """The same for one unknown. Without the extra axis, value and slope fuse into one loop."""
+    return jax.jvp(function, (x,), (jnp.ones_like(x),))
+
+
 def horner(coefficients: Any, x: Any) -> Any:
     """Lowest power first."""
     value = coefficients[-1]
