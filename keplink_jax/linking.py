@@ -80,7 +80,8 @@ def run_search(
             saved.flush()
             raise
     with monitor.timing("final orbits"):
-        tables = link_tables(catalog, settled, final_orbits(catalog, [linkage for linkage, _ in settled]))
+        orbits = final_orbits(catalog, [linkage for linkage, _ in settled])
+        linkages, members, residuals = link_tables(catalog, settled, orbits)
     confirmed = sum(not note for _, note in settled)
     counts = {"observations": len(observations), "tracklets": len(catalog)}
     if earlier is not None:
@@ -98,4 +99,4 @@ def run_search(
         "counts": counts | {"confirmed": confirmed, "candidates": len(settled) - confirmed},
         "seconds": {stage: round(seconds, 3) for stage, seconds in monitor.seconds.items()},
     }
-    return LinkResult(*tables, record, tuple(observations.skipped))  # type: ignore[call-arg]
+    return LinkResult(linkages, members, residuals, record, tuple(observations.skipped))

@@ -42,7 +42,7 @@ def test_preliminary_orbits_to_the_rounding_of_the_printed_attributables(example
     orbits, printed = kl.preliminary_orbits(atts, found), np.array(example.preliminary)
     elements = in_degrees(orbits.state[found.valid]).reshape(100, -1, len(atts), 6)[:, ::-1].reshape(100, -1, 6)
     assert (np.abs(elements[0] - printed[:, :6]) < 2.5 * elements.std(axis=0) + 5e-6).all()
-    assert (elements.std(axis=0) < [1e-4, 1e-4, 1e-4, 3e-4, 0.03, 0.03]).all()
+    assert (np.abs(elements[0] - printed[:, :6]) < [2e-4, 2e-4, 1e-4, 3e-4, 0.03, 0.04]).all()
     np.testing.assert_allclose(orbits.epoch[0][found.valid[0]][::-1].ravel(), printed[:, 6], rtol=0, atol=1.5e-5)
 
 

@@ -10,6 +10,9 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
+from astropy import units
+from astropy.table import QTable, Table
+from astropy.time import Time
 from oracle import ARCSEC, read_csv, separation
 
 import keplink_jax as kl
@@ -105,6 +108,21 @@ def test_tables_in_memory_parquet_and_standard_input(tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(gzip.compress(PSV.encode()))))
     for given in (frame, dated, pa.table(frame), frame.to_dict("list"), frame.to_records(), tmp_path / "table", "-"):
         assert_is_the_sample(kl.read_observations(given))
+
+
+def test_an_astropy_table_brings_its_units_and_time_scale():
+    frame = pd.read_csv(io.StringIO(CSV))
+    columns = {
+        "tracklet": frame.tracklet.to_numpy("S8"),
+        "station": ["F51"] * 3,
+        "dec": frame.dec_deg.to_numpy() * units.deg,
+    }
+    columns |= {
+        "ra": np.radians(frame.ra_deg.to_numpy()) * units.rad,
+        "time": Time(frame.mjd_utc + 37 / 86_400, format="mjd", scale="tai"),
+    }
+    for kind in (Table, QTable):
+        assert_is_the_sample(kl.read_observations(kind(columns)))
 
 
 def test_rubin_columns_are_tai_and_degrees(read):

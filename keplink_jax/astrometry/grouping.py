@@ -72,7 +72,7 @@ def _split_jumps(tracklet: np.ndarray, sight: np.ndarray, time: np.ndarray, ledg
     return part
 
 
-def tracklet_names(first: Records, night: np.ndarray, ledger: Ledger) -> np.ndarray:
+def tracklet_names(first: Records, night: np.ndarray, size: np.ndarray, ledger: Ledger) -> np.ndarray:
     """Each tracklet's name in the input, extended by station and night where that is not unique."""
     names = np.where(first.track_id != "", first.track_id, first.name)
     which = factorize(names)[1]
@@ -81,7 +81,8 @@ def tracklet_names(first: Records, night: np.ndarray, ledger: Ledger) -> np.ndar
     spread = np.bincount(which[visits]) > 1
     ledger.count("names that cover several nights or stations, extended", spread.sum())
     shared = np.flatnonzero(uses[which] > 1)
-    shared = shared[np.lexsort((first.ra_deg[shared], first.mjd_tt[shared]))]
+    # Of a tracklet that was split, the largest part keeps the name.
+    shared = shared[np.lexsort((first.ra_deg[shared], first.mjd_tt[shared], -size[shared]))]
     taken = set(names[uses[which] == 1])
     for row, date in zip(shared, iso_dates(night[shared].astype(float), "D"), strict=True):
         stem = name = f"{names[row]}_{first.station[row]}_{date.replace('-', '')}" if spread[which[row]] else names[row]

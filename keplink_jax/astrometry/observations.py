@@ -147,7 +147,7 @@ def observe(records: Records, stations: Mapping[str, Station], ledger: Ledger) -
 
     rows, tracklet = group_tracklets(r, night, ledger)
     first = rows[run_starts(tracklet)]
-    names = tracklet_names(r[first], night[first], ledger)
+    names = tracklet_names(r[first], night[first], np.bincount(tracklet), ledger)
     ledger.count("tracklets of a single detection, which has no rate", (np.bincount(tracklet) == 1).sum())
     return Observations(
         tracklets=names,

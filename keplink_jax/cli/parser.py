@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable
 from importlib.metadata import version
 from pathlib import Path
+from typing import Any
 
 from keplink_jax.cli import benchmark, demo, link, results, solve, survey
 from keplink_jax.io.options import DATE_ORDERS, TIME_SCALES
@@ -91,12 +92,12 @@ def _add_survey_options(parser: argparse.ArgumentParser) -> None:
 
 
 def build_parser() -> argparse.ArgumentParser:
-    style = {"formatter_class": argparse.RawDescriptionHelpFormatter, "allow_abbrev": False}
+    style: dict[str, Any] = {"formatter_class": argparse.RawDescriptionHelpFormatter, "allow_abbrev": False}
     top = argparse.ArgumentParser(
         prog="keplink",
         description="Link asteroid tracklets across days or years, and fit their orbits.",
         epilog="examples:\n  keplink demo\n  keplink link observations.psv --out results",
-        **style,  # type: ignore[arg-type]
+        **style,
     )
     top.add_argument("--version", action="version", version=f"keplink {version('keplink-jax')}")
     commands = top.add_subparsers(dest="command", metavar="COMMAND", required=True)
@@ -105,7 +106,7 @@ def build_parser() -> argparse.ArgumentParser:
         name: str, run: Callable[[argparse.Namespace], None], job: str, example: str
     ) -> argparse.ArgumentParser:
         epilog = f"example:\n  keplink {name} {example}".rstrip()
-        parser = commands.add_parser(name, help=job, description=job, epilog=epilog, **style)  # type: ignore[arg-type]
+        parser = commands.add_parser(name, help=job, description=job, epilog=epilog, **style)
         parser.set_defaults(run=run)
         return parser
 

@@ -3,7 +3,7 @@
 import math
 from argparse import Namespace
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import combinations, islice
 
 import numpy as np
@@ -45,13 +45,14 @@ def run_solutions(options: Namespace) -> None:
     check_output(options)
     observations, size = read_input(options), options.size
     noun = "pairs" if size == 2 else "triplets"
+    groups: Iterator[Sequence[int]]
     if options.listed:
         listed = read_tracklet_list(options.listed, observations.tracklets, size)
         groups, total = iter(listed.tolist()), len(listed)
     catalog = Catalog.of(observations)
     rank = np.argsort(catalog.source)
     if not options.listed:
-        groups, total = combinations(catalog.source.tolist(), size), math.comb(len(catalog), size)  # type: ignore[assignment]
+        groups, total = combinations(catalog.source.tolist(), size), math.comb(len(catalog), size)
     warn(
         f"{total:,} {noun}"
         + (f"; --{noun} takes a shorter list, and `keplink link` searches blind" if total > 1e6 else "")

@@ -45,7 +45,8 @@ def to_arrow(table: Any) -> pa.Table:
 
 def _column(name: str, column: Any) -> tuple[str, pa.Array]:
     if hasattr(column, "scale") and hasattr(column, "mjd"):  # an astropy Time knows its own scale
-        return "mjd_tt", pa.array(np.asarray(column.tt.mjd))
+        # Converting it would have astropy look for new leap seconds on the network.
+        return f"mjd_{column.scale}", pa.array(np.asarray(column.mjd))
     unit = str(getattr(column, "unit", None) or "")
     if unit and name.lower().startswith(("ra", "dec", "rms", "sigma")) and not name.lower().endswith(unit):
         name = f"{name}_{unit if unit in _UNIT_SUFFIXES else 'in_' + unit}"

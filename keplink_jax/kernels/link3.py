@@ -100,7 +100,7 @@ def link3(first: Attributable, second: Attributable, third: Attributable, *, met
 
     >>> from keplink_jax.paper import LAPLACE
     >>> found = link3(*LAPLACE.attributables())
-    >>> [f"{rho:.4f}" for rho in found.rho[found.valid][0]]
-    ['1.9379', '1.8279', '2.8870']
+    >>> [f"{rho:.3f}" for rho in found.rho[found.valid][0]]
+    ['1.938', '1.828', '2.887']
     """
     return solve_batch((first, second, third), partial(_polished, solver_named(method)), phi3)

@@ -117,14 +117,14 @@ def _stronger_part(linkage: Linkage) -> Sequence[int]:
 
 def prune(catalog: Catalog, linkages: Sequence[Linkage]) -> list[Linkage]:
     """Cut each linkage at its weak joints, where that leaves enough nights to confirm."""
-    result = list(linkages)
-    weak = range(len(result))
-    while parts := [
-        (k, part)
-        for k in weak
-        if result[k].weakest < CONFIRM_ODDS and catalog.nights(part := _stronger_part(result[k])) >= CONFIRM_NIGHTS
-    ]:
-        fits = fit_linkages(catalog, [with_members(result[k], part) for k, part in parts])
-        fitted = {k: fit for (k, _), fit in zip(parts, fits, strict=True) if isinstance(fit, Linkage)}
-        result, weak = [fitted.get(k, linkage) for k, linkage in enumerate(result)], list(fitted)  # type: ignore[assignment]
+    result, changed = list(linkages), list(range(len(linkages)))
+    while changed:
+        parts = {k: _stronger_part(result[k]) for k in changed if result[k].weakest < CONFIRM_ODDS}
+        parts = {k: part for k, part in parts.items() if catalog.nights(part) >= CONFIRM_NIGHTS}
+        fits = fit_linkages(catalog, [with_members(result[k], part) for k, part in parts.items()])
+        changed = []
+        for k, fit in zip(parts, fits, strict=True):
+            if isinstance(fit, Linkage):
+                result[k] = fit
+                changed.append(k)
     return result

@@ -70,8 +70,8 @@ def fit_groups(
         ):
             seen = padded_detections(catalog, obs, [groups[k] for k in which], slots)
             out = np.zeros((len(which), slots), bool)
-            for lane, k in enumerate(which if rejected is not None else ()):
-                out[lane, : totals[k]] = rejected[k]  # type: ignore[index]
+            if rejected is not None:
+                out[seen.used] = np.concatenate([rejected[k] for k in which])
             lanes, now, fits = np.arange(len(which)), state[which], None
             for iterations in rounds:
                 common = (catalog.planets, iterations, tolerance, leniency if rejected is None else 0.0, prior)
