@@ -19,7 +19,8 @@ from keplink_jax.kernels.solutions import Solutions
 from keplink_jax.kernels.track import track_of
 from keplink_jax.kernels.vectors import Vec, inner, select
 
-ACCEPT_CHI2 = {2: 13.8, 3: 22.5}  # one true case in 1,000 exceeds these, at 2 and 6 degrees of freedom
+# For 2 and 6 degrees of freedom. Real errors have long tails, and a pair has no other tracklet to make up for one.
+ACCEPT_CHI2 = {2: 20.0, 3: 22.5}
 NEAREST = 0.02  # au; every pair has a root near the observer's own orbit
 
 
