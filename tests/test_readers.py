@@ -218,8 +218,8 @@ def test_two_line_records_and_their_ades_twins(read):
 
 
 def test_old_radar_and_superseded_records(read):
-    old = "00005         A1948 11 06.8549  01 15.5     -00 30               10.2   CK004094\n"
-    obs = read(old + old.replace("A1948", "X1948") + "00005         R1980 11 13.910417" + "251".rjust(48) + "\n")
+    old = "00777         A1941 03 21.7312  01 15.5     -00 30               12.0        024\n"
+    obs = read(old + old.replace("A1941", "X1941") + "00777         R1994 06 02.250000" + "251".rjust(48) + "\n")
     np.testing.assert_allclose(np.degrees([obs.ra[0], obs.dec[0]]), [18.875, -0.5])
     assert obs.sigma[0, 0] > 20 * ARCSEC
     assert obs.notes["radar records skipped"] == obs.notes["superseded records skipped"] == 1

@@ -21,7 +21,7 @@ from keplink_jax.io.tables import make_table, table_bytes, write_table
 OBSERVERS = [
     ("F51", "", None, None, None, None),
     ("000", "", None, None, None, None),
-    ("C51", "ICRF_KM", 399, -6063.891, 2951.8836, 1376.0726),
+    ("C51", "ICRF_KM", 399, -5812.345, 3210.9876, 1543.2109),
     ("258", "ICRF_AU", 399, 0.0075, -0.0062, 0.0001),
     ("247", "WGS84", 399, 289.25, -30.24, 2663.0),
 ]
