@@ -17,6 +17,7 @@ from keplink_jax.files import refuse_overwrite, write_together
 from keplink_jax.io.tables import make_table, table_bytes
 from keplink_jax.kernels import listing
 from keplink_jax.kernels.constants import ARCSEC, DAY_S
+from keplink_jax.kernels.kepler import from_elements
 from keplink_jax.search.tiles import Tiled, on_every_device
 from keplink_jax.tabulation import describe_orbits
 
@@ -31,7 +32,7 @@ POPULATIONS = {
 CADENCES = {"years": (1, 60), "seasons": (3, 200), "fortnight": (14, 0)}
 FILES = ("observations.csv", "truth.csv", "orbits.csv")
 _START, _SLOTS, _CANDIDATES = 58_000, 32, 64
-_STATES, _DIRECTIONS = Tiled(listing.states_of_elements, 256), Tiled(listing.directions, 64, common=1)
+_STATES, _DIRECTIONS = Tiled(from_elements, 256), Tiled(listing.directions, 64, common=1)
 
 
 class Survey(NamedTuple):

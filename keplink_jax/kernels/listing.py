@@ -8,7 +8,7 @@ from jax import Array
 
 from keplink_jax.kernels.attributable import Attributable
 from keplink_jax.kernels.integrals import sight_of
-from keplink_jax.kernels.kepler import Orbit, from_elements, to_elements
+from keplink_jax.kernels.kepler import Orbit, to_elements
 from keplink_jax.kernels.link2 import link2, link2_candidates
 from keplink_jax.kernels.link3 import link3, link3_candidates
 from keplink_jax.kernels.nbody import Planets
@@ -52,10 +52,6 @@ def elements_with_slopes(state: Array) -> tuple[Array, Array]:
 
     values, slopes = linearize(elements, list(state.T))
     return values, jnp.moveaxis(slopes, 0, -1)
-
-
-def states_of_elements(elements: Array) -> Array:
-    return from_elements(elements)
 
 
 def directions(planets: Planets | None, state: Array, epoch: Array, mjd_tt: Array, observer: Array) -> Array:

@@ -103,6 +103,12 @@ def compatibility(attributables: Sequence[Attributable], solutions: Solutions) -
     return for_valid_slots(jax.vmap(compatibility_at), attributables, solutions)
 
 
+def _with_stand_ins(orbit: Orbit) -> tuple[Array, Array]:
+    """Which states are orbits, and the states with a harmless one in place of an invalid slot's zeros."""
+    known = (jnp.asarray(orbit.state) != 0).any(axis=-1)
+    return known, jnp.where(known[..., None], orbit.state, jnp.array([3.0, 0, 0, 0, 0.01, 0]))
+
+
 @jax.jit
 def attribution_penalty(
     orbit: Orbit, covariance: Float[ArrayLike, "... 6 6"], attributable: Attributable, observations: ArrayLike = 1
@@ -132,9 +138,7 @@ def attribution_penalty(
         miss = miss.at[0].set(wrap(miss[0]))
         return miss @ solve_dense(slope @ spread @ slope.T + att.covariance, miss)
 
-    # The zeros of an invalid slot are no orbit: give them a harmless one, and the result zero.
-    known = (jnp.asarray(orbit.state) != 0).any(axis=-1)
-    state = jnp.where(known[..., None], orbit.state, jnp.array([3.0, 0, 0, 0, 0.01, 0]))
+    known, state = _with_stand_ins(orbit)
     batched = jnp.vectorize(penalty, signature="(s),(),(s,s),(a),(a,a),(),(v),(v)->()")
     return jnp.where(known, batched(state, orbit.epoch, covariance, *jax.tree.leaves(attributable)), 0.0) / observations
 
@@ -143,8 +147,7 @@ def attribution_penalty(
 def keplerian_rms(orbit: Orbit, detections: Detections) -> Float[Array, "..."]:
     """The rms per coordinate (rad) of the detections about a conic. The paper starts its fit from the least."""
     d = detections
-    known = (jnp.asarray(orbit.state) != 0).any(axis=-1)
-    state = jnp.where(known[..., None], orbit.state, jnp.array([3.0, 0, 0, 0, 0.01, 0]))
+    known, state = _with_stand_ins(orbit)
     ra, dec = jnp.moveaxis(predict(Orbit(state, orbit.epoch), d.mjd_tt, d.observer_position), -1, 0)
     squares = (wrap(d.ra - ra) * jnp.cos(d.dec)) ** 2 + (d.dec - dec) ** 2
     return jnp.where(known, jnp.sqrt(0.5 * squares.mean(axis=-1, where=d.used)), 0.0)
