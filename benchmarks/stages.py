@@ -1,15 +1,9 @@
-"""What survives each stage of `link` on the real sets, true and false: python benchmarks/stages.py [SET...]
+"""What survives each stage of `link` on the real sets, true and false: python benchmarks/stages.py [SET...]"""
 
-Some objects stand in the truth under two labels, with and without their number: Z6888K11WF0V and K11WF0V.
-Scores are given for the labels as they are, and with such labels joined. Stages use the joined ones.
-"""
-
-import re
 import sys
 from collections import Counter, defaultdict
 
 import numpy as np
-import pyarrow as pa
 from common import DATA, SETS, observations_of, require_data
 
 import keplink_jax as kl
@@ -43,19 +37,13 @@ class Funnel(Monitor):
 require_data()
 for name in sys.argv[1:] or SETS:
     truth = read_truth(DATA / name / "truth.csv")
-    labels = [re.sub(r"^\w\d{4}(?=[IJK]\d\d\w{4}$)", "", label) for label in truth["object"].to_pylist()]
-    joined = truth.set_column(1, "object", pa.array(labels))
+    labels = truth["object"].to_pylist()
     nights = Counter(label for label, _ in set(zip(labels, truth["night"].to_pylist(), strict=True)) if label)
     findable = {label for label, count in nights.items() if count >= 4}
-    funnel = Funnel(joined)
+    funnel = Funnel(truth)
     result = run_search(kl.read_observations(observations_of(name)), Settings(), None, None, funnel)
     print(f"\n{name:<20}{'true':>10}{'false':>12}{'unlabelled':>12}{'objects':>9} of {len(findable)}")
     for stage in STAGES:
         kinds, reached = funnel.kinds[stage], len(funnel.reached[stage] & findable)
         print(f"{stage:<20}{kinds['true']:>10,}{kinds['false']:>12,}{kinds['unlabelled']:>12,}{reached:>9}")
-    for title, table in (("labels as they are", truth), ("labels joined", joined)):
-        print(
-            f"{title}:",
-            {field: round(value, 4) for field, value in kl.score(result, table)._asdict().items()},
-            flush=True,
-        )
+    print(result, kl.score(result, truth), sep="\n", flush=True)

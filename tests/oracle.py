@@ -8,6 +8,10 @@ from keplink_jax import Attributable
 
 MU, LIGHT, ARCSEC = 0.01720209895**2, 173.1446326742403, np.pi / 648_000
 OBLIQUITY = 84381.448 * ARCSEC
+AU_KM = 149_597_870.7
+# Reciprocal masses, and the ephemeris's path from the barycentre.
+BODIES = {(1,): 6023657.33, (2,): 408523.7187, (3, 399): 332946.0487, (3, 301): 27068703.2, (4,): 3098703.59}
+BODIES |= {(5,): 1047.348644, (6,): 3497.9018, (7,): 22902.98, (8,): 19412.26}
 RANGES = {"main belt": ((2.1, 3.3), 0.3), "near-Earth": ((0.8, 2.2), 0.7), "distant": ((30, 60), 0.3)}
 
 

@@ -1,7 +1,5 @@
 """Real astrometry with known truth."""
 
-import re
-
 import numpy as np
 import pyarrow as pa
 import pytest
@@ -9,10 +7,14 @@ from oracle import STATE, columns, covariance_of, groups, read_csv, to_icrf
 
 import keplink_jax as kl
 
+# The least share of true ones kept and the greatest of false ones: docs/figures.md has what is measured.
 LIMITS = {
-    "pairs": {"panstarrs": (0.975, 0.025), "all": (0.975, 0.05)},
-    "triplets": {"panstarrs": (0.93, 0.005), "all": (0.93, 0.005)},
+    "pairs": {"panstarrs": (0.985, 0.016), "all": (0.975, 0.028)},
+    "triplets": {"panstarrs": (0.98, 0.001), "all": (0.978, 0.001)},
 }
+# Objects missed, objects not whole, and impure linkages, as measured.
+MEASURED = {"years": (2, 4, 0), "archive": (3, 3, 3), "fortnight": (2, 2, 0), "distant": (2, 2, 1)}
+ROUNDING = 1  # object; another processor may round a close decision the other way
 
 
 @pytest.mark.parametrize(("command", "kind"), [("link2", "pairs"), ("link3", "triplets")])
@@ -32,18 +34,14 @@ def test_true_ones_are_kept_and_false_ones_dropped(data, keplink, tmp_path, comm
         assert false <= most_false
 
 
-@pytest.mark.parametrize(
-    ("name", "completeness", "purity"), [("years", 0.92, 0.99), ("fortnight", 0.95, 0.995), ("distant", 0.8, 0.98)]
-)
-def test_blind_search(data, name, completeness, purity):
-    # The truth lists some objects under two labels, with and without their number: Z6888K11WF0V and K11WF0V.
-    rows = read_csv(data / name / "truth.csv")
-    truth = pa.Table.from_pylist(
-        [{**row, "object": re.sub(r"^\w\d{4}(?=K\d\d\w{4}$)", "", row["object"])} for row in rows]
-    )
-    found = kl.score(kl.link(kl.read_observations(next((data / name).glob("observations.*")))), truth)
-    assert found.completeness >= completeness
-    assert found.purity >= purity
+@pytest.mark.parametrize("name", MEASURED)
+def test_blind_search(data, name):
+    result = kl.link(kl.read_observations(next((data / name).glob("observations.*"))))
+    found = kl.score(result, pa.Table.from_pylist(read_csv(data / name / "truth.csv")))
+    missed, not_whole, impure = MEASURED[name]
+    assert round(found.findable * (1 - found.completeness)) <= missed + ROUNDING
+    assert round(found.findable * (1 - found.whole)) <= not_whole + ROUNDING
+    assert found.impure <= impure
 
 
 def test_null_search_confirms_nothing(data):

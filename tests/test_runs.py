@@ -1,12 +1,13 @@
 """Long runs: checkpoints, interruptions, several devices and several hosts."""
 
 import errno
+import json
 import os
 import shutil
+import signal
 import socket
 import subprocess
 import sys
-import time
 from pathlib import Path
 
 import jax
@@ -16,6 +17,7 @@ from oracle import groups
 
 import keplink_jax as kl
 from keplink_jax.search import checkpoint, sweep, tiles
+from keplink_jax.search.monitor import Monitor
 
 
 def start(*arguments, **environment):
@@ -35,20 +37,57 @@ def finish(*processes):
             process.kill()
 
 
-def test_a_killed_run_resumes_to_the_same_result(keplink, tmp_path):
+KILLED_IN_THE_SECOND_SWEEP = """
+import os, signal, sys
+from keplink_jax.cli.main import main
+from keplink_jax.search.checkpoint import Checkpoint
+
+offer = Checkpoint.offer
+
+def offer_and_die(self, progress):
+    offer(self, progress)
+    if progress.sweep:
+        self.flush()
+        os.kill(os.getpid(), signal.SIGKILL)
+
+Checkpoint.offer = offer_and_die
+main(sys.argv[1:])
+"""
+
+
+@pytest.fixture
+def solved(monkeypatch):
+    """A list that gets the size of every block of pairs that this process solves."""
+    sizes, passed = [], Monitor.passed
+
+    def note(self, stage, members):
+        sizes.extend([len(members)] if stage == "pairs solved" else [])
+        passed(self, stage, members)
+
+    monkeypatch.setattr(Monitor, "passed", note)
+    return sizes
+
+
+def pairs_saved(path):
+    with np.load(path) as archive:
+        return json.loads(str(archive["header"]))["counts"]["pairs solved"]
+
+
+def test_a_killed_run_resumes_to_the_same_result(keplink, solved, tmp_path):
     kl.simulate(150, unrelated=1000, seed=4).write(tmp_path)
     observations, out = tmp_path / "observations.csv", tmp_path / "out"
     keplink("link", observations, "--out", tmp_path / "whole")
-    process = start("link", observations, "--out", out)
-    while not (out / "checkpoint.npz").exists() and process.poll() is None:
-        time.sleep(0.01)
-    process.kill()
-    process.communicate()
+    command = [sys.executable, "-c", KILLED_IN_THE_SECOND_SWEEP, "link", observations, "--out", out]
+    assert subprocess.run(command, capture_output=True).returncode == -signal.SIGKILL
+    whole, saved = sum(solved), pairs_saved(out / "checkpoint.npz")
+    assert 0.5 * whole < saved < whole
+    solved.clear()
     assert not (out / "linkages.csv").exists()
     assert "other max_gap_days" in keplink("link", observations, "--out", out, "--max-gap", 500, code=2).err
     (tmp_path / "fewer.csv").write_text("".join(observations.read_text().splitlines(keepends=True)[:-4]))
     assert "other observations" in keplink("link", tmp_path / "fewer.csv", "--out", out, code=2).err
     assert "resuming" in keplink("link", observations, "--out", out).err
+    assert sum(solved) == whole - saved
     for name in ("linkages.csv", "members.csv", "residuals.csv"):
         assert (out / name).read_bytes() == (tmp_path / "whole" / name).read_bytes()
 
@@ -77,13 +116,16 @@ def test_ctrl_c_between_blocks_loses_nothing(survey, keplink, tmp_path, monkeypa
     assert resumed.record["counts"] == whole.record["counts"]
 
 
-def test_a_stored_version_1_checkpoint_resumes_and_a_damaged_one_is_refused(tmp_path):
-    stored = Path(__file__).parent / "stored" / "v1"
-    path, obs = (
-        Path(shutil.copy(stored / "checkpoint.npz", tmp_path)),
-        kl.read_observations(stored / "observations.csv"),
-    )
-    assert groups(kl.link(obs, checkpoint=path)) == groups(kl.read_result(stored))
+@pytest.mark.parametrize("name", ["v1", "v1_midway"])
+def test_a_stored_checkpoint_resumes_and_a_damaged_one_is_refused(name, solved, tmp_path):
+    stored = Path(__file__).parent / "stored" / name
+    path = Path(shutil.copy(stored / "checkpoint.npz", tmp_path))
+    obs, saved = kl.read_observations(stored / "observations.csv"), pairs_saved(path)
+    resumed, whole = kl.link(obs, checkpoint=path), kl.read_result(stored)
+    for status in ("confirmed", "candidate"):
+        assert groups(resumed, status) == groups(whole, status)
+    assert resumed.record["counts"]["pairs solved"] == saved + sum(solved)
+    assert sum(solved) < kl.link(obs).record["counts"]["pairs solved"] / 2
     path.write_bytes(path.read_bytes()[:-200])
     with pytest.raises(kl.InputError, match="damaged"):
         kl.link(obs, checkpoint=path)
