@@ -4,10 +4,12 @@ import os
 import sys
 from pathlib import Path
 
-from keplink_jax.search.cache import enable_cache
+from keplink_jax.io.lists import read_truth
+from keplink_jax.runtime.cache import enable_cache
 
+CLONE = Path(__file__).resolve().parents[1]
 SETS = ("years", "archive", "fortnight", "distant")
-DATA = Path(os.environ.get("KEPLINK_DATA") or Path(__file__).resolve().parents[2] / "shared" / "data")
+DATA = Path(os.environ.get("KEPLINK_DATA") or CLONE.parent / "shared" / "data")
 enable_cache()
 
 
@@ -19,3 +21,12 @@ def require_data():
 
 def observations_of(name):
     return next((DATA / name).glob("observations.*"))
+
+
+def truth_of(name):
+    return read_truth(DATA / name / "truth.csv")
+
+
+def labels_of(name):
+    """Each tracklet's object; empty if it is unknown."""
+    return {row["tracklet"]: row["object"] for row in truth_of(name).to_pylist()}

@@ -1,87 +1,112 @@
 """What each pair filter drops and loses, and what the single-precision screen loses."""
 
 import csv
-import time
+from typing import NamedTuple
 
 import numpy as np
-from common import DATA, observations_of, require_data
+from common import DATA, labels_of, observations_of, require_data, truth_of
 
 import keplink_jax as kl
-from keplink_jax.io.simple_table import read_truth
-from keplink_jax.rows import factorize
-from keplink_jax.search.catalog import Catalog
-from keplink_jax.search.pair_filters import SHORT_GAP, chord_applies, neighbours
-from keplink_jax.search.pairs import conic_edges
-
-require_data()
-
-
-def load(name):
-    catalog = Catalog.of(kl.read_observations(observations_of(name)))
-    objects = {row["tracklet"]: row["object"] for row in read_truth(DATA / name / "truth.csv").to_pylist()}
-    names = catalog.stated.tracklets[catalog.source]
-    return catalog, names, factorize(np.array([objects[name] for name in names], object))[1]
+from keplink_jax.astrometry.observations import details_of
+from keplink_jax.kernels.thresholds import NEAREST_AU
+from keplink_jax.orbits.pairs import conic_orbits
+from keplink_jax.runtime.groups import factorize
+from keplink_jax.search.pair_choice import smooth_pairs
+from keplink_jax.search.thresholds import PAIR_CHI2
+from keplink_jax.tracklets.motion import SHORT_GAP_DAYS, chord_applies
+from keplink_jax.tracklets.table import TrackletTable
 
 
-def report(title, kept, true, seconds=None):
-    cost = "" if seconds is None else f", {seconds / len(kept) * 1e9:.0f} ns a pair"
-    print(
-        f"{title}: drops {1 - kept[~true].mean():.3%} of false pairs, loses {1 - kept[true].mean():.3%} of true{cost}"
-    )
+class Labelled(NamedTuple):
+    tracklets: TrackletTable
+    names: np.ndarray
+    label: np.ndarray  # a number for each object
 
-
-def conic_meets_regions(c, first, second):
-    """Does q(rho1, rho2) = 0 cross the box of admissible distances? q is a sum of one parabola in each."""
-    axis = np.cross(*(np.cross(c.observer[k], c.sight[k]) for k in (first, second)))
-    spans = []
-    for k in (first, second):
-        e, eta, q, v = c.sight[k], c.rate[k], c.observer[k], c.attributables.observer_velocity[k]
-        a, b, g = (
-            (term * axis).sum(axis=1) for term in (np.cross(e, eta), np.cross(q, eta) + np.cross(e, v), np.cross(q, v))
+    @classmethod
+    def load(cls, name):
+        tracklets = TrackletTable(kl.read_observations(observations_of(name)))
+        labels = labels_of(name)
+        names = tracklets.stated.tracklets[tracklets.source]
+        return cls(
+            tracklets, names, factorize(np.array([labels[own] for own in names], object)).which
         )
-        rho = np.stack([0 * a + 0.02, c.farthest[k], np.clip(-b / (2 * a), 0.02, c.farthest[k])])
-        spans.append((a * rho + b) * rho + g)
-    return (spans[0].min(axis=0) <= spans[1].max(axis=0)) & (spans[1].min(axis=0) <= spans[0].max(axis=0))
+
+    def true(self, pairs):
+        first, second = self.label[pairs].T
+        return first == second
 
 
-c, _, label = load("fortnight")
-everyone = np.arange(len(c))
-first, second = neighbours(c, everyone, everyone, SHORT_GAP)
-first, second = first[first < second], second[first < second]
-true = label[first] == label[second]
+def report(title, kept, true):
+    dropped, lost = 1 - kept[~true].mean(), 1 - kept[true].mean()
+    print(f"{title}: drops {dropped:.3%} of false pairs, loses {lost:.3%} of true")
 
 
-def count_pairs(*keys):
-    counts = np.unique(np.column_stack(keys), axis=0, return_counts=True)[1]
+def pairs_alike(*keys):
+    _, counts = np.unique(np.column_stack(keys), axis=0, return_counts=True)
     return (counts * (counts - 1) // 2).sum()
 
 
-all_true = count_pairs(label) - count_pairs(label, c.night)
-all_false = count_pairs(0 * label) - count_pairs(c.night) - all_true
-print(
-    f"fortnight, sky index: drops {1 - (~true).sum() / all_false:.4%} of false pairs,",
-    f"loses {1 - true.sum() / all_true:.3%} of true",
-)
-magnitude = c.stated._records.magnitude[c.first_row]
-report("fortnight, then brightness within 1 mag", ~(np.abs(magnitude[first] - magnitude[second]) > 1), true)
+def over_days():
+    tracklets, _, label = fortnight = Labelled.load("fortnight")
+    everyone = np.arange(len(tracklets))
+    pairs = smooth_pairs(tracklets, everyone, count=len(everyone), max_gap_days=np.inf)
+    true = fortnight.true(pairs)
+    all_true = pairs_alike(label) - pairs_alike(label, tracklets.night)
+    all_false = pairs_alike(0 * label) - pairs_alike(tracklets.night) - all_true
+    print(
+        f"fortnight, sky index: drops {1 - (~true).sum() / all_false:.4%} of false pairs,",
+        f"loses {1 - true.sum() / all_true:.3%} of true",
+    )
+    one, other = details_of(tracklets.stated).records.magnitude[tracklets.first_row][pairs].T
+    report("fortnight, then brightness within 1 mag", ~(np.abs(one - other) > 1), true)
 
-c, _, label = load("distant")
-first, second = np.nonzero(c.epoch - c.epoch[:, None] > SHORT_GAP)
-report("distant, reach of the chord model", chord_applies(c, first, second), label[first] == label[second])
 
-c, names, _ = load("pairs")
-index = {name: k for k, name in enumerate(names)}
-with open(DATA / "pairs" / "pairs.csv") as file:
-    first, second, true = np.array([(index[a], index[b], int(same)) for a, b, same, _ in list(csv.reader(file))[1:]]).T
-true = true > 0
-start = time.perf_counter()
-meets = conic_meets_regions(c, first, second)
-report("pairs, q = 0 meets both admissible regions", meets, true, time.perf_counter() - start)
-for float32 in (False, True):
-    found = set(map(tuple, conic_edges(c, np.column_stack([first, second]), float32=float32).ends.tolist()))
-    kept = np.array([pair in found for pair in zip(first.tolist(), second.tolist(), strict=True)])
-    report(f"pairs, Link2 and refinement{' behind the float32 screen' * float32}", kept, true)
-for name in ("years", "distant"):
-    observations, truth = kl.read_observations(observations_of(name)), read_truth(DATA / name / "truth.csv")
+def far_away():
+    distant = Labelled.load("distant")
+    epoch = distant.tracklets.epoch
+    pairs = np.argwhere(epoch - epoch[:, None] > SHORT_GAP_DAYS)
+    kept = chord_applies(distant.tracklets, pairs)
+    report("distant, reach of the chord model", kept, distant.true(pairs))
+
+
+def conic_meets_regions(tracklets, pairs):
+    """Does q(rho1, rho2) = 0 cross the box of admissible distances? q is one parabola in each."""
+    axis = np.cross(*(np.cross(tracklets.observer[k], tracklets.sight[k]) for k in pairs.T))
+
+    def parabola(k):
+        e, eta, farthest = tracklets.sight[k], tracklets.rate[k], tracklets.farthest[k]
+        q, q_dot = tracklets.observer[k], tracklets.observer_velocity[k]
+        terms = (np.cross(e, eta), np.cross(q, eta) + np.cross(e, q_dot), np.cross(q, q_dot))
+        E, F, G = ((term * axis).sum(axis=1) for term in terms)
+        rho = np.stack([0 * E + NEAREST_AU, farthest, np.clip(-F / (2 * E), NEAREST_AU, farthest)])
+        return (E * rho + F) * rho + G
+
+    one, other = map(parabola, pairs.T)
+    return (one.min(axis=0) <= other.max(axis=0)) & (other.min(axis=0) <= one.max(axis=0))
+
+
+def over_years():
+    tracklets, names, _ = Labelled.load("pairs")
+    index = {name: k for k, name in enumerate(names)}
+    with open(DATA / "pairs" / "pairs.csv") as file:
+        rows = list(csv.DictReader(file))
+    pairs = np.array([(index[row["tracklet_1"]], index[row["tracklet_2"]]) for row in rows])
+    true = np.array([row["same"] == "1" for row in rows])
+    report(
+        "pairs, q = 0 meets both admissible regions", conic_meets_regions(tracklets, pairs), true
+    )
     for float32 in (False, True):
-        print(f"{name}, float32 screen {float32}:", kl.score(kl.link(observations, float32_screen=float32), truth))
+        found = conic_orbits(tracklets, pairs, gate=PAIR_CHI2, float32=float32)
+        solved = set(map(tuple, found.ends.tolist()))
+        kept = np.array([tuple(pair) in solved for pair in pairs.tolist()])
+        report(f"pairs, Link2 and refinement{' behind the float32 screen' * float32}", kept, true)
+
+
+require_data()
+over_days()
+far_away()
+over_years()
+for name in ("years", "distant"):
+    for float32 in (False, True):
+        result = kl.link(observations_of(name), float32_screen=float32)
+        print(f"{name}, float32 screen {float32}:", kl.score(result, truth_of(name)))

@@ -21,14 +21,20 @@ def write_lines(path, count):
         ):
             for step in range(4):
                 date = f"{year} {month:02d} {day:02d}.{time + 12_000 * step:06d}"
-                place = f"{h:02d} {m:02d} {20 + 0.6 * step:06.3f}{d:+03d} {dm:02d} {30 + step:05.2f}"
-                file.write(f"     t{k:06x}  C{date}{place}         21.4 w      {('F51', 'G96', '703')[site]}\n")
+                place = (
+                    f"{h:02d} {m:02d} {20 + 0.6 * step:06.3f}{d:+03d} {dm:02d} {30 + step:05.2f}"
+                )
+                station = ("F51", "G96", "703")[site]
+                file.write(f"     t{k:06x}  C{date}{place}         21.4 w      {station}\n")
 
 
 for count in map(int, sys.argv[1:] or (1_000_000, 10_000_000)):
     with tempfile.TemporaryDirectory() as scratch:
         write_lines(Path(scratch, "big.obs"), count)
         before = baseline_seconds()
-        seconds, memory = run_measured("attributables", Path(scratch, "big.obs"), "--out", Path(scratch, "out.csv"))
+        seconds, memory = run_measured(
+            "attributables", Path(scratch, "big.obs"), "--out", Path(scratch, "out.csv")
+        )
     solves = seconds / min(before, baseline_seconds())
-    print(f"{count:,} lines: {solves / 1e6:.2f} million baseline solves ({seconds:.1f} s), {memory:.2f} GB", flush=True)
+    cost = f"{solves / 1e6:.2f} million baseline solves ({seconds:.1f} s), {memory:.2f} GB"
+    print(f"{count:,} lines: {cost}", flush=True)

@@ -1,6 +1,6 @@
 """Which elements feel astrometric error most: python benchmarks/sensitivity.py [FOLDER]
 
-Draws sensitivity_noise.png and sensitivity_gap.png, and prints the medians at 0.1 arcsec and two years.
+Draws sensitivity_noise.png and sensitivity_gap.png. Prints the medians at 0.1 arcsec and two years.
 """
 
 import sys
@@ -11,10 +11,10 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 import keplink_jax as kl
-from keplink_jax.astrometry import ephemeris
+from keplink_jax.astrometry.solar_system import earth_position
 from keplink_jax.astrometry.stations import earth_fixed_to_icrf, mpc_stations
 from keplink_jax.kernels.constants import ARCSEC
-from keplink_jax.simulation import draw_elements
+from keplink_jax.simulation.populations import draw_elements
 
 COUNT, POOL, EPOCH = 256, 4096, 58_000.0
 POPULATIONS = ("main-belt", "near-earth", "trojan", "distant")
@@ -25,30 +25,42 @@ rng = np.random.default_rng(0)
 
 
 def observe(population, gap):
-    """Three one-hour tracklets from F51, `gap` days apart within a quarter, as far from the Sun as the pool allows."""
-    orbit = kl.Orbit(kl.from_elements(draw_elements(rng, [population] * POOL)), np.full(POOL, EPOCH))
+    """Three one-hour tracklets from F51, `gap` days apart within a quarter; the pool's darkest."""
+    orbit = kl.Orbit(
+        kl.from_elements(draw_elements(rng, [population] * POOL)), np.full(POOL, EPOCH)
+    )
     nights = EPOCH + np.cumsum(np.rint(gap * rng.uniform(0.75, 1.25, (POOL, 3))), axis=1)
     mjd = (nights[..., None] + 0.41 + np.arange(4) / 72).ravel()
     station = earth_fixed_to_icrf(np.tile(mpc_stations()["F51"].earth_fixed(), (len(mjd), 1)), mjd)
-    mjd, observer = mjd.reshape(POOL, 12), (ephemeris.earth_position(mjd) + station).reshape(POOL, 12, 3)
+    mjd, observer = mjd.reshape(POOL, 12), (earth_position(mjd) + station).reshape(POOL, 12, 3)
     offset = np.asarray(kl.propagate(orbit, mjd))[..., :3] - observer
-    dark = np.argsort(-((offset * observer).sum(axis=-1) / np.linalg.norm(offset, axis=-1)).min(axis=1))[:COUNT]
+    dark = np.argsort(
+        -((offset * observer).sum(axis=-1) / np.linalg.norm(offset, axis=-1)).min(axis=1)
+    )[:COUNT]
     sky = np.asarray(kl.predict(orbit, mjd, observer))
-    return kl.Orbit(*(part[dark] for part in orbit)), *(x[dark].reshape(COUNT, 3, 4, -1) for x in (mjd, sky, observer))
+    return kl.Orbit(*(part[dark] for part in orbit)), *(
+        x[dark].reshape(COUNT, 3, 4, -1) for x in (mjd, sky, observer)
+    )
 
 
 def errors(truth, found, usable):
     """Of the solution nearest the truth in position; NaN where there is none."""
-    true = np.asarray(kl.propagate(kl.Orbit(truth.state[:, None], EPOCH), found.epoch[..., None]))[..., 0, :]
-    slot = np.where(usable, np.linalg.norm((found.state - true)[..., :3], axis=-1), np.inf).argmin(axis=1)
-    ours, theirs = (np.asarray(kl.to_elements(state[np.arange(COUNT), slot])) for state in (found.state, true))
+    true = np.asarray(kl.propagate(kl.Orbit(truth.state[:, None], EPOCH), found.epoch[..., None]))[
+        ..., 0, :
+    ]
+    slot = np.where(usable, np.linalg.norm((found.state - true)[..., :3], axis=-1), np.inf).argmin(
+        axis=1
+    )
+    ours, theirs = (
+        np.asarray(kl.to_elements(state[np.arange(COUNT), slot])) for state in (found.state, true)
+    )
     error = np.abs((ours - theirs + np.pi) % (2 * np.pi) - np.pi)
     error[:, 0] = np.abs(ours[:, 0] / theirs[:, 0] - 1)
     return np.where(np.any(usable, axis=1)[:, None] & np.isfinite(error), error, np.nan)
 
 
 def medians(case, noise):
-    """For each method: the median error of each element, if a tenth of the objects have a solution; that share."""
+    """By method: each element's median error if a tenth of the objects are solved; that share."""
     truth, mjd, sky, observer = case
     east, north = noise * ARCSEC * rng.normal(size=(2, COUNT, 3, 4))
     ra, dec = sky[..., 0] + east / np.cos(sky[..., 1]), sky[..., 1] + north
@@ -58,17 +70,27 @@ def medians(case, noise):
         solutions = solver(*atts)
         raw = kl.Orbit(*(part[:, :, size - 2] for part in kl.preliminary_orbits(atts, solutions)))
         refined = kl.refine(atts, solutions)
-        found += [errors(truth, raw, solutions.valid), errors(truth, refined.orbit, refined.accepted)]
+        found += [
+            errors(truth, raw, solutions.valid),
+            errors(truth, refined.orbit, refined.accepted),
+        ]
     solved = [error[np.isfinite(error).all(axis=1)] for error in found]
-    return [[*(np.median(own, axis=0) if len(own) > COUNT / 10 else [np.nan] * 6), len(own) / COUNT] for own in solved]
+    return [
+        [*(np.median(own, axis=0) if len(own) > COUNT / 10 else [np.nan] * 6), len(own) / COUNT]
+        for own in solved
+    ]
 
 
 def draw(values, results, label, path):
-    figure, axes = plt.subplots(len(POPULATIONS), 6, figsize=(13, 8), sharex=True, sharey=True, layout="constrained")
+    figure, axes = plt.subplots(
+        len(POPULATIONS), 6, figsize=(13, 8), sharex=True, sharey=True, layout="constrained"
+    )
     for row, population in zip(axes, POPULATIONS, strict=True):
         for k, ax in enumerate(row):
             for m, (method, style) in enumerate(METHODS.items()):
-                ax.loglog(values, np.array(results[population])[:, m, k], style, marker=".", label=method)
+                ax.loglog(
+                    values, np.array(results[population])[:, m, k], style, marker=".", label=method
+                )
             ax.set(title=ELEMENTS[k] if population == POPULATIONS[0] else "")
             ax.grid(alpha=0.3)
         row[0].set_ylabel(population)
@@ -80,11 +102,17 @@ def draw(values, results, label, path):
 
 folder = Path(sys.argv[1] if sys.argv[1:] else ".")
 cases = {population: {gap: observe(population, gap) for gap in GAPS} for population in POPULATIONS}
-by_noise = {population: [medians(own[730], noise) for noise in NOISES] for population, own in cases.items()}
+by_noise = {
+    population: [medians(own[730], noise) for noise in NOISES] for population, own in cases.items()
+}
 by_gap = {population: [medians(own[gap], 0.1) for gap in GAPS] for population, own in cases.items()}
 draw(NOISES, by_noise, "noise (arcsec), at gaps of two years", folder / "sensitivity_noise.png")
 draw(GAPS, by_gap, "gap (days), at 0.1 arcsec", folder / "sensitivity_gap.png")
 print(f"{'':<26}" + "".join(f"{name:>20}" for name in ELEMENTS) + "  solved")
 for population in POPULATIONS:
     for method, row in zip(METHODS, by_noise[population][NOISES.index(0.1)], strict=True):
-        print(f"{population:<11}{method:<15}" + "".join(f"{value:20.1e}" for value in row[:6]) + f"{row[6]:8.0%}")
+        print(
+            f"{population:<11}{method:<15}"
+            + "".join(f"{value:20.1e}" for value in row[:6])
+            + f"{row[6]:8.0%}"
+        )

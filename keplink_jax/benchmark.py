@@ -1,34 +1,50 @@
-"""Speed in baseline solves, a unit measured in the same run, so that figures compare across machines."""
+"""Speed in baseline solves, a unit measured in the same run so that machines compare."""
 
 import time
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
 
-from keplink_jax.astrometry import ephemeris
-from keplink_jax.astrometry.attributables import attributables
-from keplink_jax.io.read import read_observations
+from keplink_jax.astrometry import solar_system
 from keplink_jax.kernels.constants import ARCSEC
-from keplink_jax.kernels.kepler import Orbit, from_elements
-from keplink_jax.kernels.least_squares import Detections, fit_orbit
-from keplink_jax.kernels.link2 import link2
-from keplink_jax.kernels.link3 import link3
-from keplink_jax.kernels.prediction import predict
-from keplink_jax.kernels.refinement import refine
-from keplink_jax.kernels.selection import compatibility
-from keplink_jax.kernels.solutions import Solutions
-from keplink_jax.search.catalog import Catalog
-from keplink_jax.search.pairs import conic_edges
-from keplink_jax.simulation import POPULATIONS, draw_elements, simulate
+from keplink_jax.kernels.dynamics.detections import Detections
+from keplink_jax.kernels.dynamics.elements import from_elements
+from keplink_jax.kernels.dynamics.prediction import predict
+from keplink_jax.kernels.dynamics.state import Orbit
+from keplink_jax.kernels.fits.least_squares import fit_orbit
+from keplink_jax.kernels.fits.refinement import refine
+from keplink_jax.kernels.gronchi.attributable import Attributable
+from keplink_jax.kernels.gronchi.compatibility import compatibility
+from keplink_jax.kernels.gronchi.link2 import link2
+from keplink_jax.kernels.gronchi.link3 import link3
+from keplink_jax.kernels.gronchi.solutions import Solutions
+from keplink_jax.kernels.status import Status
+from keplink_jax.orbits.pairs import conic_orbits
+from keplink_jax.reading import attributables, read_observations
+from keplink_jax.search.thresholds import PAIR_CHI2
+from keplink_jax.simulation.populations import POPULATIONS, draw_elements
+from keplink_jax.simulation.survey import simulate
+from keplink_jax.tracklets.table import TrackletTable
 
+Result = TypeVar("Result")
 BASELINE_MATRICES = 8192
+SLOW_BATCH = 256  # for the stages that work on every slot, and cost a hundred times a solution
+_PAIRS_PER_FIT = 64  # an n-body fit costs more still, so its batch is smaller by this
+_SEARCH_BATCHES = 16  # enough tiles to keep every worker busy
 
 
-def best_time(function: Callable[[], Any], seconds: float = 1.0) -> float:
-    """The least of repeated calls, which is the one that other programs disturbed least."""
+class Timing(NamedTuple):
+    name: str
+    seconds: float  # for each item
+    first_call: float  # which compiles, or loads from the cache
+    remark: str
+
+
+def best_time(function: Callable[[], object], seconds: float) -> float:
+    """The least of the calls in so many seconds: the one that other programs disturbed least."""
     times: list[float] = []
     while len(times) < 2 or sum(times) < seconds:
         start = time.perf_counter()
@@ -41,70 +57,84 @@ def baseline_seconds() -> float:
     """The time per matrix of numpy.linalg.eigvals on stacked 9 x 9 companion matrices."""
     companion = np.tile(np.eye(9, k=-1), (BASELINE_MATRICES, 1, 1))
     companion[:, :, -1] = np.random.default_rng(0).normal(size=(BASELINE_MATRICES, 9))
-    return best_time(lambda: np.linalg.eigvals(companion), 1.5) / BASELINE_MATRICES
+    return best_time(lambda: np.linalg.eigvals(companion), seconds=1.5) / BASELINE_MATRICES
 
 
 def share_found(reference: Solutions, tried: Solutions) -> float:
     """Of the reference's valid solutions, to six digits."""
     rho, other = np.asarray(reference.rho)[:, :, None], np.asarray(tried.rho)[:, None]
-    found = ((np.abs(rho - other) <= 1e-6 * rho).all(axis=-1) & np.asarray(tried.valid)[:, None]).any(axis=-1)
-    return float(found[np.asarray(reference.valid)].mean())
+    same = (np.abs(rho - other) <= 1e-6 * rho).all(axis=-1) & np.asarray(tried.valid)[:, None]
+    return float(same.any(axis=-1)[np.asarray(reference.valid)].mean())
 
 
-class Timing(NamedTuple):
-    name: str
-    seconds: float  # for each item
-    first_call: float  # which compiles, or loads from the cache
-    remark: str = ""
-
-
-def _timed(name: str, count: int, function: Callable[[], Any], remark: Callable[[Any], str] = lambda _: "") -> Timing:
+def _timed(
+    name: str,
+    function: Callable[[], Result],
+    *,
+    items: int,
+    remark: Callable[[Result], str] = lambda _: "",
+) -> Timing:
     start = time.perf_counter()
     result = jax.block_until_ready(function())
     first_call = time.perf_counter() - start
-    return Timing(name, best_time(function, 2.0) / count, first_call, remark(result))
+    seconds = best_time(function, seconds=2.0) / items
+    return Timing(name, seconds=seconds, first_call=first_call, remark=remark(result))
 
 
-def _time_solvers(solver: Any, atts: list[Any], every_stage: bool) -> Iterator[Timing]:
+def _time_solvers(
+    solver: Callable[..., Solutions], atts: list[Attributable], *, every_stage: bool
+) -> Iterator[Timing]:
+    name, items = f"link{len(atts)}", len(atts[0])
     # A TPU has no eigenvalues and a GPU loops over them, so the reference runs on the host.
-    host, name = jax.device_put(atts, jax.devices("cpu")[0]), f"link{len(atts)}"
-    yield _timed(f"{name}, eig (on the CPU)", len(atts[0]), lambda: solver(*host, method="eig"))
-    reference, atts = solver(*host, method="eig"), jax.device_put(atts)
-    agreement = "finds {:.3%} of eig's solutions".format
-    yield _timed(name, len(atts[0]), lambda: solver(*atts), lambda found: agreement(share_found(reference, found)))
-    few = jax.tree.map(lambda leaf: leaf[:256], (atts, solver(*atts)))
-    for title, stage in (
-        {"covariance and compatibility": compatibility, "refinement": refine}.items() if every_stage else ()
-    ):
-        yield _timed(f"{name}: {title}", 256, partial(stage, *few), lambda _: "all slots")
+    by_eig = partial(solver, *jax.device_put(atts, jax.devices("cpu")[0]), method="eig")
+    yield _timed(f"{name}, eig (on the CPU)", by_eig, items=items)
+    reference, atts = by_eig(), jax.device_put(atts)
+    yield _timed(
+        name,
+        partial(solver, *atts),
+        items=items,
+        remark=lambda found: f"finds {share_found(reference, found):.3%} of eig's solutions",
+    )
+    if not every_stage:
+        return
+    few = jax.tree.map(lambda leaf: leaf[:SLOW_BATCH], (atts, solver(*atts)))
+    for title, stage in (("covariance and compatibility", compatibility), ("refinement", refine)):
+        run = partial(stage, *few)
+        yield _timed(f"{name}: {title}", run, items=SLOW_BATCH, remark=lambda _: "all slots")
 
 
 def _time_fits(rng: np.random.Generator, count: int) -> Timing:
     """16 observations on four nights over 60 days, from a guess that is off by a thousandth."""
-    truth = Orbit(from_elements(draw_elements(rng, ["main-belt"] * count)), jax.numpy.full(count, 60_000.0))
-    mjd = 60_000 + (np.linspace(-30, 30, 4)[:, None] + np.arange(4) / 72).ravel()
-    observer, planets = ephemeris.earth_position(mjd), jax.device_put(ephemeris.planets(mjd[0], mjd[-1]))
-    sky = predict(truth, mjd, observer, planets) + 0.1 * ARCSEC * rng.normal(size=(count, 16, 2))
-    seen = Detections(mjd, sky[..., 0], sky[..., 1], observer, 0.1 * ARCSEC)
+    epoch, sigma = 60_000.0, np.asarray(0.1 * ARCSEC)
+    truth = Orbit(from_elements(draw_elements(rng, ["main-belt"] * count)), np.full(count, epoch))
+    mjd = epoch + (np.linspace(-30, 30, 4)[:, None] + np.arange(4) / 72).ravel()
+    observer = solar_system.earth_position(mjd)
+    planets = jax.device_put(solar_system.planets(mjd.min(), mjd.max()))
+    sky = predict(truth, mjd, observer, planets) + sigma * rng.normal(size=(count, len(mjd), 2))
+    ra, dec = jax.numpy.moveaxis(sky, -1, 0)
+    seen = Detections(mjd_tt=mjd, ra=ra, dec=dec, observer_position=observer, sigma=sigma)
     guess = Orbit(truth.state * (1 + 1e-3 * rng.normal(size=(count, 6))), truth.epoch)
-    converged = "{:.1%} converged".format
     return _timed(
-        "n-body fit", count, lambda: fit_orbit(guess, seen, planets), lambda fit: converged((fit.status == 0).mean())
+        "n-body fit",
+        lambda: fit_orbit(guess, seen, planets),
+        items=count,
+        remark=lambda fit: f"{(fit.status == Status.OK).mean():.1%} converged",
     )
 
 
 def time_kernels(batch: int, every_stage: bool) -> Iterator[Timing]:
     """On tracklets of all populations, matched at random as in a search."""
     rng = np.random.default_rng(0)
-    populations = ["main-belt"] * 6 + list(POPULATIONS)
-    observations = read_observations(simulate(400, populations=populations, n_body=False).observations)
+    survey = simulate(400, populations=["main-belt"] * 6 + list(POPULATIONS), n_body=False)
+    observations = read_observations(survey.observations)
     att = attributables(observations)
     first = rng.integers(len(att), size=batch)
-    step = rng.integers(1, len(att) // 2, size=(2, batch))
-    index = [first, (first + step[0]) % len(att), (first - step[1]) % len(att)]
-    yield from _time_solvers(link2, [att[k] for k in index[:2]], every_stage)
+    ahead, behind = rng.integers(1, len(att) // 2, size=(2, batch))
+    second, third = (first + ahead) % len(att), (first - behind) % len(att)
+    yield from _time_solvers(link2, [att[first], att[second]], every_stage=every_stage)
     if every_stage:
-        yield from _time_solvers(link3, [att[k] for k in index], every_stage)
-        catalog, pairs = Catalog.of(observations), np.tile(index[:2], 16)
-        yield _timed("the search's Link2 and refinement", 16 * batch, lambda: conic_edges(catalog, pairs.T).chi2)
-    yield _time_fits(rng, max(batch // 64, 1))
+        yield from _time_solvers(link3, [att[first], att[second], att[third]], every_stage=True)
+        pairs = np.tile([first, second], _SEARCH_BATCHES).T
+        solve = partial(conic_orbits, TrackletTable(observations), pairs, gate=PAIR_CHI2)
+        yield _timed("the search's Link2 and refinement", solve, items=len(pairs))
+    yield _time_fits(rng, max(batch // _PAIRS_PER_FIT, 1))

@@ -1,147 +1,217 @@
 """Each station's clock offset and astrometric sigma, from the confirmed linkages of a run."""
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pyarrow as pa
+from jaxtyping import Float, Int
 
-from keplink_jax.astrometry import ephemeris
-from keplink_jax.astrometry.sky import length
+from keplink_jax.astrometry import solar_system
 from keplink_jax.astrometry.timescales import utc_and_tt
 from keplink_jax.errors import InputError
-from keplink_jax.io.result import LinkResult
-from keplink_jax.io.tables import make_table
-from keplink_jax.io.versions import FORMAT_VERSION
-from keplink_jax.kernels.constants import ARCSEC, DAY_S, EARTH_RADIUS
-from keplink_jax.kernels.listing import sky_slopes
-from keplink_jax.kernels.optimization import fit_parameters, robust_objective
-from keplink_jax.search.tiles import Tiled, on_every_device
+from keplink_jax.io.results.link_result import LinkResult
+from keplink_jax.io.tabular.versions import FORMAT_VERSION
+from keplink_jax.io.tabular.write import make_table
+from keplink_jax.kernels.constants import ARCSEC, DAY_S, EARTH_RADIUS, EARTH_SPIN, TWO_PI
+from keplink_jax.kernels.dynamics.detections import Detections
+from keplink_jax.kernels.dynamics.state import POSITION, VELOCITY, Orbit
+from keplink_jax.kernels.fits.optimization import fit_parameters, robust_objective
+from keplink_jax.kernels.numerics.sphere import length
+from keplink_jax.kernels.stages.ephemeris import SkySlopes, sky_slopes
+from keplink_jax.runtime.rows import Rows
+from keplink_jax.runtime.tiles import Tiled, on_every_device
 
-_SLOPES, _SLOTS = Tiled(sky_slopes, 16, common=1), 32
-_EARTH_SPIN = 6.300387  # rad/day
-_CLOCK_UNIT_S, _CLOCK_PRIOR_S = 10.0, 100.0
+_SLOPES, _SLOTS = Tiled(sky_slopes, lanes=16, common=("planets",)), 32
+_ON_THE_GROUND = 1.01 * EARTH_RADIUS  # au; an observer farther out does not turn with the Earth
+# Times a station's median absolute residual, which counts as at least so many arcsec: 8 sigma.
+_GROSS, _LEAST_MEDIAN = 12.0, 0.01
+_CLOCK_UNIT_S = 10.0  # makes the clocks of order one for the optimizer
+# Priors that only keep an undetermined station finite: a clock in s, and log(sigma / arcsec).
+_CLOCK_PRIOR_S, _LOG_SIGMA_MEAN, _LOG_SIGMA_PRIOR = 100.0, -1.5, 2.0
+_STEPS, _STEPS_PER_STATION = 60, 4  # of L-BFGS, which needs a few for each parameter
+# Less certain than these, in s and as a share, an estimate would do more harm than the default.
 _WORST_CLOCK_ERROR_S, _WORST_SIGMA_ERROR = 3.0, 0.2
-_GROSS = 12.0  # median absolute residuals of the station
+# Sigmas: within which two clocks agree, and beyond which even an uncertain offset is real.
+_AGREEING_SIGMAS, _CERTAIN_SIGMAS = 2.5, 4.0
 
 
-class _Linear(NamedTuple):
-    """One row per coordinate of a detection, in arcsec."""
+@dataclass
+class _Linear(Rows):
+    """One row for each coordinate of a detection.
 
-    residual: np.ndarray
-    orbit_slopes: np.ndarray  # orthonormal within each linkage
-    rate: np.ndarray  # per second
-    linkage: np.ndarray
-    station: np.ndarray
+    A clock or a weight moves an orbit far too little for the residuals to stop being linear in it.
+    """
+
+    residual: Float[np.ndarray, "rows"]  # arcsec
+    orbit_slopes: Float[np.ndarray, "rows 6"]  # orthonormal within each linkage
+    rate: Float[np.ndarray, "rows"]  # arcsec per second
+    linkage: Int[np.ndarray, "rows"]
+    station: Int[np.ndarray, "rows"]
 
 
-def _linearize(result: LinkResult) -> tuple[_Linear, np.ndarray]:
-    """A clock or a weight moves an orbit far less than it takes for the residuals to stop being linear in it."""
-    orbit, seen, codes = result.confirmed_batch()
-    if not len(codes):
-        raise InputError("the run has no confirmed linkages to calibrate with")
+class _Estimate(NamedTuple):
+    value: Float[np.ndarray, "stations"]
+    covariance: Float[np.ndarray, "stations stations"]
+
+    @property
+    def error(self) -> Float[np.ndarray, "stations"]:
+        return np.sqrt(np.abs(np.diag(self.covariance)))
+
+
+def _sky_slopes(orbit: Orbit, seen: Detections) -> SkySlopes:
     mjd, observer = np.asarray(seen.mjd_tt), np.asarray(seen.observer_position)
-    earth = ephemeris.earth_state(mjd.ravel()).reshape(*mjd.shape, 6)
-    offset = observer - earth[..., :3]
-    velocity = (
-        earth[..., 3:] + np.cross([0, 0, _EARTH_SPIN], offset) * (length(offset) < 1.01 * EARTH_RADIUS)[..., None]
-    )
-    planets = on_every_device(ephemeris.planets(mjd.min(), mjd.max()))
-    found = np.zeros((*mjd.shape, 2, 8))
+    earth = solar_system.earth_state(mjd.ravel()).reshape(*mjd.shape, 6)
+    offset = observer - earth[..., POSITION]
+    spin = np.cross([0, 0, EARTH_SPIN], offset) * (length(offset) < _ON_THE_GROUND)[..., None]
+    velocity = earth[..., VELOCITY] + spin
+    planets = on_every_device(solar_system.planets(mjd.min(), mjd.max()))
+    shape = (*mjd.shape, 2)
+    found = SkySlopes(np.zeros(shape), by_state=np.zeros((*shape, 6)), by_time=np.zeros(shape))
     for start in range(0, mjd.shape[1], _SLOTS):
         lanes = np.flatnonzero(seen.used[:, start])
         at = np.ix_(lanes, np.minimum(start + np.arange(_SLOTS), mjd.shape[1] - 1))
-        found[at] = _SLOPES(planets, orbit.state[lanes], orbit.epoch[lanes], mjd[at], observer[at], velocity[at])
-    found[..., 0] = (np.stack([seen.ra, seen.dec], axis=-1) - found[..., 0] + np.pi) % (2 * np.pi) - np.pi
-    found *= np.stack([np.cos(seen.dec), np.ones_like(mjd)], axis=-1)[..., None] * seen.used[..., None, None] / ARCSEC
-    found[..., 1:7] = np.linalg.qr(found[..., 1:7].reshape(len(mjd), -1, 6))[0].reshape(*mjd.shape, 2, 6)
-    names, station = np.unique(codes[seen.used].astype(str), return_inverse=True)
-    rows, station = found[seen.used].reshape(-1, 8), np.repeat(station, 2)
-    linear = _Linear(rows[:, 0], rows[:, 1:7], rows[:, 7] / DAY_S, np.repeat(np.nonzero(seen.used)[0], 2), station)
-    # The search rejects by its default sigmas, which would cut the tails off a station noisier than those.
-    typical = np.array([np.median(np.abs(linear.residual[station == k])) for k in range(len(names))])
-    sane = np.abs(linear.residual) < _GROSS * np.maximum(typical[station], 0.01)
-    return _Linear(*(column[sane] for column in linear)), names
+        part = _SLOPES(
+            planets=planets,
+            orbit=Orbit(orbit.state[lanes], orbit.epoch[lanes]),
+            mjd_tt=mjd[at],
+            observer_position=observer[at],
+            observer_velocity=velocity[at],
+        )
+        for whole, new in zip(found, part, strict=True):
+            whole[at] = new
+    return found
 
 
-def _reference(offset: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+def _linearize(result: LinkResult) -> tuple[_Linear, np.ndarray]:
+    """And the stations' codes."""
+    orbit, seen, codes = result.confirmed_batch()
+    if not len(codes):
+        raise InputError("the run has no confirmed linkages to calibrate with")
+    sky, used = _sky_slopes(orbit, seen), np.asarray(seen.used)
+    stretch = np.stack([np.cos(seen.dec), np.ones(used.shape)], axis=-1)
+    to_arcsec = stretch * used[..., None] / ARCSEC
+    residual = (np.stack([seen.ra, seen.dec], axis=-1) - sky.angles + np.pi) % TWO_PI - np.pi
+    slopes = (sky.by_state * to_arcsec[..., None]).reshape(len(used), -1, 6)
+    names, station = np.unique(codes[used].astype(str), return_inverse=True)
+    linkage, _ = np.nonzero(used)
+    linear = _Linear(
+        residual=(residual * to_arcsec)[used].ravel(),
+        orbit_slopes=np.linalg.qr(slopes).Q.reshape(sky.by_state.shape)[used].reshape(-1, 6),
+        rate=(sky.by_time * to_arcsec)[used].ravel() / DAY_S,
+        linkage=np.repeat(linkage, 2),
+        station=np.repeat(station, 2),
+    )
+    # The search rejects by its default sigmas, which would cut the tails off a noisier station.
+    size = np.abs(linear.residual)
+    typical = np.array([np.median(size[linear.station == k]) for k in range(len(names))])
+    return linear[size < _GROSS * np.maximum(typical[linear.station], _LEAST_MEDIAN)], names
+
+
+def _model(linear: _Linear, parameters: dict[str, jax.Array]) -> tuple[jax.Array, jax.Array]:
+    """The residuals in sigmas once every orbit has adjusted, and the terms that the sigmas add."""
+    by_linkage = partial(
+        jax.ops.segment_sum, segment_ids=linear.linkage, num_segments=int(linear.linkage.max()) + 1
+    )
+    log_sigma, clock = parameters["log_sigma"], parameters["clock"] * _CLOCK_UNIT_S
+    weight = jnp.exp(-log_sigma)[linear.station]
+    residual = (linear.residual + linear.rate * clock[linear.station]) * weight
+    slopes = linear.orbit_slopes * weight[:, None]
+    normal = by_linkage(slopes[:, :, None] * slopes[:, None]) + 1e-9 * jnp.eye(6)
+    pull = by_linkage(slopes * residual[:, None])
+    change = jnp.linalg.solve(normal, pull[..., None]).squeeze(-1)
+    # The determinant accounts for the scatter that the orbits absorb (restricted likelihood).
+    penalty = log_sigma[linear.station].sum() + 0.5 * jnp.linalg.slogdet(normal).logabsdet.sum()
+    clock_prior = ((clock / _CLOCK_PRIOR_S) ** 2).sum()
+    sigma_prior = (((log_sigma - _LOG_SIGMA_MEAN) / _LOG_SIGMA_PRIOR) ** 2).sum()
+    adjusted = residual - (slopes * change[linear.linkage]).sum(axis=1)
+    return adjusted, penalty + 0.5 * (clock_prior + sigma_prior)
+
+
+def _estimate(linear: _Linear, count: int) -> dict[str, _Estimate]:
+    """The model's parameters, each with the inverse of its own block of the Hessian."""
+    squares = np.bincount(linear.station, linear.residual**2, count)
+    scatter = np.sqrt(squares / np.bincount(linear.station, minlength=count) + 1e-6)
+    model, start = partial(_model, linear), {"clock": np.zeros(count), "log_sigma": np.log(scatter)}
+    best = fit_parameters(model, start, steps=_STEPS + _STEPS_PER_STATION * count).parameters
+    gradient = jax.grad(robust_objective(model))
+
+    def covariance(name: str) -> np.ndarray:
+        def own_gradient(part: jax.Array) -> jax.Array:
+            return gradient({**best, name: part})[name]
+
+        # A column at a time, since all at once would take the memory of `count` models.
+        def column(direction: jax.Array) -> jax.Array:
+            _, change = jax.jvp(own_gradient, (best[name],), (direction,))
+            return change
+
+        return np.linalg.inv(jax.lax.map(column, jnp.eye(count)))
+
+    return {name: _Estimate(np.asarray(best[name]), covariance(name)) for name in best}
+
+
+def _reference(clock: _Estimate) -> Float[np.ndarray, "stations"]:
     """Weights of the stations whose mean clock counts as right: the largest group that agrees.
 
-    Shifting every clock alike only moves the objects along their orbits, so the data give differences alone.
+    Shifting every clock alike only moves the objects along their orbits, so the data give
+    differences alone.
     """
-    variance = np.diag(covariance)
-    apart = variance[:, None] + variance - 2 * covariance
-    precision = (
-        1 / (np.where(np.eye(len(offset)) > 0, np.inf, apart).min(axis=1) + 1e-9) if len(offset) > 1 else np.ones(1)
-    )
-    precision = np.maximum(precision * np.diag(np.linalg.inv(covariance)), 0) ** 0.5
-    agree = ((offset[:, None] - offset) ** 2 <= 6.25 * apart + 1e-12) & (apart < 2 * _WORST_CLOCK_ERROR_S**2)
+    offset, variance = clock.value, np.diag(clock.covariance)
+    apart = variance[:, None] + variance - 2 * clock.covariance  # the variance of each difference
+    to_others = np.where(np.eye(len(offset), dtype=bool), np.inf, apart)
+    tie = 1 / (to_others.min(axis=1) + 1e-9) if len(offset) > 1 else np.ones(1)
+    # The geometric mean of how well a clock is tied to one other, and to all the others.
+    precision = np.maximum(tie * np.diag(np.linalg.inv(clock.covariance)), 0) ** 0.5
+    alike = (offset[:, None] - offset) ** 2 <= _AGREEING_SIGMAS**2 * apart + 1e-12
+    agree = alike & (apart < 2 * _WORST_CLOCK_ERROR_S**2)
     weights = agree[np.lexsort((precision, agree.sum(axis=1)))[-1]] * precision
     return weights / weights.sum()
 
 
-def calibrate(result: LinkResult) -> pa.Table:
-    """A station file. What the data cannot determine is left empty, and named in the column `note`."""
-    linear, names = _linearize(result)
-    count, linkages = len(names), int(linear.linkage.max()) + 1
-
-    def model(parameters: dict[str, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        log_sigma, clock = parameters["log_sigma"], parameters["clock"] * _CLOCK_UNIT_S
-        weight = jnp.exp(-log_sigma)[linear.station]
-        residual = (linear.residual + linear.rate * clock[linear.station]) * weight
-        slopes = linear.orbit_slopes * weight[:, None]
-        normal = jax.ops.segment_sum(slopes[:, :, None] * slopes[:, None], linear.linkage, linkages) + 1e-9 * jnp.eye(6)
-        pull = jax.ops.segment_sum(slopes * residual[:, None], linear.linkage, linkages)
-        change = jnp.linalg.solve(normal, pull[..., None])[..., 0]
-        # The determinant accounts for the scatter that the orbits absorb (restricted maximum likelihood).
-        penalty = log_sigma[linear.station].sum() + 0.5 * jnp.linalg.slogdet(normal)[1].sum()
-        priors = ((clock / _CLOCK_PRIOR_S) ** 2).sum() + (((log_sigma + 1.5) / 2) ** 2).sum()
-        return residual - (slopes * change[linear.linkage]).sum(axis=1), penalty + 0.5 * priors
-
-    scatter = np.sqrt(
-        np.bincount(linear.station, linear.residual**2, count) / np.bincount(linear.station, minlength=count) + 1e-6
+def _applied_offsets(result: LinkResult, names: np.ndarray) -> np.ndarray:
+    """What a station file had already taken off the clocks of this run, in seconds."""
+    recorded, used, codes = (
+        result.residuals[name].to_numpy() for name in ("mjd_utc", "mjd_tt", "station")
     )
-    best: Any = fit_parameters(
-        model, {"clock": np.zeros(count), "log_sigma": np.log(scatter)}, steps=60 + 4 * count
-    ).parameters
-    gradient = jax.grad(robust_objective(model, None))
+    seconds = np.round((utc_and_tt(recorded, "utc").tt - used) * DAY_S, 4)
+    return np.array([np.median(seconds[codes == name]) for name in names])
 
-    def covariance_of(name: str) -> np.ndarray:
-        def column(direction: jax.Array) -> jax.Array:
-            return jax.jvp(lambda part: gradient({**best, name: part})[name], (best[name],), (direction,))[1]
 
-        return np.linalg.inv(jax.lax.map(column, jnp.eye(count)))
-
-    sigma, sigma_error = np.exp(best["log_sigma"]), np.sqrt(np.abs(np.diag(covariance_of("log_sigma"))))
-    raw, covariance = np.asarray(best["clock"]) * _CLOCK_UNIT_S, covariance_of("clock") * _CLOCK_UNIT_S**2
-    weights = _reference(raw, covariance)
+def calibrate(result: LinkResult) -> pa.Table:
+    """A station file. What the data cannot determine is left empty, and named under `note`."""
+    linear, names = _linearize(result)
+    count = len(names)
+    found = _estimate(linear, count)
+    raw = _Estimate(
+        found["clock"].value * _CLOCK_UNIT_S, found["clock"].covariance * _CLOCK_UNIT_S**2
+    )
+    weights = _reference(raw)
     relative = np.eye(count) - weights
-    clock, clock_error = relative @ raw, np.sqrt(np.abs(np.diag(relative @ covariance @ relative.T)))
+    clock = _Estimate(relative @ raw.value, relative @ raw.covariance @ relative.T)
+    sigma, relative_error = np.exp(found["log_sigma"].value), found["log_sigma"].error
+
     alone = weights == 1
-    timed = ((clock_error < _WORST_CLOCK_ERROR_S) | (np.abs(clock) > 4 * clock_error)) & ~alone
-    weighed = sigma_error < _WORST_SIGMA_ERROR
-    notes = [
-        (alone, "clock undetermined: taken as the reference"),
-        (~timed & ~alone, "clock undetermined: too few or too slow objects"),
-        (~weighed, "sigma undetermined: too few detections"),
-    ]
+    certain = np.abs(clock.value) > _CERTAIN_SIGMAS * clock.error
+    timed = ((clock.error < _WORST_CLOCK_ERROR_S) | certain) & ~alone
+    weighed = relative_error < _WORST_SIGMA_ERROR
+    notes = {
+        "clock undetermined: taken as the reference": alone,
+        "clock undetermined: too few or too slow objects": ~timed & ~alone,
+        "sigma undetermined: too few detections": ~weighed,
+    }
+    offsets = np.where(timed, clock.value, np.nan) + _applied_offsets(result, names)
     return make_table(
         {
             "station": names,
             "n_observations": (np.bincount(linear.station, minlength=count) + 1) // 2,
-            "clock_offset_s": np.where(timed, clock, np.nan) + _applied_offsets(result, names),
-            "clock_error_s": np.where(alone, np.nan, clock_error),
+            "clock_offset_s": offsets,
+            "clock_error_s": np.where(alone, np.nan, clock.error),
             "sigma_arcsec": np.where(weighed, sigma, np.nan),
-            "sigma_error_arcsec": sigma * sigma_error,
-            "note": ["; ".join(text for marked, text in notes if marked[k]) for k in range(count)],
+            "sigma_error_arcsec": sigma * relative_error,
+            "note": ["; ".join(text for text in notes if notes[text][k]) for k in range(count)],
             "format_version": np.full(count, FORMAT_VERSION),
         }
     )
-
-
-def _applied_offsets(result: LinkResult, names: np.ndarray) -> np.ndarray:
-    """What a station file had already taken off the clocks of this run."""
-    recorded, used, codes = (result.residuals[name].to_numpy() for name in ("mjd_utc", "mjd_tt", "station"))
-    seconds = np.round((utc_and_tt(recorded, "utc")[1] - used) * DAY_S, 4)
-    return np.array([np.median(seconds[codes == name]) for name in names])

@@ -1,23 +1,26 @@
 """Completeness and purity against a known truth."""
 
 from collections import defaultdict
+from collections.abc import Hashable
 from typing import NamedTuple
 
 import pyarrow as pa
 
 from keplink_jax.errors import InputError
-from keplink_jax.io.result import LinkResult
-from keplink_jax.search.linkage import CONFIRM_NIGHTS
+from keplink_jax.io.lists import TRUTH_COLUMNS
+from keplink_jax.io.results.link_result import LinkResult
+from keplink_jax.search.thresholds import CONFIRM_NIGHTS
 
 
 class Score(NamedTuple):
-    """Attributes:
+    """How well a result matches the truth. Only confirmed linkages count.
 
-    findable: Objects with tracklets on four nights or more.
-    completeness: The share of them with a confirmed linkage that holds four of their nights and nothing else.
-    whole: The share whose linkage holds all their nights.
-    purity: The share of confirmed linkages that are of one object.
-    impure, unlabelled: Counts. A linkage of unknown tracklets alone is neither pure nor impure.
+    Attributes:
+        findable: Objects with tracklets on four nights or more.
+        completeness: The share of them with a linkage of four of their nights and nothing else.
+        whole: The share whose linkage holds all their nights.
+        purity: The share of linkages that are of one object.
+        impure, unlabelled: Counts. A linkage of unknown tracklets alone is neither pure nor impure.
     """
 
     findable: int
@@ -28,26 +31,68 @@ class Score(NamedTuple):
     unlabelled: int
 
 
-def score(result: LinkResult, truth: pa.Table) -> Score:
-    """`truth` has the columns tracklet, object (empty if unknown) and night."""
-    known = {row["tracklet"]: (row["object"] or "", row["night"]) for row in truth.to_pylist()}
-    nights = defaultdict(set)
-    for name, night in known.values():
-        nights[name].add(night)
-    findable = sum(bool(name) and len(seen) >= CONFIRM_NIGHTS for name, seen in nights.items())
+class _Label(NamedTuple):
+    object: str  # empty if it is unknown
+    night: Hashable
+
+
+def _confirmed_labels(result: LinkResult, labels: dict[str, _Label]) -> list[list[_Label]]:
     linkages = result.linkages.select(["linkage", "status"]).to_pylist()
-    members: dict[str, list[tuple[str, int]]] = {row["linkage"]: [] for row in linkages if row["status"] == "confirmed"}
+    members: dict[str, list[_Label]] = {
+        row["linkage"]: [] for row in linkages if row["status"] == "confirmed"
+    }
     for row in result.members.to_pylist():
         if row["linkage"] in members:
-            if row["tracklet"] not in known:
-                raise InputError(f"the truth has no tracklet {row['tracklet']!r}; is it from another survey?")
-            members[row["linkage"]].append(known[row["tracklet"]])
-    labelled = [
-        (set(names), set(seen)) for names, seen in (zip(*rows, strict=True) for rows in members.values()) if any(names)
-    ]
-    pure = [(names.pop(), seen) for names, seen in labelled if len(names) == 1]
-    found = {name for name, seen in pure if len(seen) >= CONFIRM_NIGHTS}
-    whole = {name for name, seen in pure if name in found and seen == nights[name]}
-    purity = len(pure) / len(labelled) if labelled else 1.0
-    shares = (len(found) / max(findable, 1), len(whole) / max(findable, 1), purity)
-    return Score(findable, *shares, len(labelled) - len(pure), len(members) - len(labelled))
+            if (tracklet := row["tracklet"]) not in labels:
+                raise InputError(f"truth has no tracklet {tracklet!r}; is it from another survey?")
+            members[row["linkage"]].append(labels[tracklet])
+    return list(members.values())
+
+
+def score(result: LinkResult, truth: pa.Table) -> Score:
+    """Completeness and purity of the confirmed linkages.
+
+    Args:
+        result: From `link` or `read_result`.
+        truth: An Arrow table with one row for each tracklet, and the columns `tracklet`, `object`
+            (empty if unknown) and `night`.
+
+    Returns:
+        The count of `findable` objects; the shares `completeness`, `whole` and `purity`, from 0 to
+        1; and the counts of `impure` and `unlabelled` linkages.
+
+    >>> from keplink_jax import link, simulate
+    >>> survey = simulate(3, unrelated=10)
+    >>> score(link(survey.observations), survey.truth)
+    Score(findable=3, completeness=1.0, whole=1.0, purity=1.0, impure=0, unlabelled=0)
+    """
+    if not set(TRUTH_COLUMNS) <= set(getattr(truth, "column_names", ())):
+        raise InputError(f"truth must be an Arrow table with {', '.join(TRUTH_COLUMNS)} as columns")
+    labels = {
+        row["tracklet"]: _Label(row["object"] or "", row["night"]) for row in truth.to_pylist()
+    }
+    nights = defaultdict(set)
+    for label in labels.values():
+        nights[label.object].add(label.night)
+    findable = sum(bool(name) and len(seen) >= CONFIRM_NIGHTS for name, seen in nights.items())
+
+    found, whole, pure, impure, unlabelled = set(), set(), 0, 0, 0
+    for members in _confirmed_labels(result, labels):
+        names, seen = {own.object for own in members}, {own.night for own in members}
+        if not any(names):
+            unlabelled += 1
+        elif len(names) > 1:
+            impure += 1
+        else:
+            pure += 1
+            if len(seen) >= CONFIRM_NIGHTS:
+                found |= names
+                whole |= {name for name in names if seen == nights[name]}
+    return Score(
+        findable=findable,
+        completeness=len(found) / max(findable, 1),
+        whole=len(whole) / max(findable, 1),
+        purity=pure / (pure + impure) if pure + impure else 1.0,
+        impure=impure,
+        unlabelled=unlabelled,
+    )

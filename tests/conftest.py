@@ -6,21 +6,47 @@ from hypothesis import HealthCheck, settings
 
 import keplink_jax as kl
 from keplink_jax.cli.main import main
-from keplink_jax.search.cache import enable_cache
+from keplink_jax.runtime.cache import enable_cache
 
 enable_cache()
 settings.register_profile(
-    "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
 
 
 @pytest.fixture(scope="session")
 def data():
-    folder = Path(os.environ.get("KEPLINK_DATA") or Path(__file__).resolve().parents[2] / "shared" / "data")
+    folder = Path(
+        os.environ.get("KEPLINK_DATA") or Path(__file__).resolve().parents[2] / "shared" / "data"
+    )
     if not folder.is_dir():
         pytest.skip(f"no real astrometry at {folder}; set KEPLINK_DATA")
     return folder
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if "figure" in getattr(item, "fixturenames", ()):
+            item.add_marker("figures")
+
+
+def pytest_terminal_summary(terminalreporter, config):
+    if config.option.markexpr == "figures":
+        reports = terminalreporter.getreports("passed") + terminalreporter.getreports("failed")
+        for name, text in sorted(pair for report in reports for pair in report.user_properties):
+            terminalreporter.line(f"{name}: {text}")
+
+
+@pytest.fixture
+def figure(request):
+    """figure(name, text) notes what a test measured, for `pytest -m figures` to print."""
+    return lambda name, text: request.node.user_properties.append((name, text))
 
 
 @pytest.fixture
@@ -41,7 +67,13 @@ def keplink(capsys):
 def survey():
     mix = ("main-belt", "main-belt", "near-earth", "trojan", "distant")
     return kl.simulate(
-        40, populations=mix, stations=("F51", "G96"), cadence="seasons", tracklets=6, unrelated=100, seed=3
+        40,
+        populations=mix,
+        stations=("F51", "G96"),
+        cadence="seasons",
+        tracklets=6,
+        unrelated=100,
+        seed=3,
     )
 
 

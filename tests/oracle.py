@@ -10,9 +10,19 @@ MU, LIGHT, ARCSEC = 0.01720209895**2, 173.1446326742403, np.pi / 648_000
 OBLIQUITY = 84381.448 * ARCSEC
 AU_KM = 149_597_870.7
 # Reciprocal masses, and the ephemeris's path from the barycentre.
-BODIES = {(1,): 6023657.33, (2,): 408523.7187, (3, 399): 332946.0487, (3, 301): 27068703.2, (4,): 3098703.59}
+BODIES = {
+    (1,): 6023657.33,
+    (2,): 408523.7187,
+    (3, 399): 332946.0487,
+    (3, 301): 27068703.2,
+    (4,): 3098703.59,
+}
 BODIES |= {(5,): 1047.348644, (6,): 3497.9018, (7,): 22902.98, (8,): 19412.26}
-RANGES = {"main belt": ((2.1, 3.3), 0.3), "near-Earth": ((0.8, 2.2), 0.7), "distant": ((30, 60), 0.3)}
+RANGES = {
+    "main belt": ((2.1, 3.3), 0.3),
+    "near-Earth": ((0.8, 2.2), 0.7),
+    "distant": ((30, 60), 0.3),
+}
 
 
 def read_csv(path):
@@ -33,7 +43,9 @@ def turn(vector, axis, angle):
 
 
 def to_icrf(state):
-    return np.concatenate([turn(state[..., :3], 0, OBLIQUITY), turn(state[..., 3:], 0, OBLIQUITY)], axis=-1)
+    return np.concatenate(
+        [turn(state[..., :3], 0, OBLIQUITY), turn(state[..., 3:], 0, OBLIQUITY)], axis=-1
+    )
 
 
 def ellipse(elements, days=0.0):
@@ -45,8 +57,15 @@ def ellipse(elements, days=0.0):
     for _ in range(60):
         E = E - (E - e * np.sin(E) - mean) / (1 - e * np.cos(E))
     b, rate = a * np.sqrt(1 - e * e), n / (1 - e * np.cos(E))
-    plane = ([a * (np.cos(E) - e), b * np.sin(E), 0 * E], [-a * np.sin(E) * rate, b * np.cos(E) * rate, 0 * E])
-    return to_icrf(np.concatenate([turn(turn(turn(np.stack(x, -1), 2, peri), 0, i), 2, node) for x in plane], -1))
+    plane = (
+        [a * (np.cos(E) - e), b * np.sin(E), 0 * E],
+        [-a * np.sin(E) * rate, b * np.cos(E) * rate, 0 * E],
+    )
+    return to_icrf(
+        np.concatenate(
+            [turn(turn(turn(np.stack(x, -1), 2, peri), 0, i), 2, node) for x in plane], -1
+        )
+    )
 
 
 def observer_at(mjd):
@@ -81,23 +100,35 @@ def attributable(elements, mjd, position_sigma=0.05 * ARCSEC, rate_sigma=3 * ARC
     covariance = np.broadcast_to(
         np.diag([position_sigma, position_sigma, rate_sigma, rate_sigma]) ** 2, (*rho.shape, 4, 4)
     )
-    return Attributable(np.stack(angles, -1), covariance, mjd, observer[..., :3], observer[..., 3:]), rho, rho_dot
+    return (
+        Attributable(np.stack(angles, -1), covariance, mjd, observer[..., :3], observer[..., 3:]),
+        rho,
+        rho_dot,
+    )
 
 
 def random_arcs(kind, count, size, seed=0):
-    """`size` attributables of each of `count` objects, 30 days to 10 years apart; their distances; the elements."""
+    """`size` attributables of `count` objects, 30 days to 10 years apart; distances; elements."""
     rng = np.random.default_rng(seed)
     axis, eccentricity = RANGES[kind]
-    shape = (rng.uniform(*axis, count), rng.uniform(0, eccentricity, count), rng.uniform(0.01, 0.5, count))
+    shape = (
+        rng.uniform(*axis, count),
+        rng.uniform(0, eccentricity, count),
+        rng.uniform(0.01, 0.5, count),
+    )
     elements = np.column_stack([*shape, *rng.uniform(0, 2 * np.pi, (3, count))])
-    epochs = 60_000 + np.cumsum(np.exp(rng.uniform(np.log(30), np.log(3652), (size, count))), axis=0)
+    epochs = 60_000 + np.cumsum(
+        np.exp(rng.uniform(np.log(30), np.log(3652), (size, count))), axis=0
+    )
     atts, rho, _ = zip(*(attributable(elements, epoch) for epoch in epochs), strict=True)
     return atts, np.stack(rho, -1), elements
 
 
 def separation(ra1, dec1, ra2, dec2):
     """In arcsec, for small angles."""
-    return np.hypot(((ra1 - ra2 + np.pi) % (2 * np.pi) - np.pi) * np.cos(dec1), dec1 - dec2) / ARCSEC
+    return (
+        np.hypot(((ra1 - ra2 + np.pi) % (2 * np.pi) - np.pi) * np.cos(dec1), dec1 - dec2) / ARCSEC
+    )
 
 
 STATE = ("x_au", "y_au", "z_au", "vx_au_day", "vy_au_day", "vz_au_day")
@@ -105,12 +136,19 @@ STATE = ("x_au", "y_au", "z_au", "vx_au_day", "vy_au_day", "vz_au_day")
 
 def covariance_of(row):
     axes = ("x", "y", "z", "vx", "vy", "vz")
-    return np.array([[float(row[f"cov_{axes[min(j, k)]}_{axes[max(j, k)]}"]) for k in range(6)] for j in range(6)])
+    return np.array(
+        [
+            [float(row[f"cov_{axes[min(j, k)]}_{axes[max(j, k)]}"]) for k in range(6)]
+            for j in range(6)
+        ]
+    )
 
 
 def groups(result, status="confirmed"):
     """The sets of tracklet names."""
-    wanted = {row["linkage"]: set() for row in result.linkages.to_pylist() if row["status"] == status}
+    wanted = {
+        row["linkage"]: set() for row in result.linkages.to_pylist() if row["status"] == status
+    }
     for row in result.members.to_pylist():
         wanted.get(row["linkage"], set()).add(row["tracklet"])
     return {frozenset(names) for names in wanted.values()}

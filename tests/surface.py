@@ -104,7 +104,9 @@ def key_paths(value, prefix=""):
     if isinstance(value, list):
         return key_paths(value[0], prefix) if value else []
     items = value.items() if isinstance(value, dict) else ()
-    return [path for key, own in items for path in (prefix + key, *key_paths(own, f"{prefix}{key}."))]
+    return [
+        path for key, own in items for path in (prefix + key, *key_paths(own, f"{prefix}{key}."))
+    ]
 
 
 def output_surface(folder):

@@ -9,8 +9,15 @@ TIME = np.array([-0.03, -0.01, 0.01, 0.03])
 
 
 def observed(ra, dec, time=TIME, **more):
-    table = {"tracklet": ["a"] * len(time), "mjd_tt": 60_000.4 + time, "ra_rad": ra % (2 * np.pi), "dec_rad": dec}
-    return kl.read_observations({**table, "sigma_arcsec": np.full(len(time), 0.1), **more}, station="F51")
+    table = {
+        "tracklet": ["a"] * len(time),
+        "mjd_tt": 60_000.4 + time,
+        "ra_rad": ra % (2 * np.pi),
+        "dec_rad": dec,
+    }
+    return kl.read_observations(
+        {**table, "sigma_arcsec": np.full(len(time), 0.1), **more}, station="F51"
+    )
 
 
 def test_across_the_seam_of_right_ascension():
@@ -35,16 +42,26 @@ def test_weighted_fit_and_observer_agree_with_polyfit(degree):
     obs = observed(1 + 0 * time, dec, time, sigma_arcsec=sigma)
     line, covariance = np.polyfit(time, dec, degree, w=1 / (sigma * ARCSEC), cov="unscaled")
     path = np.polyfit(time, obs.observer_position, degree, w=1 / sigma)
-    traced = kl.fit_attributable(obs.mjd_tt, obs.ra, obs.dec, obs.observer_position, obs.sigma, degree=degree)
+    traced = kl.fit_attributable(
+        obs.mjd_tt, obs.ra, obs.dec, obs.observer_position, obs.sigma, degree=degree
+    )
     for att in (kl.attributables(obs, degree=degree)[0], traced):
         np.testing.assert_allclose(att.angles[1::2], line[:-3:-1], atol=1e-10)
-        np.testing.assert_allclose(att.covariance[1::2, 1::2], covariance[:-3:-1, :-3:-1], rtol=1e-5)
-        np.testing.assert_allclose([att.observer_position, att.observer_velocity], path[:-3:-1], atol=1e-10)
+        np.testing.assert_allclose(
+            att.covariance[1::2, 1::2], covariance[:-3:-1, :-3:-1], rtol=1e-5
+        )
+        np.testing.assert_allclose(
+            [att.observer_position, att.observer_velocity], path[:-3:-1], atol=1e-10
+        )
 
 
 def test_stated_correlation_reaches_the_covariance():
-    covariance = kl.attributables(observed(1 + 0.004 * TIME, 0 * TIME, rmsCorr=np.full(4, -0.6))).covariance[0]
-    assert covariance[2, 3] / np.sqrt(covariance[2, 2] * covariance[3, 3]) == pytest.approx(-0.6, abs=1e-5)
+    covariance = kl.attributables(
+        observed(1 + 0.004 * TIME, 0 * TIME, rmsCorr=np.full(4, -0.6))
+    ).covariance[0]
+    assert covariance[2, 3] / np.sqrt(covariance[2, 2] * covariance[3, 3]) == pytest.approx(
+        -0.6, abs=1e-5
+    )
 
 
 def test_one_bad_detection_does_not_bend_the_rate():
@@ -54,7 +71,8 @@ def test_one_bad_detection_does_not_bend_the_rate():
 
 def test_three_scattered_detections_widen_the_covariance():
     clean, bad = (
-        kl.attributables(observed(1 + 0.004 * TIME[:3], np.array([0, off, 0]), TIME[:3])) for off in (0, 2 * ARCSEC)
+        kl.attributables(observed(1 + 0.004 * TIME[:3], np.array([0, off, 0]), TIME[:3]))
+        for off in (0, 2 * ARCSEC)
     )
     assert bad.covariance[0, 3, 3] > 50 * clean.covariance[0, 3, 3]
 

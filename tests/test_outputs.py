@@ -13,9 +13,16 @@ import pytest
 from oracle import groups, read_csv
 
 import keplink_jax as kl
-from keplink_jax.io import mpc
+from keplink_jax.io.results import mpc
 
-GOOD = {"rms_arcsec": 0.1, "e": 0.1, "sigma_a_au": 0.01, "sigma_q_au": 0.01, "sigma_i_deg": 0.1, "sigma_e": 0.01}
+GOOD = {
+    "rms_arcsec": 0.1,
+    "e": 0.1,
+    "sigma_a_au": 0.01,
+    "sigma_q_au": 0.01,
+    "sigma_i_deg": 0.1,
+    "sigma_e": 0.01,
+}
 POOR = {"rms_arcsec": 0.3, "sigma_a_au": 0.06}
 
 
@@ -42,7 +49,9 @@ POOR = {"rms_arcsec": 0.3, "sigma_a_au": 0.06}
     ],
 )
 def test_mpc_rules(nights, orbit, rule):
-    found = mpc.broken_rule(np.array(nights), np.full(len(nights), 3), {**GOOD, **orbit, "arc_days": nights[-1]})
+    found = mpc.broken_rule(
+        np.array(nights), np.full(len(nights), 3), {**GOOD, **orbit, "arc_days": nights[-1]}
+    )
     assert rule in found
     assert bool(found) == bool(rule)
 
@@ -54,7 +63,8 @@ def test_identifications_come_in_batches_of_100():
 
 def test_the_folder(survey, result, keplink, tmp_path):
     survey.write(tmp_path)
-    out, options = tmp_path / "out", ("--parquet", "--submitter", "Zoë Example", "--email", "zoe@example.org")
+    out = tmp_path / "out"
+    options = ("--parquet", "--submitter", "Zoë Example", "--email", "zoe@example.org")
     printed = keplink("link", tmp_path / "observations.csv", "--out", out, *options)
     assert "100%" in printed.err
     assert "pairs" in printed.err
@@ -67,9 +77,9 @@ def test_the_folder(survey, result, keplink, tmp_path):
 
     submission = json.loads((out / "mpc_identifications_001.json").read_text())
     assert submission["header"] == {"name": "Zoe Example", "email": "zoe@example.org"}
-    assert {frozenset(name for name, _, _ in link["trksubs"]) for link in submission["links"].values()} <= groups(
-        result
-    )
+    assert {
+        frozenset(name for name, _, _ in link["trksubs"]) for link in submission["links"].values()
+    } <= groups(result)
     assert len(submission["links"]) == sum(result.linkages["mpc_acceptable"].to_pylist()) > 30
     name, date, station = submission["links"]["link_0"]["trksubs"][0]
     seen = survey.observations.filter(pc.field("tracklet") == name).to_pylist()[0]
@@ -88,9 +98,14 @@ def test_an_exported_linkage_fits_to_the_same_orbit(result, keplink, tmp_path, k
     result.write(tmp_path)
     row = result.linkages.to_pylist()[4]
     keplink("export", tmp_path, row["linkage"], "--format", kind, "--out", tmp_path / "one")
-    keplink("fit", tmp_path / "one", "--epoch", row["epoch_mjd_tt"], "--out", tmp_path / "orbit.csv")
+    keplink(
+        "fit", tmp_path / "one", "--epoch", row["epoch_mjd_tt"], "--out", tmp_path / "orbit.csv"
+    )
     (fitted,) = read_csv(tmp_path / "orbit.csv")
-    assert (fitted["object"], int(fitted["n_observations"])) == (row["linkage"], row["n_observations"])
+    assert (fitted["object"], int(fitted["n_observations"])) == (
+        row["linkage"],
+        row["n_observations"],
+    )
     assert float(fitted["a_au"]) == pytest.approx(row["a_au"], abs=2 * row["sigma_a_au"])
     assert "no linkage 'L9'" in keplink("export", tmp_path, "L9", code=2).err
 
@@ -117,7 +132,9 @@ def test_a_stored_version_1_result_opens_and_a_newer_one_is_refused(tmp_path):
         kl.link(kl.read_observations(stored / "observations.csv"), orbits=stored)
     )
     assert len(groups(kl.read_result(stored))) == 2
-    (tmp_path / "linkages.csv").write_text((stored / "linkages.csv").read_text().replace(",1\n", ",2\n"))
+    (tmp_path / "linkages.csv").write_text(
+        (stored / "linkages.csv").read_text().replace(",1\n", ",2\n")
+    )
     with pytest.raises(kl.InputError, match="format version 2"):
         kl.read_result(tmp_path)
 
@@ -125,21 +142,27 @@ def test_a_stored_version_1_result_opens_and_a_newer_one_is_refused(tmp_path):
 def test_a_bad_list_names_its_line(survey, keplink, tmp_path):
     survey.write(tmp_path)
     (tmp_path / "pairs.csv").write_text("tracklet_1,tracklet_2\nt000001,t000002\nt000001,nobody\n")
-    message = keplink("link2", tmp_path / "observations.csv", "--pairs", tmp_path / "pairs.csv", code=2).err
+    message = keplink(
+        "link2", tmp_path / "observations.csv", "--pairs", tmp_path / "pairs.csv", code=2
+    ).err
     assert "pairs.csv, line 3: tracklet_2 is 'nobody'" in message
 
 
-def test_calibrate_finds_a_clock_error_and_the_sigmas(keplink, tmp_path):
-    sigmas, options = (
-        {"F51": 0.05, "G96": 0.12, "I41": 0.08},
-        {"cadence": "seasons", "tracklets": 9, "clock_offset_s": {"G96": 5}},
-    )
+def test_calibrate_finds_a_clock_error_and_the_sigmas(keplink, figure, tmp_path):
+    sigmas = {"F51": 0.05, "G96": 0.12, "I41": 0.08}
+    options = {"cadence": "seasons", "tracklets": 9, "clock_offset_s": {"G96": 5}}
     survey = kl.simulate(
-        250, populations=("main-belt", "near-earth"), stations=list(sigmas), noise_arcsec=sigmas, **options
+        250,
+        populations=("main-belt", "near-earth"),
+        stations=list(sigmas),
+        noise_arcsec=sigmas,
+        **options,
     )
     table = survey.observations.drop_columns("sigma_arcsec")
     rare = pc.if_else(
-        pc.is_in(table["tracklet"], survey.truth.filter(pc.field("station") == "F51")["tracklet"][:1]),
+        pc.is_in(
+            table["tracklet"], survey.truth.filter(pc.field("station") == "F51")["tracklet"][:1]
+        ),
         pc.replace_substring(table["station"], "F51", "F52"),
         table["station"],
     )
@@ -148,9 +171,15 @@ def test_calibrate_finds_a_clock_error_and_the_sigmas(keplink, tmp_path):
     keplink("calibrate", tmp_path, "--out", tmp_path / "stations.csv")
     rows = {row["station"]: row for row in read_csv(tmp_path / "stations.csv")}
     for code, sigma in sigmas.items():
+        ratio = float(rows[code]["sigma_arcsec"]) / sigma
+        clock, error = (float(rows[code][name]) for name in ("clock_offset_s", "clock_error_s"))
+        figure(f"calibrate, {code}", f"{clock:.2f} +- {error:.2f} s; {ratio:.3f} of the true sigma")
         assert float(rows[code]["sigma_arcsec"]) == pytest.approx(sigma, rel=0.15)
         assert float(rows[code]["clock_offset_s"]) == pytest.approx(5 * (code == "G96"), abs=1)
     assert rows["F52"]["sigma_arcsec"] == ""
     assert "sigma undetermined" in rows["F52"]["note"]
-    before, after = kl.read_observations(table), kl.read_observations(table, stations=tmp_path / "stations.csv")
-    assert np.mean((before.mjd_tt - after.mjd_tt)[before.station == "G96"]) * 86_400 == pytest.approx(5, abs=1)
+    before = kl.read_observations(table)
+    after = kl.read_observations(table, stations=tmp_path / "stations.csv")
+    assert np.mean(
+        (before.mjd_tt - after.mjd_tt)[before.station == "G96"]
+    ) * 86_400 == pytest.approx(5, abs=1)

@@ -3,6 +3,7 @@
 import gzip
 import io
 import json
+import re
 import sys
 
 import numpy as np
@@ -17,7 +18,7 @@ from oracle import ARCSEC, read_csv, separation
 
 import keplink_jax as kl
 from keplink_jax.io import source
-from keplink_jax.io.designations import read_designation
+from keplink_jax.io.observations.designations import read_designation
 
 OBS80 = """\
      ab12345  C2021 03 14.41250023 59 58.800-00 12 36.00         21.4 wV     F51
@@ -38,9 +39,14 @@ ab12345,CCD,F51,2021-03-14T11:06:00.0Z,0.0,-0.211
 """
 PSV = "# version=2022\n# observatory\n! name Haleakalá\n" + ADES.replace(",", " | ")
 _ELEMENTS = [
-    "".join(f"<{k}>{v}</{k}>" for k, v in row.items()) for row in pd.read_csv(io.StringIO(ADES)).to_dict("records")
+    "".join(f"<{k}>{v}</{k}>" for k, v in row.items())
+    for row in pd.read_csv(io.StringIO(ADES)).to_dict("records")
 ]
-XML = '<ades version="2022">\n' + "".join(f"<optical>{fields}</optical>\n" for fields in _ELEMENTS) + "</ades>\n"
+XML = (
+    '<ades version="2022">\n'
+    + "".join(f"<optical>{fields}</optical>\n" for fields in _ELEMENTS)
+    + "</ades>\n"
+)
 TEXTS = {"obs80": OBS80, "csv": CSV, "ades csv": ADES, "psv": PSV, "xml": XML}
 SAVED = {
     "plain": str.encode,
@@ -85,9 +91,13 @@ def assert_is_the_sample(obs):
     att = kl.attributables(obs)
     assert obs.tracklets.tolist() == ["ab12345"]
     assert obs.station.tolist() == ["F51"] * 3
-    np.testing.assert_allclose(np.degrees(att.angles[0]), [359.9975, -0.2105, 0.1, -0.02], rtol=0, atol=2e-8)
+    np.testing.assert_allclose(
+        np.degrees(att.angles[0]), [359.9975, -0.2105, 0.1, -0.02], rtol=0, atol=2e-8
+    )
     assert att.epoch[0] == pytest.approx(59287.4375 + 69.184 / 86400, abs=1e-9)
-    assert np.sqrt(att.covariance[0, 3, 3]) / ARCSEC == pytest.approx(0.12 / 0.025 / np.sqrt(2), rel=1e-5)
+    assert np.sqrt(att.covariance[0, 3, 3]) / ARCSEC == pytest.approx(
+        0.12 / 0.025 / np.sqrt(2), rel=1e-5
+    )
 
 
 @pytest.mark.parametrize("saved", SAVED)
@@ -103,10 +113,20 @@ def test_however_it_is_typed(read, kind):
 
 def test_tables_in_memory_parquet_and_standard_input(tmp_path, monkeypatch):
     frame = pd.read_csv(io.StringIO(CSV))
-    dated = pd.read_csv(io.StringIO(ADES)).assign(obsTime=lambda f: pd.to_datetime(f.obsTime, format="ISO8601"))
+    dated = pd.read_csv(io.StringIO(ADES)).assign(
+        obsTime=lambda f: pd.to_datetime(f.obsTime, format="ISO8601")
+    )
     pq.write_table(pa.table(frame), tmp_path / "table")
     monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(gzip.compress(PSV.encode()))))
-    for given in (frame, dated, pa.table(frame), frame.to_dict("list"), frame.to_records(), tmp_path / "table", "-"):
+    for given in (
+        frame,
+        dated,
+        pa.table(frame),
+        frame.to_dict("list"),
+        frame.to_records(),
+        tmp_path / "table",
+        "-",
+    ):
         assert_is_the_sample(kl.read_observations(given))
 
 
@@ -127,7 +147,9 @@ def test_an_astropy_table_brings_its_units_and_time_scale():
 
 def test_rubin_columns_are_tai_and_degrees(read):
     header = "diaSourceId,ssObjectId,midpointMjdTai,ra,dec,raErr,decErr\n"
-    obs = read(header + "1,9007199254740993,60800.1,10,-20,1e-5,2e-5\n2,9007199254740993,60800.2,10.01,-20,1e-5,2e-5\n")
+    rows = "1,9007199254740993,60800.1,10,-20,1e-5,2e-5\n"
+    rows += "2,9007199254740993,60800.2,10.01,-20,1e-5,2e-5\n"
+    obs = read(header + rows)
     assert obs.tracklets.tolist() == ["9007199254740993"]
     assert obs.station[0] == "X05"
     assert obs.mjd_tt[0] == pytest.approx(60800.1 + 32.184 / 86400, abs=1e-10)
@@ -135,11 +157,15 @@ def test_rubin_columns_are_tai_and_degrees(read):
 
 
 def test_options_settle_what_the_file_leaves_open(read):
-    text = CSV.replace("tracklet,mjd_utc,ra_deg,dec_deg,station", "id,mjd,alpha,delta").replace(",F51", "")
+    text = CSV.replace("tracklet,mjd_utc,ra_deg,dec_deg,station", "id,mjd,alpha,delta").replace(
+        ",F51", ""
+    )
     columns = {"tracklet": "id", "ra_deg": "alpha", "dec_deg": "delta"}
     assert_is_the_sample(read(text, columns=columns, time_scale="utc", station="F51"))
     dates = ADES.replace("2021-03-14T", "01/02/2021 ")
-    assert read(dates, date_order="dmy").mjd_tt[0] - read(dates, date_order="mdy").mjd_tt[0] == pytest.approx(30)
+    assert read(dates, date_order="dmy").mjd_tt[0] - read(dates, date_order="mdy").mjd_tt[
+        0
+    ] == pytest.approx(30)
     assert read(CSV.replace("ab1", "é").encode("cp1252"), encoding="cp1252").tracklets[0] == "é2345"
 
 
@@ -148,13 +174,16 @@ SPACECRAFT = """\
      ab12346  s2021 03 14.50000 1 + 5000.1234 - 4500.5000 +  900.2500        C51
 """
 REFUSED = [
-    (CSV.replace("mjd_utc", "mjd"), "line 1.*--time-scale"),
-    (CSV.replace("station", "station,sigma").replace("F51", "F51,0.1"), "line 1.*unit.*--column"),
-    (ADES.replace("2021-03-14T", "01/02/2021 "), "--date-order"),
+    (CSV.replace("mjd_utc", "mjd"), "line 1.*time_scale="),
+    (
+        CSV.replace("station", "station,sigma").replace("F51", "F51,0.1"),
+        "line 1.*unit.*columns={'sigma_arcsec': 'sigma'}",
+    ),
+    (ADES.replace("2021-03-14T", "01/02/2021 "), "date_order="),
     (ADES.replace("T10:30:00.000Z", ""), "line 3.*not a date with a time"),
     (ADES.replace("03-14T10", "02-30T10"), "line 3.*not a date"),
     (CSV.replace("tracklet", "flux"), "no tracklet names"),
-    (CSV.replace(",station", "").replace(",F51", ""), "--station"),
+    (CSV.replace(",station", "").replace(",F51", ""), "station="),
     (CSV.replace("-0.211,F51", "-0.211,QQ9"), "line 4.*unknown station 'QQ9'"),
     (CSV.replace("F51", "C51"), "line 2.*spacecraft"),
     (CSV.replace("59287.4375", "2459287.4"), "line 3.*outside the ephemeris"),
@@ -163,14 +192,17 @@ REFUSED = [
     (CSV.replace("359.995", "359,995"), "line 2.*6 fields"),
     (CSV.replace("ab12345", '"ab12345', 1), "line 2.*quote"),
     (CSV.replace("dec_deg", "ra_deg"), "more than one column"),
-    (CSV.replace("ab1", "é").encode("cp1252"), "line 2.*--encoding"),
+    (CSV.replace("ab1", "é").encode("cp1252"), "line 2.*encoding="),
     (OBS80.replace("23 59 59.4", "23 61 59.4"), "line 2.*right ascension"),
     (OBS80[:-10], "line 3.*80"),
     (SPACECRAFT[:81], "line 1.*position line is missing"),
     (SPACECRAFT + SPACECRAFT[81:], "line 3.*does not match"),
     (XML[:-20], "line 4.*malformed"),
     ('<!DOCTYPE ades [<!ENTITY a "F51">]>\n' + XML.replace("F51", "&a;"), "line 1.*entity"),
-    ('<!DOCTYPE ades [<!ENTITY a SYSTEM "absent.txt">]>\n' + XML.replace("F51", "&a;"), "line 1.*entity"),
+    (
+        '<!DOCTYPE ades [<!ENTITY a SYSTEM "absent.txt">]>\n' + XML.replace("F51", "&a;"),
+        "line 1.*entity",
+    ),
     ("", "empty"),
     (CSV.split("\n")[0], "no usable observations"),
     (gzip.compress(CSV.encode())[:-12], "cannot be read"),
@@ -181,8 +213,30 @@ REFUSED = [
 
 @pytest.mark.parametrize(("content", "message"), REFUSED, ids=[message for _, message in REFUSED])
 def test_bad_or_ambiguous_input_names_its_place_and_cause(read, content, message):
-    with pytest.raises(kl.InputError, match=f"input.*{message}"):
+    with pytest.raises(kl.InputError, match=f"input.*{message}") as raised:
         read(content)
+    assert not re.search("--[a-z]", str(raised.value))
+
+
+@pytest.mark.parametrize(
+    ("content", "flag"),
+    [
+        (CSV.replace("mjd_utc", "mjd"), "--time-scale"),
+        (
+            CSV.replace("station", "station,sigma").replace("F51", "F51,0.1"),
+            "--column sigma_arcsec=sigma",
+        ),
+        (ADES.replace("2021-03-14T", "01/02/2021 "), "--date-order"),
+        (CSV.replace(",station", "").replace(",F51", ""), "--station, or --column station=HEADER"),
+        (CSV.replace("ab1", "é"), "--encoding"),
+        (CSV.replace("F51", "QQ9"), "--stations"),
+        (CSV.replace("359.995", "x"), "--skip-bad"),
+    ],
+    ids=lambda value: value if value.startswith("--") else "",
+)
+def test_a_command_names_its_flags_instead(keplink, tmp_path, content, flag):
+    (tmp_path / "input").write_bytes(content.encode("cp1252"))
+    assert flag in keplink("attributables", tmp_path / "input", code=2).err
 
 
 def test_limits_hold_inside_a_gzip(read, monkeypatch):
@@ -210,7 +264,8 @@ def test_two_line_records_and_their_ades_twins(read):
     twins = "trkSub|stn|sys|ctr|pos1|pos2|pos3|obsTime|ra|dec\n"
     twins += "a|C51|ICRF_KM|399|5000.1234|-4500.5|900.25|2021-03-14T12:00:00Z|1|1\n"
     twins += "b|247|WGS84|399|249.21128|32.4427|2791|2021-03-14T14:24:00Z|1|1\n"
-    twins += "trkSub|stn|obsTime|ra|dec\nc|500|2021-03-14T12:00:00Z|1|1\nd|G96|2021-03-14T14:24:00Z|1|1\n"
+    twins += "trkSub|stn|obsTime|ra|dec\n"
+    twins += "c|500|2021-03-14T12:00:00Z|1|1\nd|G96|2021-03-14T14:24:00Z|1|1\n"
     satellite, rover, geocentre, mount_lemmon = read(twins).observer_position * 149_597_870.7
     np.testing.assert_allclose(found * 149_597_870.7, [satellite, rover], rtol=0, atol=1e-3)
     np.testing.assert_allclose(satellite - geocentre, [5000.1234, -4500.5, 900.25], atol=1e-3)
@@ -219,7 +274,13 @@ def test_two_line_records_and_their_ades_twins(read):
 
 def test_old_radar_and_superseded_records(read):
     old = "00777         A1941 03 21.7312  01 15.5     -00 30               12.0        024\n"
-    obs = read(old + old.replace("A1941", "X1941") + "00777         R1994 06 02.250000" + "251".rjust(48) + "\n")
+    obs = read(
+        old
+        + old.replace("A1941", "X1941")
+        + "00777         R1994 06 02.250000"
+        + "251".rjust(48)
+        + "\n"
+    )
     np.testing.assert_allclose(np.degrees([obs.ra[0], obs.dec[0]]), [18.875, -0.5])
     assert obs.sigma[0, 0] > 20 * ARCSEC
     assert obs.notes["radar records skipped"] == obs.notes["superseded records skipped"] == 1
@@ -232,7 +293,12 @@ PACKED = {
     "     K14AC3B": "2014 AB123",
     "     _QC0aEM": "2026 CZ6190",
 }
-PACKED |= {"     PLS4007": "4007 P-L", "    CK20F030": "C/2020 F3", "0067P": "67P", "0073P     bc": "73P-BC"}
+PACKED |= {
+    "     PLS4007": "4007 P-L",
+    "    CK20F030": "C/2020 F3",
+    "0067P": "67P",
+    "0073P     bc": "73P-BC",
+}
 PACKED |= {"S006S": "Saturn 6", "0001I": "1I", "     I99C00A": "A899 CA", "     P10abcd": ""}
 
 
@@ -242,17 +308,41 @@ def test_packed_designations(packed):
 
 
 def test_grouping_by_name_station_and_local_night(read):
-    rows = ["a,59287.95,10,0,J95", "a,59288.05,10.02,0,J95", "a,59288.05,10.02,0,J95", "a,59288.95,10.2,0,J95"]
-    rows += ["a,59288.3,10.1,0,24", *(f"b,59287.4{k},{20 + k % 2 * 40}.00{k},0,F51" for k in range(5))]
-    rows += ["c,59287.40,20,0,F51", "c,59287.41,20.001,0,F51", "c,59287.42,90,0,F51", "c,59287.43,90.001,0,F51"]
+    rows = [
+        "a,59287.95,10,0,J95",
+        "a,59288.05,10.02,0,J95",
+        "a,59288.05,10.02,0,J95",
+        "a,59288.95,10.2,0,J95",
+    ]
+    rows += [
+        "a,59288.3,10.1,0,24",
+        *(f"b,59287.4{k},{20 + k % 2 * 40}.00{k},0,F51" for k in range(5)),
+    ]
+    rows += [
+        "c,59287.40,20,0,F51",
+        "c,59287.41,20.001,0,F51",
+        "c,59287.42,90,0,F51",
+        "c,59287.43,90.001,0,F51",
+    ]
     obs = read("tracklet,mjd_utc,ra,dec,stn\n" + "\n".join(rows))
     sizes = dict(zip(obs.tracklets, np.bincount(obs.tracklet).tolist(), strict=True))
-    assert sizes == {"a_J95_20210314": 2, "a_J95_20210315": 1, "a_024_20210314": 1, "b": 3, "b_2": 2, "c": 2, "c_2": 2}
+    assert sizes == {
+        "a_J95_20210314": 2,
+        "a_J95_20210315": 1,
+        "a_024_20210314": 1,
+        "b": 3,
+        "b_2": 2,
+        "c": 2,
+        "c_2": 2,
+    }
     assert sorted(obs.notes.values()) == [1, 1, 2, 2]
     keyed = read(
         "trkSub,trkID,mjd_utc,ra,dec,stn\na,k1,59287.40,1,0,F51\na,k2,59287.41,2,0,F51\nb,k1,59287.42,1,0,F51\n"
     )
-    assert dict(zip(keyed.tracklets, np.bincount(keyed.tracklet).tolist(), strict=True)) == {"k1": 2, "k2": 1}
+    assert dict(zip(keyed.tracklets, np.bincount(keyed.tracklet).tolist(), strict=True)) == {
+        "k1": 2,
+        "k2": 1,
+    }
 
 
 def test_the_same_detections_in_two_files_count_once(tmp_path):
@@ -273,24 +363,45 @@ def test_own_stations_sigmas_and_clocks(read, tmp_path, listing):
     (tmp_path / "places").write_text(listing)
     (tmp_path / "errors").write_text("station,sigma_arcsec,clock_offset_s\nQQ9,0.7,86.4\n")
     obs = read(CSV.replace("F51", "QQ9"), stations=[tmp_path / "places", tmp_path / "errors"])
-    earlier = read(CSV.replace(".4125", ".4115").replace(".4375", ".4365").replace(".4625", ".4615"))
+    earlier = read(
+        CSV.replace(".4125", ".4115").replace(".4375", ".4365").replace(".4625", ".4615")
+    )
     np.testing.assert_allclose(obs.observer_position, earlier.observer_position, rtol=0, atol=1e-12)
     np.testing.assert_allclose(obs.sigma, 0.7 * ARCSEC)
 
 
 def test_every_real_file_reads(data):
-    survey = {"ra_deg": "AstRA(deg)", "dec_deg": "AstDec(deg)", "sigma_deg": "AstrometricSigma(deg)"}
+    survey = {
+        "ra_deg": "AstRA(deg)",
+        "dec_deg": "AstDec(deg)",
+        "sigma_deg": "AstrometricSigma(deg)",
+    }
     # Lines that hold an optical position, counted in the files with grep.
-    counts = {"1862.obs": 1390, "1862.psv": 1391, "2023MQ5.psv": 2, "319.psv": 4, "319.xml": 4, "3I_ATLAS_ades.csv": 48}
+    counts = {
+        "1862.obs": 1390,
+        "1862.psv": 1391,
+        "2023MQ5.psv": 2,
+        "319.psv": 4,
+        "319.xml": 4,
+        "3I_ATLAS_ades.csv": 48,
+    }
     counts |= {
         "ades_sample.xml": 3,
         "j4767_wise_excerpt.txt": 12,
         "newy6_tiny.txt": 395,
         "obs80_two_line_records.txt": 3,
     }
-    counts |= {"obs_v2022.xml": 4, "test.itf": 668, "test.mpc": 42, "test_TenObjects01a.csv": 123, "trksub_sub.xml": 3}
+    counts |= {
+        "obs_v2022.xml": 4,
+        "test.itf": 668,
+        "test.mpc": 42,
+        "test_TenObjects01a.csv": 123,
+        "trksub_sub.xml": 3,
+    }
     for name, count in counts.items():
-        obs = kl.read_observations(data / "formats" / name, columns=survey if "TenObjects" in name else None)
+        obs = kl.read_observations(
+            data / "formats" / name, columns=survey if "TenObjects" in name else None
+        )
         assert len(obs) + obs.notes.get("duplicated observations dropped", 0) == count, name
         assert np.isfinite(kl.attributables(obs).covariance).all(), name
 
@@ -298,7 +409,9 @@ def test_every_real_file_reads(data):
 def test_apollo_in_two_formats(data):
     old, new = (kl.read_observations(data / "formats" / f"1862.{kind}") for kind in ("obs", "psv"))
     apart = np.abs(old.mjd_tt[:, None] - new.mjd_tt) * 86_400
-    angle = np.where(apart < 0.01, separation(old.ra[:, None], old.dec[:, None], new.ra, new.dec), np.inf)
+    angle = np.where(
+        apart < 0.01, separation(old.ra[:, None], old.dec[:, None], new.ra, new.dec), np.inf
+    )
     twin = angle.argmin(axis=1)
     assert angle.min(axis=1).max() < 1e-3
     assert np.abs(old.observer_position - new.observer_position[twin]).max() < 1e-9

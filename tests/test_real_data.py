@@ -6,8 +6,9 @@ import pytest
 from oracle import STATE, columns, covariance_of, groups, read_csv, to_icrf
 
 import keplink_jax as kl
+from keplink_jax.kernels.thresholds import ACCEPT_CHI2
 
-# The least share of true ones kept and the greatest of false ones: docs/figures.md has what is measured.
+# The least share of true ones kept, and the greatest of false ones: close to docs/figures.md.
 LIMITS = {
     "pairs": {"panstarrs": (0.985, 0.016), "all": (0.975, 0.028)},
     "triplets": {"panstarrs": (0.98, 0.001), "all": (0.978, 0.001)},
@@ -18,25 +19,34 @@ ROUNDING = 1  # object; another processor may round a close decision the other w
 
 
 @pytest.mark.parametrize(("command", "kind"), [("link2", "pairs"), ("link3", "triplets")])
-def test_true_ones_are_kept_and_false_ones_dropped(data, keplink, tmp_path, command, kind):
-    listing = data / "pairs" / f"{kind}.csv"
-    keplink(command, data / "pairs" / "observations.psv", f"--{kind}", listing, "--out", tmp_path / "out.csv")
+def test_true_ones_are_kept_and_false_ones_dropped(data, keplink, figure, tmp_path, command, kind):
+    listing, out = data / "pairs" / f"{kind}.csv", tmp_path / "out.csv"
+    keplink(command, data / "pairs" / "observations.psv", f"--{kind}", listing, "--out", out)
+    rows, listed = read_csv(out), read_csv(listing)
 
     def names(row):
         return tuple(value for name, value in row.items() if name.startswith("tracklet_"))
 
-    kept, rows = {names(row) for row in read_csv(tmp_path / "out.csv") if row["accepted"] == "1"}, read_csv(listing)
+    def shares(passing, group):
+        """Of the true ones and of the false."""
+        kept = set(map(names, passing))
+        own = [row for row in listed if row["group"] == group]
+        return [np.mean([names(r) in kept for r in own if r["same"] == same]) for same in "10"]
+
+    gate = ACCEPT_CHI2[len(names(rows[0]))]
+    compatible = [row for row in rows if float(row["chi2_compatibility"] or "inf") < gate]
     for group, (least_true, most_false) in LIMITS[kind].items():
-        true, false = (
-            np.mean([names(r) in kept for r in rows if (r["group"], r["same"]) == (group, same)]) for same in "10"
-        )
+        true, false = shares([row for row in rows if row["accepted"] == "1"], group)
+        linear, _ = shares(compatible, group)
+        text = f"{true:.2%} of true, {false:.2%} of false; by the paper's test {linear:.1%} of true"
+        figure(f"{command} keeps, {group}", text)
         assert true >= least_true
         assert false <= most_false
 
 
 @pytest.mark.parametrize("name", MEASURED)
 def test_blind_search(data, name):
-    result = kl.link(kl.read_observations(next((data / name).glob("observations.*"))))
+    result = kl.link(next((data / name).glob("observations.*")))
     found = kl.score(result, pa.Table.from_pylist(read_csv(data / name / "truth.csv")))
     missed, not_whole, impure = MEASURED[name]
     assert round(found.findable * (1 - found.completeness)) <= missed + ROUNDING
@@ -48,23 +58,31 @@ def test_null_search_confirms_nothing(data):
     obs, rng = kl.read_observations(data / "years" / "observations.psv"), np.random.default_rng(7)
     size, bearing = rng.uniform([1, 0], [3, 2 * np.pi], (len(obs.tracklets), 2))[obs.tracklet].T
     east = size * np.sin(bearing) / np.cos(kl.attributables(obs).angles[obs.tracklet, 1])
-    moved = {"ra": (np.degrees(obs.ra) + east) % 360, "dec": np.degrees(obs.dec) + size * np.cos(bearing)}
+    moved = {
+        "ra": (np.degrees(obs.ra) + east) % 360,
+        "dec": np.degrees(obs.dec) + size * np.cos(bearing),
+    }
     table = {"tracklet": obs.tracklet, "mjd_tt": obs.mjd_tt, "station": obs.station, **moved}
     assert groups(kl.link(kl.read_observations(table))) == set()
 
 
-def test_fit_agrees_with_jpl(data, keplink, tmp_path):
+def test_fit_agrees_with_jpl(data, keplink, figure, tmp_path):
     keplink("fit", data / "fit" / "observations.psv", "--out", tmp_path / "out.csv")
-    fitted = {row["object"]: row for row in read_csv(tmp_path / "out.csv") if int(row["n_tracklets"]) >= 10}
-    assert len(fitted) == 9
-    for jpl in read_csv(data / "fit" / "jpl_states.csv"):
-        if row := fitted.get(jpl["object"]):
-            orbit = kl.Orbit(to_icrf(columns([jpl], "x", "y", "z", "vx", "vy", "vz")[0]), float(jpl["mjd_tdb"]))
-            true = kl.propagate(orbit, float(row["epoch_mjd_tt"]), kl.planets(52_000, 61_500))[0, :3]
-            error = np.linalg.norm(to_icrf(columns([row], *STATE)[0])[:3] - true)
-            assert error < max(1e-4 * np.linalg.norm(true), 3 * np.sqrt(np.trace(covariance_of(row)[:3, :3]))), row[
-                "object"
-            ]
+    rows = [row for row in read_csv(tmp_path / "out.csv") if int(row["n_tracklets"]) >= 10]
+    states = {jpl["object"]: jpl for jpl in read_csv(data / "fit" / "jpl_states.csv")}
+    assert len(rows) == 9
+    for row in rows:
+        jpl = states[row["object"]]
+        state = to_icrf(columns([jpl], "x", "y", "z", "vx", "vy", "vz")[0])
+        orbit, planets = kl.Orbit(state, float(jpl["mjd_tdb"])), kl.planets(52_000, 61_500)
+        true = kl.propagate(orbit, float(row["epoch_mjd_tt"]), planets)[0, :3]
+        error = np.linalg.norm(to_icrf(columns([row], *STATE)[0])[:3] - true)
+        sigma, distance = np.sqrt(np.trace(covariance_of(row)[:3, :3])), np.linalg.norm(true)
+        text = f"{error / distance:.1e} of its distance, {error / sigma:.1f} sigma"
+        figure(
+            f"fit against JPL, {row['object']}", f"{text}; arc {float(row['arc_days']):.0f} days"
+        )
+        assert error < max(1e-4 * distance, 3 * sigma), row["object"]
 
 
 def test_an_interstellar_comet_and_single_detections_over_years(data, keplink, tmp_path):
@@ -73,5 +91,6 @@ def test_an_interstellar_comet_and_single_detections_over_years(data, keplink, t
     comet, *distant = read_csv(tmp_path / "out.csv")
     assert float(comet["e"]) == pytest.approx(6.14, rel=0.1)  # the file has only its first 18 days
     assert all(
-        row["converged"] == "1" and float(row["rms_arcsec"]) < 0.3 and float(row["a_au"]) > 25 for row in distant
+        row["converged"] == "1" and float(row["rms_arcsec"]) < 0.3 and float(row["a_au"]) > 25
+        for row in distant
     )

@@ -1,7 +1,7 @@
 """N-body motion and light time against REBOUND, which moves the planets itself.
 
 It starts from DE440's states at one date. The masses are in the published ratios, and the frame is
-barycentric, so neither the product's table of planets nor its heliocentric terms are taken on trust.
+barycentric, so the product's table of planets and its heliocentric terms are not taken on trust.
 """
 
 import numpy as np
@@ -59,7 +59,7 @@ def position(simulation, index):
 
 
 @pytest.mark.parametrize("name", ELEMENTS)
-def test_places_in_space_and_on_the_sky(name):
+def test_places_in_space_and_on_the_sky(name, figure):
     state = ellipse(ELEMENTS[name])
     simulation, asteroid, earth = solar_system(state), -1, 3
     places, observers, sights = [], [], []
@@ -85,5 +85,7 @@ def test_places_in_space_and_on_the_sky(name):
     assert conic_miss.max() > 50_000
     x, y, z = np.transpose(sights)
     ra, dec = kl.predict(orbit, mjd, np.array(observers), planets).T
+    angle = separation(ra, dec, np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))).max()
+    figure(f"against REBOUND, {name}", f"within {miss.max():.1f} km and {angle:.3f} arcsec")
     # The Sun's own motion during the light time, which is left out, is 0.01 arcsec.
-    assert separation(ra, dec, np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))).max() < 0.05
+    assert angle < 0.05

@@ -13,10 +13,11 @@ from oracle import separation
 from test_readers import OBS80, SPACECRAFT, STATION_FILES, TEXTS
 
 import keplink_jax as kl
-from keplink_jax.io.ades import format_psv
-from keplink_jax.io.attributable_table import attributable_columns
-from keplink_jax.io.obs80 import format_obs80
-from keplink_jax.io.tables import make_table, table_bytes, write_table
+from keplink_jax.astrometry.observations import details_of
+from keplink_jax.io.observations.ades import format_psv
+from keplink_jax.io.observations.attributables import attributable_columns
+from keplink_jax.io.observations.obs80_writer import format_obs80
+from keplink_jax.io.tabular.write import make_table, table_bytes, write_table
 
 OBSERVERS = [
     ("F51", "", None, None, None, None),
@@ -47,7 +48,10 @@ def path(tmp_path_factory):
 
 def observe(detections):
     rows = [
-        {**d, **dict(zip(("stn", "sys", "ctr", "pos1", "pos2", "pos3"), d["observer"], strict=True))}
+        {
+            **d,
+            **dict(zip(("stn", "sys", "ctr", "pos1", "pos2", "pos3"), d["observer"], strict=True)),
+        }
         for d in detections
     ]
     table = {name: [row[name] for row in rows] for name in rows[0] if name != "observer"}
@@ -55,20 +59,30 @@ def observe(detections):
 
 
 @pytest.mark.parametrize(
-    ("write", "seconds", "arcsec", "km"), [(format_psv, 1e-5, 1e-5, 0.01), (format_obs80, 0.044, 0.01, 2)]
+    ("write", "seconds", "arcsec", "km"),
+    [(format_psv, 1e-5, 1e-5, 0.01), (format_obs80, 0.044, 0.01, 2)],
 )
 @settings(max_examples=60)
 @given(detections=DETECTIONS)
 def test_mpc_formats(path, write, seconds, arcsec, km, detections):
     before = observe(detections)
-    path.write_text(write(before._records, before.tracklets))
+    path.write_text(write(details_of(before).records, before.tracklets))
     after = kl.read_observations(path)
     assert after.tracklets.tolist() == before.tracklets.tolist()
     assert after.station.tolist() == before.station.tolist()
-    assert np.abs(after._records.mjd_utc - before._records.mjd_utc).max() * 86_400 < seconds
+    assert (
+        np.abs(details_of(after).records.mjd_utc - details_of(before).records.mjd_utc).max()
+        * 86_400
+        < seconds
+    )
     assert separation(after.ra, after.dec, before.ra, before.dec).max() < arcsec
-    assert np.abs(after._records.magnitude - before._records.magnitude).max() < 0.0051
-    assert not (np.abs(after._records.offset - before._records.offset) * 1.5e8 > km).any()
+    assert (
+        np.abs(details_of(after).records.magnitude - details_of(before).records.magnitude).max()
+        < 0.0051
+    )
+    assert not (
+        np.abs(details_of(after).records.offset - details_of(before).records.offset) * 1.5e8 > km
+    ).any()
 
 
 @settings(max_examples=25)
@@ -77,15 +91,21 @@ def test_ades_output_meets_the_official_schema(path, detections):
     from ades import psvtoxml
 
     obs = observe(detections)
-    path.write_text(format_psv(obs._records, obs.tracklets))
+    path.write_text(format_psv(details_of(obs).records, obs.tracklets))
     importlib.reload(psvtoxml)  # it keeps the state of its last file
     psvtoxml.psvtoxml(str(path), str(path.with_suffix(".xml")))
-    schema = etree.XMLSchema(etree.fromstring(files("ades").joinpath("data/xsd/general.xsd").read_bytes()))
+    schema = etree.XMLSchema(
+        etree.fromstring(files("ades").joinpath("data/xsd/general.xsd").read_bytes())
+    )
     schema.assertValid(etree.fromstring(path.with_suffix(".xml").read_bytes()))
-    np.testing.assert_allclose(kl.read_observations(path.with_suffix(".xml")).sigma, obs.sigma, rtol=0.01)
+    np.testing.assert_allclose(
+        kl.read_observations(path.with_suffix(".xml")).sigma, obs.sigma, rtol=0.01
+    )
 
 
-NAMES = st.text("=+-@'\",;|<>& é0aZ#", min_size=1, max_size=8).filter(lambda name: name == name.strip())
+NAMES = st.text("=+-@'\",;|<>& é0aZ#", min_size=1, max_size=8).filter(
+    lambda name: name == name.strip()
+)
 
 
 @pytest.mark.parametrize("suffix", [".csv", ".parquet"])
@@ -95,7 +115,9 @@ def test_attributables_with_any_name(path, suffix, name, start, count, rate):
     step = 0.01 * np.arange(count) ** 1.3
     table = {key: np.full(count, start[key]) for key in ("rmsRA", "rmsDec", "rmsCorr")}
     table |= {"ra": (start["ra"] + rate * step) % 360, "dec": 0.98 * start["dec"] + 0.1 * step}
-    obs = kl.read_observations({**table, "tracklet": [name] * count, "mjd_utc": 60_000.4 + step}, station="F51")
+    obs = kl.read_observations(
+        {**table, "tracklet": [name] * count, "mjd_utc": 60_000.4 + step}, station="F51"
+    )
     before = kl.attributables(obs)
     write_table(path.with_suffix(suffix), [make_table(attributable_columns(obs, before))])
     again = kl.read_observations(path.with_suffix(suffix))
@@ -104,14 +126,29 @@ def test_attributables_with_any_name(path, suffix, name, start, count, rate):
     assert separation(*after.angles[0, :2], *before.angles[0, :2]) < 1e-6
     np.testing.assert_allclose(after.angles[0, 2:], before.angles[0, 2:], rtol=1e-7, atol=1e-10)
     np.testing.assert_allclose(after.observer_velocity, before.observer_velocity, atol=1e-12)
-    np.testing.assert_allclose(after.covariance[0, :2, :2], before.covariance[0, :2, :2], rtol=1e-9, atol=1e-30)
+    np.testing.assert_allclose(
+        after.covariance[0, :2, :2], before.covariance[0, :2, :2], rtol=1e-9, atol=1e-30
+    )
 
 
 def samples():
-    obs = observe([{"mjd_utc": 60_000.0, "ra": 1.0, "dec": 2.0, "rmsRA": 0.1, "observer": each} for each in OBSERVERS])
+    obs = observe(
+        [
+            {"mjd_utc": 60_000.0, "ra": 1.0, "dec": 2.0, "rmsRA": 0.1, "observer": each}
+            for each in OBSERVERS
+        ]
+    )
     ready = make_table(attributable_columns(obs, kl.attributables(obs)))
-    texts = [*TEXTS.values(), OBS80 + SPACECRAFT, format_psv(obs._records, obs.tracklets)]
-    return [*(text.encode() for text in texts), table_bytes(ready), table_bytes(ready, parquet=True)]
+    texts = [
+        *TEXTS.values(),
+        OBS80 + SPACECRAFT,
+        format_psv(details_of(obs).records, obs.tracklets),
+    ]
+    return [
+        *(text.encode() for text in texts),
+        table_bytes(ready),
+        table_bytes(ready, parquet=True),
+    ]
 
 
 PIECES = st.binary(max_size=4) | st.sampled_from(
@@ -143,6 +180,12 @@ def test_a_damaged_file_is_read_or_refused_by_name(path, content, edits, skip_ba
 @given(listing=st.sampled_from(STATION_FILES), edits=EDITS)
 def test_a_damaged_station_file_is_read_or_refused(path, listing, edits):
     path.write_bytes(mutated(listing.encode(), edits))
-    table = {"tracklet": ["a"], "mjd_utc": [60_000.0], "ra": [1.0], "dec": [1.0], "station": ["QQ9"]}
+    table = {
+        "tracklet": ["a"],
+        "mjd_utc": [60_000.0],
+        "ra": [1.0],
+        "dec": [1.0],
+        "station": ["QQ9"],
+    }
     with contextlib.suppress(kl.InputError):
         assert np.isfinite(kl.read_observations(table, stations=path).observer_position).all()

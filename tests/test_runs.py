@@ -16,14 +16,19 @@ import pytest
 from oracle import groups
 
 import keplink_jax as kl
-from keplink_jax.search import checkpoint, sweep, tiles
+from keplink_jax.runtime import tiles
+from keplink_jax.search import checkpoint, pair_choice, sweep
 from keplink_jax.search.monitor import Monitor
 
 
 def start(*arguments, **environment):
     command = [sys.executable, "-m", "keplink_jax", *map(str, arguments)]
     return subprocess.Popen(
-        command, env={**os.environ, **environment}, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
+        command,
+        env={**os.environ, **environment},
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
     )
 
 
@@ -83,8 +88,13 @@ def test_a_killed_run_resumes_to_the_same_result(keplink, solved, tmp_path):
     assert 0.5 * whole < saved < whole
     solved.clear()
     assert not (out / "linkages.csv").exists()
-    assert "other max_gap_days" in keplink("link", observations, "--out", out, "--max-gap", 500, code=2).err
-    (tmp_path / "fewer.csv").write_text("".join(observations.read_text().splitlines(keepends=True)[:-4]))
+    assert (
+        "other max_gap_days"
+        in keplink("link", observations, "--out", out, "--max-gap", 500, code=2).err
+    )
+    (tmp_path / "fewer.csv").write_text(
+        "".join(observations.read_text().splitlines(keepends=True)[:-4])
+    )
     assert "other observations" in keplink("link", tmp_path / "fewer.csv", "--out", out, code=2).err
     assert "resuming" in keplink("link", observations, "--out", out).err
     assert sum(solved) == whole - saved
@@ -95,7 +105,7 @@ def test_a_killed_run_resumes_to_the_same_result(keplink, solved, tmp_path):
 def test_ctrl_c_between_blocks_loses_nothing(survey, keplink, tmp_path, monkeypatch):
     survey.write(tmp_path)
     monkeypatch.setattr(sweep, "_FEWEST_ANCHORS", 10)
-    monkeypatch.setattr(sweep, "_PAIRS_AT_ONCE", 3000)
+    monkeypatch.setattr(pair_choice, "PAIRS_AT_ONCE", 3000)
     command = ("link", tmp_path / "observations.csv", "--out")
     keplink(*command, tmp_path / "whole")
     offer = checkpoint.Checkpoint.offer
@@ -154,7 +164,15 @@ def assert_same_linkages(folder, result):
 
 def test_two_devices_in_one_process(survey, result, tmp_path):
     survey.write(tmp_path)
-    finish(start("link", tmp_path / "observations.csv", "--out", tmp_path / "out", JAX_NUM_CPU_DEVICES="2"))
+    finish(
+        start(
+            "link",
+            tmp_path / "observations.csv",
+            "--out",
+            tmp_path / "out",
+            JAX_NUM_CPU_DEVICES="2",
+        )
+    )
     assert_same_linkages(tmp_path / "out", result)
 
 
@@ -177,21 +195,35 @@ def test_two_processes_on_loopback(survey, result, tmp_path):
     assert_same_linkages(tmp_path / "out", result)
 
 
-def test_every_stage_exports_for_cuda_and_tpu_without_lapack_callbacks_or_complex_numbers(survey, monkeypatch):
+def test_every_stage_exports_for_cuda_and_tpu_without_lapack_callbacks_or_complex_numbers(
+    survey, monkeypatch
+):
     obs = kl.read_observations(survey.observations)
     att = kl.attributables(obs)
-    calls, run = {"link2": (kl.link2, (att, att)), "link3": (kl.link3, (att, att, att))}, tiles.Tiled._run
+    pair, run = {"first": att, "second": att}, tiles.Tiled._run
+    calls = {"link2": (kl.link2, pair), "link3": (kl.link3, pair | {"third": att})}
 
     def record(self, arguments):
-        calls.setdefault(self.function.__name__, (self.function, arguments))
+        calls.setdefault(self.kernel.function.__name__, (self.kernel.function, arguments))
         return run(self, arguments)
 
     monkeypatch.setattr(tiles.Tiled, "_run", record)
     kl.link(obs, float32_screen=True)
-    assert {"screen_conics", "screen_chords", "fit_members", "forecast", "attribute", "correct_tile"} < set(calls)
+    assert {
+        "solve_conics",
+        "solve_chords",
+        "fit_seed_tile",
+        "forecast",
+        "attribute",
+        "correct_tile",
+    } < set(calls)
     for name, (function, arguments) in calls.items():
-        module = jax.export.export(jax.jit(function), platforms=("cuda", "tpu"))(*arguments).mlir_module()
+        module = jax.export.export(jax.jit(function), platforms=("cuda", "tpu"))(
+            **arguments
+        ).mlir_module()
         assert "custom_call" not in module, name
         assert "complex<" not in module, name
-    reference = jax.export.export(jax.jit(lambda a: kl.link2(a, a, method="eig")), platforms=("cpu",))(att)
+    reference = jax.export.export(
+        jax.jit(lambda a: kl.link2(a, a, method="eig")), platforms=("cpu",)
+    )(att)
     assert "custom_call" in reference.mlir_module()

@@ -9,7 +9,7 @@ from oracle import ARCSEC, RANGES, attributable, random_arcs
 
 import keplink_jax as kl
 from keplink_jax.benchmark import share_found
-from keplink_jax.kernels.roots import bracketed_roots, companion_roots
+from keplink_jax.kernels.numerics.roots import bracketed_roots, companion_roots
 
 COUNT = 2000
 SOLVERS = {2: kl.link2, 3: kl.link3}
@@ -19,10 +19,11 @@ SIZES = pytest.mark.parametrize("size", SOLVERS)
 @SIZES
 @pytest.mark.parametrize("kind", RANGES)
 @pytest.mark.parametrize("method", ["bracket", "eig"])
-def test_true_distances_come_back(size, kind, method):
+def test_true_distances_come_back(size, kind, method, figure):
     atts, rho, _ = random_arcs(kind, COUNT, size)
     found = SOLVERS[size](*atts, method=method)
     hit = (np.abs(found.rho / rho[:, None] - 1) < 1e-6).all(axis=-1) & found.valid
+    figure(f"exact data, link{size}, {kind}, {method}", f"{hit.any(axis=1).mean():.2%} come back")
     assert hit.any(axis=1).mean() >= 0.995
 
 
@@ -37,7 +38,9 @@ def test_both_solvers_agree_on_unrelated_tracklets(size):
 @pytest.mark.parametrize("solver", [bracketed_roots, companion_roots])
 def test_close_roots_are_told_apart_and_a_complex_pair_is_no_root(solver):
     polynomial = np.poly([-3, 0.001, 2, 2.001, 40, 5 + 0.01j, 5 - 0.01j]).real[::-1]
-    value, real, near, _ = (part[:, 0] for part in solver([np.array([term]) for term in polynomial]))
+    value, real, near, _ = (
+        part[:, 0] for part in solver([np.array([term]) for term in polynomial])
+    )
     np.testing.assert_allclose(value[real], [0.001, 2, 2.001, 40], rtol=1e-7)
     assert np.abs(value[near] - 5).min() < 1e-3
 
@@ -73,7 +76,12 @@ def test_bad_rows_get_a_status_and_spoil_neither_values_nor_gradients(size):
         return found.rho.sum(), found
 
     gradient, found = jax.jit(jax.grad(total, has_aux=True))(atts)
-    assert found.status.tolist() == [kl.Status.OK, kl.Status.DEGENERATE, kl.Status.NOT_FINITE, kl.Status.DEGENERATE]
+    assert found.status.tolist() == [
+        kl.Status.OK,
+        kl.Status.DEGENERATE,
+        kl.Status.NOT_FINITE,
+        kl.Status.DEGENERATE,
+    ]
     assert not found.valid[1:].any()
     assert not found.rho[1:].any()
     assert np.abs(found.rho[0] - rho[0]).max(axis=-1).min() < 1e-6
@@ -85,12 +93,17 @@ def noisy_copies(size, scale, count=COUNT):
     elements, rng = np.array([2.6, 0.15, 0.25, 1.0, 2.0, 3.0]), np.random.default_rng(1)
     sigma = np.array([0.05, 0.05, 3, 3]) * ARCSEC * scale
     exact = [
-        attributable(elements, np.full(count, epoch), *sigma[1:3]) for epoch in (60_100.0, 60_650.3, 61_500.6)[:size]
+        attributable(elements, np.full(count, epoch), *sigma[1:3])
+        for epoch in (60_100.0, 60_650.3, 61_500.6)[:size]
     ]
-    noisy = [replace(att, angles=att.angles + sigma * rng.normal(size=(count, 4))) for att, _, _ in exact]
+    noisy = [
+        replace(att, angles=att.angles + sigma * rng.normal(size=(count, 4))) for att, _, _ in exact
+    ]
     found = SOLVERS[size](*noisy)
     slot = np.abs(found.rho[..., 0] - exact[0][1][:, None]).argmin(axis=1)
-    nearest = jax.tree.map(lambda leaf: leaf[np.arange(count), slot, None], found._replace(status=None))
+    nearest = jax.tree.map(
+        lambda leaf: leaf[np.arange(count), slot, None], found._replace(status=None)
+    )
     assert nearest.valid.all()
     return noisy, nearest
 
@@ -108,9 +121,15 @@ def test_attribution_penalty_is_chi_square_with_four_degrees_of_freedom():
     atts, found = noisy_copies(2, 1e-3)
     test = jax.tree.map(lambda leaf: leaf[:, 0], kl.compatibility(atts, found))
     sigma = np.array([5e-5, 5e-5, 3e-3, 3e-3]) * ARCSEC
-    third = attributable(np.array([2.6, 0.15, 0.25, 1.0, 2.0, 3.0]), np.full(COUNT, 60_300.0), *sigma[1:3])[0]
-    third = replace(third, angles=third.angles + sigma * np.random.default_rng(2).normal(size=(COUNT, 4)))
-    assert kl.attribution_penalty(test.orbit, test.orbit_covariance, third, 8).mean() == pytest.approx(4 / 8, rel=0.1)
+    third = attributable(
+        np.array([2.6, 0.15, 0.25, 1.0, 2.0, 3.0]), np.full(COUNT, 60_300.0), *sigma[1:3]
+    )[0]
+    third = replace(
+        third, angles=third.angles + sigma * np.random.default_rng(2).normal(size=(COUNT, 4))
+    )
+    assert kl.attribution_penalty(
+        test.orbit, test.orbit_covariance, third, 8
+    ).mean() == pytest.approx(4 / 8, rel=0.1)
 
 
 @SIZES

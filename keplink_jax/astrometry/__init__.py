@@ -1,1 +1,1 @@
-"""Time scales, observers, planets and weights: from detections to attributables."""
+"""Time scales, observers, planets and weights: what makes a detection a measurement."""

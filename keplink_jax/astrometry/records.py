@@ -1,15 +1,15 @@
 """Detections as a reader hands them over, and the ledger of lines that could not be used."""
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from enum import IntEnum
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from keplink_jax.errors import InputError
-from keplink_jax.rows import Rows
+from keplink_jax.runtime.rows import Rows
 
 
 class Frame(IntEnum):
@@ -45,16 +45,16 @@ class Records(Rows):
     catalog: np.ndarray
     frame: np.ndarray
     offset: np.ndarray  # (n, 3) au
-    ready_covariance: np.ndarray  # None, or the 4 x 4 covariance of the ready-made attributable the row stands for
+    # None, or the 4 x 4 covariance of the ready-made attributable that the row stands for.
+    ready_covariance: np.ndarray
 
     @classmethod
-    def of(cls, line: Any, source: int, **given: Any) -> Self:
+    def of(cls, line: np.ndarray | Sequence[int], source: int, **given: np.ndarray) -> Self:
+        """The columns that are not `given` are filled as absent."""
         count = len(line)
-        absent = {
-            **dict.fromkeys(("name", "track_id", "designation", "station", "band", "mode", "catalog"), ""),
-            "ready_covariance": None,
-        }
-        columns = {
+        texts = ("name", "track_id", "designation", "station", "band", "mode", "catalog")
+        absent = {**dict.fromkeys(texts, ""), "ready_covariance": None}
+        columns: dict[str, np.ndarray] = {
             "line": np.asarray(line, np.int64),
             "source": np.full(count, source, np.int32),
             "frame": np.zeros(count, np.int8),
@@ -62,7 +62,9 @@ class Records(Rows):
             **given,
         }
         for name in cls.__dataclass_fields__.keys() - columns.keys():
-            columns[name] = np.full(count, absent[name], object) if name in absent else np.full(count, np.nan)
+            columns[name] = (
+                np.full(count, absent[name], object) if name in absent else np.full(count, np.nan)
+            )
         return cls(**columns)
 
 
@@ -100,13 +102,15 @@ class Ledger:
     def refuse(self, line: int | np.integer, reason: str) -> None:
         self._bad.setdefault((self.current, int(line)), reason)
 
-    def screen(self, bad: Any, lines: np.ndarray, reason: Callable[[int], str]) -> np.ndarray:
+    def screen(
+        self, bad: np.ndarray, lines: np.ndarray, reason: Callable[[int], str]
+    ) -> np.ndarray:
         """Refuse the rows marked bad, and return the mask of the others."""
         for row in np.flatnonzero(bad)[: None if self.skip_bad else 1]:
             self.refuse(lines[row], reason(row))
         return ~bad
 
-    def count(self, what: str, number: Any = 1) -> None:
+    def count(self, what: str, number: int | np.integer = 1) -> None:
         if number:
             self.counts[what] += int(number)
 
@@ -125,5 +129,8 @@ class Ledger:
         for index, source in enumerate(self.sources):
             lines = sorted(line for origin, line in self._bad if origin == index)
             texts = source.text_of(lines) if source.text_of and lines else [""] * len(lines)
-            listed += [Skipped(source.name, n, self._bad[index, n], text) for n, text in zip(lines, texts, strict=True)]
+            listed += [
+                Skipped(file=source.name, line=n, reason=self._bad[index, n], text=text)
+                for n, text in zip(lines, texts, strict=True)
+            ]
         return listed

@@ -1,31 +1,73 @@
-"""Default astrometric errors, in arcsec per coordinate."""
+"""Each detection's astrometric errors, per coordinate. docs/conventions.md lists the defaults."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
-# (independent for each detection, shared by the detections of a tracklet). Rates feel only the first.
+from keplink_jax.astrometry.records import Records
+from keplink_jax.astrometry.stations import Station
+from keplink_jax.kernels.constants import ARCSEC
+from keplink_jax.runtime.groups import factorize
+
+# rad. Stated errors leave out what catalogues and clocks add, and deciding on them alone loses true
+# links, so decisions are made with these floors.
+LEAST_SIGMA, LEAST_SHARED_SIGMA = 0.05 * ARCSEC, 0.08 * ARCSEC
+
+
+class _Default(NamedTuple):
+    """In arcsec. Rates feel only the first."""
+
+    independent: float
+    shared: float  # by the detections of a tracklet
+
+
 _BY_STATION = {
-    **dict.fromkeys(("F51", "F52", "568", "T09", "T12", "T14", "W84"), (0.12, 0.08)),
-    "X05": (0.07, 0.03),
-    "I41": (0.15, 0.10),
-    **dict.fromkeys(("645", "673", "H01", "H21", "V00"), (0.25, 0.15)),
-    "G96": (0.30, 0.15),
-    **dict.fromkeys(("691", "291"), (0.35, 0.20)),
-    "703": (0.60, 0.30),
-    **dict.fromkeys(("704", "699", "608", "C51"), (0.80, 0.40)),
+    **dict.fromkeys(("F51", "F52", "568", "T09", "T12", "T14", "W84"), _Default(0.12, 0.08)),
+    "X05": _Default(0.07, 0.03),
+    "I41": _Default(0.15, 0.10),
+    **dict.fromkeys(("645", "673", "H01", "H21", "V00"), _Default(0.25, 0.15)),
+    "G96": _Default(0.30, 0.15),
+    **dict.fromkeys(("691", "291"), _Default(0.35, 0.20)),
+    "703": _Default(0.60, 0.30),
+    **dict.fromkeys(("704", "699", "608", "C51"), _Default(0.80, 0.40)),
 }
-_ANY_OTHER = (0.50, 0.30)
+_ANY_OTHER = _Default(0.50, 0.30)
+_COARSE_ARCSEC = 2.0  # finer rounding is already part of a station's default
 _NOT_DIGITAL = ("PHO", "MIC", "MER", "ENC")
 _MJD_1890, _MJD_1950, _MJD_1990 = 11_368, 33_282, 47_892
+# arcsec: the least error of plates and visual measures before 1890, before 1950, and since.
+_OLDEST_FLOOR, _OLD_FLOOR, _PLATE_FLOOR = 10.0, 5.0, 2.5
 
 
-def station_sigmas(code: str) -> tuple[float, float]:
-    return _BY_STATION.get(code, _ANY_OTHER)
+class Weights(NamedTuple):
+    """In rad."""
+
+    sigma: Float[np.ndarray, "rows 2"]
+    shared_sigma: Float[np.ndarray, "rows"]
 
 
-def era_floor(mode: np.ndarray, mjd: np.ndarray) -> np.ndarray:
-    """The least error of plates and visual measures, by era; zero for digital detectors."""
-    floor = np.select([mjd < _MJD_1890, mjd < _MJD_1950], [10.0, 5.0], 2.5)
+def _era_floor(mode: np.ndarray, mjd: np.ndarray) -> np.ndarray:
+    """Zero for digital detectors."""
+    floor = np.select([mjd < _MJD_1890, mjd < _MJD_1950], [_OLDEST_FLOOR, _OLD_FLOOR], _PLATE_FLOOR)
     analogue = (mjd < _MJD_1990) & (mode != "CCD")
     for name in _NOT_DIGITAL:
         analogue |= mode == name
     return np.where(analogue, floor, 0.0)
+
+
+def weigh(records: Records, stations: Mapping[str, Station]) -> Weights:
+    """A row's stated errors come first, then the user's sigma for the station, then the default."""
+    codes, which = factorize(records.station)
+    default, shared = np.array([_BY_STATION.get(code, _ANY_OTHER) for code in codes])[which].T
+    users = np.array([stations.get(code, Station()).sigma_arcsec for code in codes])[which]
+    default = np.maximum(default, _era_floor(records.mode, records.mjd_utc))
+    rounding = np.where(records.rounding > _COARSE_ARCSEC, records.rounding, 0.0) / np.sqrt(12)
+    unstated = np.hypot(np.where(np.isfinite(users), users, default), rounding)
+    stated = np.stack([records.rms_ra, records.rms_dec], axis=-1)
+    given = np.isfinite(stated).all(axis=1) | np.isfinite(users)
+    return Weights(
+        sigma=np.where(np.isfinite(stated), stated, unstated[:, None]) * ARCSEC,
+        shared_sigma=np.where(given, 0.0, shared) * ARCSEC,
+    )

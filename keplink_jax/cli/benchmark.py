@@ -9,32 +9,46 @@ import time
 from argparse import Namespace
 from collections.abc import Mapping
 from pathlib import Path
+from typing import NamedTuple
 
 import jax
 
-from keplink_jax.benchmark import baseline_seconds, time_kernels
+from keplink_jax.benchmark import SLOW_BATCH, baseline_seconds, time_kernels
 from keplink_jax.errors import InputError
 
 
-def run_measured(*arguments: str | Path, environment: Mapping[str, str] | None = None) -> tuple[float, float]:
-    """A keplink command in a process of its own. Returns its seconds and its peak memory in GB."""
+class Cost(NamedTuple):
+    seconds: float
+    peak_gb: float
+
+
+def run_measured(*arguments: str | Path, environment: Mapping[str, str] | None = None) -> Cost:
+    """A keplink command in a process of its own."""
     with tempfile.TemporaryFile("w+") as messages:
         start = time.perf_counter()
         command = [sys.executable, "-m", "keplink_jax", *map(str, arguments)]
         child = subprocess.Popen(
-            command, stdout=subprocess.DEVNULL, stderr=messages, env={**os.environ, **(environment or {})}
+            command,
+            stdout=subprocess.DEVNULL,
+            stderr=messages,
+            env={**os.environ, **(environment or {})},
         )
         _, status, usage = os.wait4(child.pid, 0)
         child.returncode = os.waitstatus_to_exitcode(status)
         if child.returncode:
             messages.seek(0)
-            raise InputError(messages.read().strip().rpartition("\n")[2].removeprefix("keplink: error: "))
-    return time.perf_counter() - start, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
+            raise InputError(
+                messages.read().strip().rpartition("\n")[2].removeprefix("keplink: error: ")
+            )
+    peak_bytes = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    return Cost(time.perf_counter() - start, peak_bytes / 1e9)
 
 
 def _whole_runs(files: list[Path], scratch: Path) -> None:
     if not files:
-        run_measured("simulate", "--objects", "200", "--unrelated", "1000", "--out", scratch / "survey")
+        run_measured(
+            "simulate", "--objects", "200", "--unrelated", "1000", "--out", scratch / "survey"
+        )
     for file in files or [scratch / "survey" / "observations.csv"]:
         command = ("link", file, "--out", scratch / "result", "--overwrite")
         first, _ = run_measured(*command)
@@ -43,30 +57,39 @@ def _whole_runs(files: list[Path], scratch: Path) -> None:
         unit = min(before, baseline_seconds())
         stages = json.loads((scratch / "result" / "run.json").read_bytes())["seconds"]
         print(f"\nlink {file if files else 'on a synthetic survey of 2,000 tracklets'}")
-        print(f"  {seconds / unit / 1e6:.2f} million baseline solves ({seconds:.1f} s), peak memory {memory:.2f} GB")
+        solves = f"{seconds / unit / 1e6:.2f} million baseline solves"
+        print(f"  {solves} ({seconds:.1f} s), peak memory {memory:.2f} GB")
         print(f"  the run before it, which compiled whatever was not in the cache: {first:.1f} s")
-        for stage, spent in (stages | {"start-up, reading, writing": seconds - sum(stages.values())}).items():
+        for stage, spent in (
+            stages | {"start-up, reading, writing": seconds - sum(stages.values())}
+        ).items():
             print(f"    {stage:<28}{spent / unit / 1e6:6.2f} million{spent:7.1f} s", flush=True)
 
 
 def run(options: Namespace) -> None:
-    if options.batch < 256:
-        raise InputError("--batch must be 256 or more")
+    if options.batch < SLOW_BATCH:
+        raise InputError(f"--batch must be {SLOW_BATCH} or more")
     # Whole runs come first: their processes need the accelerator before this one claims it.
     if not options.quick:
         with tempfile.TemporaryDirectory() as scratch:
             _whole_runs(options.files, Path(scratch))
     # On a shared machine the baseline wanders. Its least value is the strictest.
     timings, units = zip(
-        *((timing, baseline_seconds()) for timing in time_kernels(options.batch, not options.quick)), strict=True
+        *(
+            (timing, baseline_seconds())
+            for timing in time_kernels(options.batch, not options.quick)
+        ),
+        strict=True,
     )
     unit = min(units)
     print(
         f"\ndevice: {jax.device_count()} x {jax.devices()[0].device_kind};",
         f"{os.cpu_count()} CPU cores; JAX {jax.__version__}",
     )
-    print(f"one baseline solve (numpy.linalg.eigvals of a 9 x 9 companion matrix): {unit * 1e6:.1f} us")
+    meaning = "numpy.linalg.eigvals of a 9 x 9 companion matrix"
+    print(f"one baseline solve ({meaning}): {unit * 1e6:.1f} us")
     print(f"{'':<38}{'us each':>10}{'baselines':>11}{'speed':>9}{'first call':>12}")
     for name, seconds, first_call, remark in timings:
         ratios = f"{seconds / unit:11.3f}{unit / seconds:8.2f}x"
-        print(f"{name:<38}{seconds * 1e6:10.2f}{ratios}{first_call:10.1f} s  {remark}".rstrip(), flush=True)
+        line = f"{name:<38}{seconds * 1e6:10.2f}{ratios}{first_call:10.1f} s  {remark}"
+        print(line.rstrip(), flush=True)

@@ -7,16 +7,18 @@ import pyarrow as pa
 
 from keplink_jax.astrometry.observations import Observations
 from keplink_jax.cli.console import print_table, warn
-from keplink_jax.files import refuse_overwrite
-from keplink_jax.io.read import read_observations
-from keplink_jax.io.result import skipped_table
-from keplink_jax.io.tables import write_table
+from keplink_jax.io.files import refuse_overwrite
+from keplink_jax.io.results.link_result import skipped_table
+from keplink_jax.io.tabular.write import write_table
+from keplink_jax.reading import read_observations
 
 
 def read_input(options: Namespace) -> Observations:
     passed_on = ("time_scale", "date_order", "encoding", "station", "stations", "skip_bad")
     observations = read_observations(
-        options.files, columns=dict(options.column), **{name: vars(options)[name] for name in passed_on}
+        options.files,
+        columns=dict(options.column),
+        **{name: vars(options)[name] for name in passed_on},
     )
     warn(f"{len(observations):,} observations in {len(observations.tracklets):,} tracklets")
     for what, count in observations.notes.items():
@@ -35,7 +37,10 @@ def check_output(options: Namespace) -> None:
 
 
 def deliver(
-    options: Namespace, chunks: Iterable[pa.Table], shown: Sequence[str], source: Observations | None = None
+    options: Namespace,
+    chunks: Iterable[pa.Table],
+    shown: Sequence[str],
+    source: Observations | None = None,
 ) -> None:
     """All columns to the file that --out names, or else the `shown` ones to the screen."""
     if options.out is None:

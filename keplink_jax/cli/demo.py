@@ -8,19 +8,20 @@ import numpy as np
 
 from keplink_jax.cli.console import progress_bars, warn
 from keplink_jax.cli.link import Display
-from keplink_jax.io.orbit_columns import ELEMENTS
-from keplink_jax.io.read import read_observations
-from keplink_jax.kernels.listing import preliminary
+from keplink_jax.io.results.orbit_columns import ELEMENTS
+from keplink_jax.kernels.numerics.lanes import row_of
+from keplink_jax.kernels.stages.solutions import preliminary
 from keplink_jax.linking import run_search
+from keplink_jax.orbits.description import describe_orbits
 from keplink_jax.paper import LAPLACE, MOSSOTTI, Example
+from keplink_jax.reading import read_observations
+from keplink_jax.runtime.tiles import Tiled
 from keplink_jax.scoring import score
 from keplink_jax.search.settings import Settings
-from keplink_jax.search.tiles import Tiled
-from keplink_jax.simulation import simulate
-from keplink_jax.tabulation import describe_orbits
+from keplink_jax.simulation.survey import simulate
 
 _OBJECTS, _UNRELATED = 60, 200
-_PRELIMINARY = Tiled(preliminary, 1)
+_PRELIMINARY = Tiled(preliminary, lanes=1)
 
 
 def _line(label: str, values: Iterable[float], decimals: int) -> str:
@@ -29,29 +30,38 @@ def _line(label: str, values: Iterable[float], decimals: int) -> str:
 
 def _compare(example: Example) -> str:
     atts = [att[None] for att in example.attributables()]
-    rho, valid, state = (part[0] for part in _PRELIMINARY(*atts))
+    found, orbits = row_of(_PRELIMINARY(atts=atts), 0)
     lines = [f"Link{len(atts)} on the paper's example, the asteroid {example.name}"]
-    for number, slot in enumerate(np.flatnonzero(valid)[::-1]):
-        orbit = describe_orbits(np.zeros(1), state[slot, :1])
+    for number, slot in enumerate(np.flatnonzero(found.valid)[::-1]):
+        orbit = describe_orbits(row_of(orbits, slot))
+        *printed, _ = example.preliminary[number * len(atts)]
         lines += [f"  Solution {number + 1}: distances (au)"]
-        lines += [_line("keplink", rho[slot], 4), _line("paper", example.distances[number], 4)]
+        lines += [
+            _line("keplink", found.rho[slot], 4),
+            _line("paper", example.distances[number], 4),
+        ]
         lines += ["  its first orbit: a (au), e, i, node, perihelion, mean anomaly (degrees)"]
         lines += [_line("keplink", [orbit[name][0] for name in ELEMENTS], 5)]
-        lines += [_line("paper", example.preliminary[number * len(atts)][:6], 5)]
+        lines += [_line("paper", printed, 5)]
     return "\n".join(lines) + "\n"
 
 
 def run(_: Namespace) -> None:
-    warn("The first run compiles the kernels, which takes most of a minute. Later runs start at once.")
+    warn("The first run compiles the kernels, for most of a minute. Later runs start at once.")
     # The examples compile their kernels while the search compiles its own.
     with ThreadPoolExecutor(1) as pool:
         examples = pool.map(_compare, (MOSSOTTI, LAPLACE))
         populations = ("main-belt",) * 3 + ("near-earth", "trojan", "distant")
         survey = simulate(_OBJECTS, populations=populations, unrelated=_UNRELATED)
         with progress_bars() as update:
-            result = run_search(read_observations(survey.observations), Settings(), None, None, Display(update))
+            result = run_search(
+                read_observations(survey.observations), settings=Settings(), monitor=Display(update)
+            )
         print(*examples, sep="\n")
     found, confirmed = score(result, survey.truth), result.record["counts"]["confirmed"]
-    print(f"Blind search: {_OBJECTS} synthetic objects, seen 5 times in 8 years, among {_UNRELATED} other tracklets")
-    print(f"  {confirmed} confirmed linkages: completeness {found.completeness:.1%}, purity {found.purity:.1%}")
+    print(
+        f"Blind search: {_OBJECTS} synthetic objects, seen 5 times in 8 years, "
+        f"among {_UNRELATED} other tracklets\n  {confirmed} confirmed linkages: "
+        f"completeness {found.completeness:.1%}, purity {found.purity:.1%}"
+    )
     print("\nNext: keplink link YOUR_FILE --out results")

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 
 from keplink_jax.cli.console import warn
 from keplink_jax.cli.parser import build_parser
-from keplink_jax.errors import InputError
-from keplink_jax.search.cache import enable_cache
+from keplink_jax.errors import InputError, naming_flags
+from keplink_jax.runtime.cache import enable_cache
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -17,7 +17,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     # A batch system ends a job with SIGTERM; it deserves the same checkpoint as Ctrl-C.
     previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        options.run(options)
+        with naming_flags():
+            options.run(options)
         sys.stdout.flush()
     except InputError as error:
         warn(f"keplink: error: {error}")
@@ -28,10 +29,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         warn(f"keplink: error: {error.filename or 'cannot write'}: {error.strerror or error}")
         return 2
     except KeyboardInterrupt:
-        warn(
-            "keplink: interrupted"
-            + ("; the same command resumes the run" if options.command == "link" and options.out else "")
-        )
+        resumes = options.command == "link" and options.out
+        warn("keplink: interrupted" + ("; the same command resumes the run" if resumes else ""))
         return 130
     finally:
         signal.signal(signal.SIGTERM, previous)

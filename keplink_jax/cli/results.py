@@ -11,30 +11,36 @@ from keplink_jax.calibration import calibrate
 from keplink_jax.cli.common import check_output, deliver
 from keplink_jax.cli.console import print_table, warn
 from keplink_jax.errors import InputError
-from keplink_jax.files import replacing
-from keplink_jax.io.ades import format_psv
-from keplink_jax.io.obs80 import format_obs80
-from keplink_jax.io.result import read_result
-from keplink_jax.io.simple_table import read_truth
+from keplink_jax.io.files import replacing
+from keplink_jax.io.lists import read_truth
+from keplink_jax.io.observations.ades import format_psv
+from keplink_jax.io.observations.obs80_writer import format_obs80
+from keplink_jax.io.results.link_result import read_result, records_of
 from keplink_jax.scoring import score
 
 
 def run_export(options: Namespace) -> None:
     check_output(options)
     result = read_result(options.result)
-    status = dict(zip(*result.linkages.select(["linkage", "status"]).to_pydict().values(), strict=True))
+    status = dict(
+        zip(*result.linkages.select(["linkage", "status"]).to_pydict().values(), strict=True)
+    )
     for name in set(options.linkages) - set(status):
         raise InputError(f"{options.result} has no linkage {name!r}")
     wanted = set(options.linkages) or {name for name in status if status[name] == "confirmed"}
     owner = result.residuals["linkage"].to_numpy()
     rows = np.array([name in wanted for name in owner], bool)
-    records = result._records(str(options.result))[rows]
+    records = records_of(result, str(options.result))[rows]
     if (records.frame == Frame.HELIOCENTRIC).any():
         raise InputError(
-            f"{options.result}: made from attributables or observers given from the Sun, which MPC formats do not take"
+            f"{options.result}: made from attributables or observers given from the Sun, "
+            "which MPC formats do not take"
         )
     if options.format == "obs80" and any(len(code) != 3 for code in records.station):
-        raise InputError(f"{options.result}: 80 columns hold only three-character station codes; use --format psv")
+        raise InputError(
+            f"{options.result}: 80 columns hold only three-character station codes; "
+            "use --format psv"
+        )
     # Other fitters group by name, so every detection goes under its linkage's.
     text = (format_psv if options.format == "psv" else format_obs80)(records, owner[rows])
     if options.out is None:
@@ -48,7 +54,7 @@ def run_export(options: Namespace) -> None:
 def run_calibrate(options: Namespace) -> None:
     check_output(options)
     table = calibrate(read_result(options.result))
-    shown = table.column_names[:-1]
+    shown = [name for name in table.column_names if name != "format_version"]
     if options.out is not None:
         print_table([table], shown)
     deliver(options, [table], shown)

@@ -4,8 +4,8 @@ from argparse import Namespace
 
 from keplink_jax.cli.console import print_table
 from keplink_jax.errors import InputError
-from keplink_jax.files import refuse_overwrite
-from keplink_jax.simulation import FILES, simulate
+from keplink_jax.io.files import refuse_overwrite
+from keplink_jax.simulation.survey import DEFAULT_NOISE_ARCSEC, FILES, simulate
 
 
 def run(options: Namespace) -> None:
@@ -21,7 +21,7 @@ def run(options: Namespace) -> None:
         cadence=options.cadence,
         tracklets=options.tracklets,
         years=options.years,
-        noise_arcsec=dict.fromkeys(options.station, noise.pop("", 0.1)) | noise,
+        noise_arcsec=dict.fromkeys(options.station, noise.pop("", DEFAULT_NOISE_ARCSEC)) | noise,
         clock_offset_s=clocks,
         unrelated=options.unrelated,
         n_body=not options.two_body,
@@ -31,4 +31,5 @@ def run(options: Namespace) -> None:
         print_table([survey.observations])
         return
     survey.write(options.out, overwrite=options.overwrite)
-    print(f"{len(survey.truth):,} tracklets in {options.out / FILES[0]}; their objects in {options.out / FILES[1]}")
+    observations, truth, _ = (options.out / name for name in FILES)
+    print(f"{len(survey.truth):,} tracklets in {observations}; their objects in {truth}")

@@ -1,1 +1,1 @@
-"""Readers and writers, one format to a module."""
+"""Files in and out, one format to a module."""

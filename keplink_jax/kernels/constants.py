@@ -7,6 +7,7 @@ AU_KM = 149_597_870.7
 DAY_S = 86_400.0
 LIGHT_SPEED = 299_792.458 * DAY_S / AU_KM
 EARTH_RADIUS = 6378.137 / AU_KM
+EARTH_SPIN = 6.300387  # rad/day
 ARCSEC = math.pi / 648_000
 TWO_PI = 2 * math.pi
 OBLIQUITY = 84_381.448 * ARCSEC  # defines the ecliptic of J2000, as at JPL and the MPC

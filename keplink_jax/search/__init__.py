@@ -1,1 +1,1 @@
-"""Host-side drivers: which tracklets to try together, and what to keep."""
+"""The blind search: which tracklets to try together, and what to keep. Start at sweep.py."""

@@ -1,129 +1,145 @@
-"""Which tracklets could belong to an orbit: a forecast for each night, a sky index, then the penalty K4."""
+"""Which tracklets could belong to an orbit: a forecast for each visit, a sky index, then K4."""
 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.spatial import KDTree
+from jaxtyping import Bool, Float, Int
 
-from keplink_jax.astrometry.sky import dot, length
-from keplink_jax.kernels import screen
-from keplink_jax.kernels.constants import LIGHT_SPEED
-from keplink_jax.rows import Rows, best_in_group, group_numbers, run_starts
-from keplink_jax.search.catalog import Catalog
-from keplink_jax.search.orbit_fits import carry_orbits
-from keplink_jax.search.tiles import Lookup, Tiled
+from keplink_jax.kernels.dynamics.state import Orbit
+from keplink_jax.kernels.numerics.sphere import dot, length
+from keplink_jax.kernels.stages.attribution import Forecast, UncertainOrbit, attribute, forecast
+from keplink_jax.kernels.thresholds import BAD_DETECTION_FACTOR
+from keplink_jax.orbits.n_body import carry_orbits
+from keplink_jax.runtime.groups import best_in_group
+from keplink_jax.runtime.rows import Rows
+from keplink_jax.runtime.tiles import Tiled, looked_up
+from keplink_jax.search import thresholds
+from keplink_jax.search.visits import Visits
+from keplink_jax.tracklets.table import TrackletTable
 
-FORECAST = Tiled(screen.forecast, 1024)
-ATTRIBUTE = Tiled(screen.attribute, 512)
-_SIGMAS = 4.5
-_WIDEST = 0.04  # rad; beyond this uncertainty a linear forecast is no guide
-_PENALTY, _LEAST_ODDS = 28.0, -5.0
-_BAD_DETECTION_ODDS = -3.0
-_FORECASTS_AT_ONCE = 200_000
-_SEASON_DAYS = 100.0
-_VISIT_SPACING = 10.0  # along the index's fourth axis, so that no search radius reaches another visit
+_FORECAST = Tiled(forecast, lanes=1024)
+_ATTRIBUTE = Tiled(attribute, lanes=512)
+_FORECASTS_AT_ONCE = 200_000  # bounds their memory
 
 
 @dataclass
-class Orbits(Rows):
-    anchor: np.ndarray  # the tracklet at whose epoch the state is given
-    state: np.ndarray
-    factor: np.ndarray  # covariance = factor factor'
+class AnchoredOrbits(Rows):
+    anchor: Int[np.ndarray, "n"]  # the tracklet at whose epoch the state is given
+    state: Float[np.ndarray, "n 6"]
+    factor: Float[np.ndarray, "n 6 6"]  # F, where its covariance is F F'
+
+
+@dataclass
+class Matches(Rows):
+    orbit: Int[np.ndarray, "n"]
+    tracklet: Int[np.ndarray, "n"]
+    odds: Float[np.ndarray, "n"]  # that the tracklet is that orbit's rather than chance
+
+    @classmethod
+    def none(cls) -> "Matches":
+        return cls(orbit=np.zeros(0, np.int64), tracklet=np.zeros(0, np.int64), odds=np.zeros(0))
 
 
 class Forecaster:
-    """Indexes the tracklets by visit: one station on one night."""
+    def __init__(self, tracklets: TrackletTable) -> None:
+        self.tracklets, self.visits = tracklets, Visits(tracklets)
 
-    def __init__(self, catalog: Catalog) -> None:
-        c = self.catalog = catalog
-        self.moving = np.flatnonzero(c.has_rate)
-        visit = group_numbers(c.night[self.moving], c.station[self.moving])
-        order = np.argsort(visit, kind="stable")
-        starts, ordered = run_starts(visit[order]), self.moving[order]
-        self.leader = ordered[(starts + np.append(starts[1:], len(order)) - 1) // 2]
-        leader = self.leader[visit]
-        # Every tracklet is carried to its visit's epoch, so one forecast serves them all.
-        wait = c.epoch[leader] - c.epoch[self.moving]
-        place = c.sight[self.moving] + c.rate[self.moving] * wait[:, None]
-        self.tree = KDTree(np.column_stack([place, visit * _VISIT_SPACING]))
-
-        def widest(values: np.ndarray) -> np.ndarray:
-            return np.maximum.reduceat(values[order], starts)
-
-        self.radius = widest(length(place - c.sight[leader]))
-        self.wait = widest(np.abs(wait))
-        self.blur = widest(c.position_sigma[self.moving] + np.abs(wait) * np.minimum(c.rate_sigma[self.moving], 1e-3))
-
-    def attribute(self, orbits: Orbits, epochs: np.ndarray, reach: np.ndarray) -> tuple[np.ndarray, ...]:
-        """(orbit, tracklet, log odds), among tracklets within `reach` days of one of each orbit's `epochs`."""
-        found = [(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0))]
-        dates = self.catalog.epoch[self.leader]
+    def on_conics(
+        self,
+        orbits: AnchoredOrbits,
+        *,
+        epochs: Float[np.ndarray, "n k"],
+        reach_days: Float[np.ndarray, "n"],
+    ) -> Matches:
+        """Among the tracklets within reach of one of each orbit's `epochs`."""
+        found, dates = [Matches.none()], self.visits.epoch
         step = max(1, _FORECASTS_AT_ONCE // len(dates))
         for start in range(0, len(orbits), step):
             rows = slice(start, start + step)
             near = np.zeros((len(epochs[rows]), len(dates)), bool)
-            for column in epochs[rows].T:
-                near |= np.abs(column[:, None] - dates) <= reach[rows, None]
+            for epoch in epochs[rows].T:
+                near |= np.abs(epoch[:, None] - dates) <= reach_days[rows, None]
             orbit, visit = np.nonzero(near)
             if len(orbit):
-                orbit, tracklet = self._nearby(orbits, orbit + start, visit)
-            if len(orbit):
-                odds = log_odds(self.catalog, orbits, orbit, tracklet)
-                found.append((orbit[odds > _LEAST_ODDS], tracklet[odds > _LEAST_ODDS], odds[odds > _LEAST_ODDS]))
-        return tuple(map(np.concatenate, zip(*found, strict=True)))
+                found.append(self._in_visits(orbits, orbit + start, visit))
+        return Matches.concatenate(found)
 
-    def attribute_perturbed(self, orbits: Orbits) -> tuple[np.ndarray, ...]:
-        """The same among all tracklets, for n-body orbits: integrated to each season, and on a conic within it."""
-        dates = self.catalog.epoch[self.leader]
-        middle = dates.min() + _SEASON_DAYS * ((dates - dates.min()) // _SEASON_DAYS + 0.5)
-        nearest = best_in_group(middle, np.abs(dates - middle))
-        targets, seasons = self.leader[nearest], len(nearest)
-        found = []
-        for rows in np.array_split(np.arange(len(orbits)), len(orbits) * seasons // _FORECASTS_AT_ONCE + 1):
-            some = orbits[rows]
-            if seasons > 1:
-                state, factor = carry_orbits(
-                    self.catalog, self.catalog.epoch[some.anchor], some.state, some.factor, dates[nearest]
-                )
-                some = Orbits(np.tile(targets, len(rows)), state.reshape(-1, 6), factor.reshape(-1, 6, 6))
-            epochs = np.tile(middle[nearest], len(rows))[:, None]
-            orbit, *rest = self.attribute(some, epochs, np.full(len(some), _SEASON_DAYS / 2 + 1e-9))
-            found.append((rows[orbit // seasons], *rest))
-        return tuple(map(np.concatenate, zip(*found, strict=True)))
+    def in_n_body(self, orbits: AnchoredOrbits) -> Matches:
+        """Among all tracklets. An orbit is integrated to each season, and on a conic within it."""
+        dates, length_days = self.visits.epoch, thresholds.SEASON_DAYS
+        middle = dates.min() + length_days * ((dates - dates.min()) // length_days + 0.5)
+        central = best_in_group(middle, np.abs(dates - middle))  # one visit for each season
+        seasons, found = len(central), []
+        blocks = len(orbits) * seasons // _FORECASTS_AT_ONCE + 1
+        for rows in np.array_split(np.arange(len(orbits)), blocks):
+            some = orbits[rows] if seasons == 1 else self._carried(orbits[rows], central)
+            matches = self.on_conics(
+                some,
+                epochs=np.tile(middle[central], len(rows))[:, None],
+                reach_days=np.full(len(some), length_days / 2 + 1e-9),
+            )
+            found.append(Matches(rows[matches.orbit // seasons], matches.tracklet, matches.odds))
+        return Matches.concatenate(found)
 
-    def _nearby(self, orbits: Orbits, orbit: np.ndarray, visit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        c, leader = self.catalog, self.leader[visit]
-        out = FORECAST(*_lanes(c, orbits, orbit, leader))
-        with np.errstate(all="ignore"):
-            offset = out[:, :3] - c.observer[leader]
-            distance = length(offset)
-            sight = (offset / distance[:, None]) - out[:, 3:6] / LIGHT_SPEED
-            sigma = np.sqrt(out[:, 6])
-            parallax = 5e-4 / distance  # rad/day: how much the observer's own velocity changes in a night
-            radius = _SIGMAS * (sigma + self.blur[visit]) + self.wait[visit] * parallax + 1e-4
-            asked = np.flatnonzero((sigma < _WIDEST) & (length(sight - c.sight[leader]) < self.radius[visit] + radius))
-        if not len(asked):
-            return asked, asked
-        hits = self.tree.query_ball_point(np.column_stack([sight[asked], visit[asked] * _VISIT_SPACING]), radius[asked])
-        row = np.repeat(asked, [len(hit) for hit in hits])
-        tracklet = self.moving[np.concatenate(hits).astype(np.int64)]
-        motion = (out[row, 3:6] - c.attributables.observer_velocity[tracklet]) / distance[row, None]
-        miss = length(motion - c.sight[tracklet] * dot(motion, c.sight[tracklet])[:, None] - c.rate[tracklet])
-        slack = (sigma[row] + self.wait[visit[row]] * (0.02 + c.speed[tracklet])) * (
-            length(motion) + 0.01 / distance[row]
+    def _carried(self, orbits: AnchoredOrbits, visits: np.ndarray) -> AnchoredOrbits:
+        """Each orbit at each of the visits."""
+        start = Orbit(orbits.state, self.tracklets.epoch[orbits.anchor])
+        carried = carry_orbits(self.tracklets, start, orbits.factor, self.visits.epoch[visits])
+        return AnchoredOrbits(
+            anchor=np.tile(self.visits.leader[visits], len(orbits)),
+            state=carried.state.reshape(-1, 6),
+            factor=carried.factor.reshape(-1, 6, 6),
         )
-        close = miss < _SIGMAS * (np.sqrt(out[row, 7]) + 3 * c.rate_sigma[tracklet] + slack)
-        return orbit[row[close]], tracklet[close]
 
+    def _lanes(self, orbits: AnchoredOrbits, orbit: np.ndarray) -> UncertainOrbit:
+        epoch, sun = self.tracklets.epoch[orbits.anchor], self.tracklets.sun[orbits.anchor]
+        whole = UncertainOrbit(state=orbits.state, factor=orbits.factor, epoch=epoch, sun=sun)
+        return looked_up(whole, orbit)
 
-def _lanes(catalog: Catalog, orbits: Orbits, orbit: np.ndarray, tracklet: np.ndarray) -> tuple[Lookup, ...]:
-    anchor = orbits.anchor[orbit]
-    own = (Lookup(orbits.state, orbit), Lookup(orbits.factor, orbit))
-    return *own, Lookup(catalog.epoch, anchor), Lookup(catalog.sun, anchor), catalog.rows(tracklet)
+    def _in_visits(self, orbits: AnchoredOrbits, orbit: np.ndarray, visit: np.ndarray) -> Matches:
+        """Three tests, each dearer than the last: the place, the rate, and K4."""
+        leaders = self.tracklets.rows(self.visits.leader[visit])
+        expected = _FORECAST(orbit=self._lanes(orbits, orbit), rows=leaders)
+        lane, tracklet = self._in_place(expected, visit)
+        own = Forecast._make(field[lane] for field in expected)
+        alike = self._moves_alike(own, tracklet, self.visits.wait[visit[lane]])
+        return self._scored(orbits, orbit[lane[alike]], tracklet[alike])
 
+    def _in_place(self, expected: Forecast, visit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The tracklets near enough to each forecast on the sky: its lane, and the tracklet."""
+        visits, direction = self.visits, np.asarray(expected.direction)
+        with np.errstate(all="ignore"):  # an orbit that could not be integrated is NaN
+            sigma = np.sqrt(expected.sky_variance)
+            parallax = visits.wait[visit] * (thresholds.OBSERVER_SWING / expected.distance)
+            spread = thresholds.FORECAST_SIGMAS * (sigma + visits.blur[visit])
+            radius = spread + parallax + thresholds.LEAST_RADIUS
+            from_leader = length(direction - self.tracklets.sight[visits.leader[visit]])
+            observed = from_leader < visits.extent[visit] + radius
+            asked = np.flatnonzero(observed & (sigma < thresholds.WIDEST_FORECAST))
+        circle, tracklet = visits.within(visit[asked], direction[asked], radius[asked])
+        return asked[circle], tracklet
 
-def log_odds(catalog: Catalog, orbits: Orbits, orbit: np.ndarray, tracklet: np.ndarray) -> np.ndarray:
-    """That each tracklet is its orbit's rather than chance; minus infinity where K4 rules it out."""
-    out = ATTRIBUTE(*_lanes(catalog, orbits, orbit, tracklet))
-    likelihood = np.where(out[:, :2] < _PENALTY, out[:, 2:] + [0.0, _BAD_DETECTION_ODDS], -np.inf).max(axis=1)
-    return likelihood - catalog.log_density[tracklet]
+    def _moves_alike(
+        self, expected: Forecast, tracklet: np.ndarray, wait: np.ndarray
+    ) -> Bool[np.ndarray, "n"]:
+        tracklets, sight = self.tracklets, self.tracklets.sight[tracklet]
+        relative = expected.velocity - tracklets.observer_velocity[tracklet]
+        motion = relative / expected.distance[:, None]
+        miss = length(motion - sight * dot(motion, sight)[:, None] - tracklets.rate[tracklet])
+        # The forecast is for another moment, and perhaps another place, than the tracklet's own.
+        # Over the angle between them its rate may turn by as much.
+        turning = thresholds.FRAME_TURNING + tracklets.speed[tracklet]
+        angle = np.sqrt(expected.sky_variance) + wait * turning
+        slack = angle * (length(motion) + thresholds.ORDINARY_SPEED / expected.distance)
+        noise = BAD_DETECTION_FACTOR * tracklets.rate_sigma[tracklet]
+        return miss < thresholds.FORECAST_SIGMAS * (np.sqrt(expected.rate_variance) + noise + slack)
+
+    def _scored(self, orbits: AnchoredOrbits, orbit: np.ndarray, tracklet: np.ndarray) -> Matches:
+        """The odds are a tracklet's density about the forecast, over that of tracklets like it."""
+        if not len(orbit):
+            return Matches.none()
+        found = _ATTRIBUTE(orbit=self._lanes(orbits, orbit), rows=self.tracklets.rows(tracklet))
+        either_way = found.log_density + np.array([0.0, thresholds.BAD_DETECTION_ODDS])
+        best = np.where(found.k4 < thresholds.ATTRIBUTION_K4, either_way, -np.inf).max(axis=1)
+        matches = Matches(orbit, tracklet, odds=best - self.tracklets.log_density[tracklet])
+        return matches[matches.odds > thresholds.OFFER_ODDS]

@@ -1,76 +1,105 @@
-"""Saving a search so that it can resume. The file is a NumPy archive with a JSON header, and holds no pickles."""
+"""Saving a search so that it can resume: a NumPy archive with a JSON header, and no pickles."""
 
 import hashlib
 import json
 import time
 import zipfile
+from collections.abc import Sequence
 from dataclasses import asdict, replace
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
+from keplink_jax.astrometry.observations import details_of
 from keplink_jax.astrometry.stations import mpc_stations
-from keplink_jax.errors import InputError
-from keplink_jax.files import replacing
-from keplink_jax.search.catalog import Catalog
-from keplink_jax.search.linkage import Linkage
+from keplink_jax.errors import InputError, Option, on_command_line
+from keplink_jax.io.files import replacing
+from keplink_jax.orbits.pairs import PairOrbits
+from keplink_jax.search.linkage import Linkage, Proposal
 from keplink_jax.search.monitor import Monitor
-from keplink_jax.search.pairs import Edges
 from keplink_jax.search.seeds import Seeds
 from keplink_jax.search.settings import Settings
 from keplink_jax.search.sweep import Progress
+from keplink_jax.tracklets.table import TrackletTable
 
 VERSION = 1
+# Saves are this many seconds apart at least, and take at most this share of the run.
 _LEAST_INTERVAL_S, _MOST_OVERHEAD = 2.0, 0.03
+# The fields of a linkage whose length varies, and the others.
 _RAGGED = ("members", "rejected", "support", "cuts")
 _FIXED = ("anchor", "state", "factor", "odds")
+_DAMAGE = (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile)
 
 
-def describe_run(catalog: Catalog, settings: Settings, earlier: list[Any]) -> dict[str, Any]:
+class _Snapshot(NamedTuple):
+    progress: Progress
+    counts: dict[str, int]
+
+
+def describe_run(
+    tracklets: TrackletTable, settings: Settings, earlier: Sequence[Proposal]
+) -> dict[str, object]:
     """What must be the same for a checkpoint to apply. Names and the order of rows need not be."""
-    obs = catalog.stated
-    r = obs._records[obs._rows_of(catalog.source)]
-    numbers = np.nan_to_num(
-        np.column_stack([r.mjd_utc, r.ra_deg, r.dec_deg, r.rms_ra, r.rms_dec, r.rms_correlation, r.offset])
-    )
-    digest = hashlib.sha256(numbers.tobytes() + catalog.size.tobytes() + "|".join(r.station).encode())
-    own = {code: repr(tuple(map(float, obs._stations[code]))) for code in sorted(set(r.station) & set(obs._stations))}
-    stations = {code: site for code, site in own.items() if obs._stations[code] is not mpc_stations().get(code)}
-    orbits = hashlib.sha256(repr([list(members) for members, _, _ in earlier]).encode()).hexdigest()
-    return {"observations": digest.hexdigest(), "station file": stations, "earlier orbits": orbits, **asdict(settings)}
+    details = details_of(tracklets.stated)
+    r = details.records[details.rows_of(tracklets.source)]
+    columns = [r.mjd_utc, r.ra_deg, r.dec_deg, r.rms_ra, r.rms_dec, r.rms_correlation, r.offset]
+    numbers = np.nan_to_num(np.column_stack(columns)).tobytes()
+    observations = numbers + tracklets.size.tobytes() + "|".join(r.station).encode()
+    own_stations = {
+        code: repr(tuple(map(float, details.stations[code])))
+        for code in sorted(set(r.station) & set(details.stations))
+        if details.stations[code] is not mpc_stations().get(code)
+    }
+    orbits = repr([list(proposal.members) for proposal in earlier]).encode()
+    return {
+        "observations": hashlib.sha256(observations).hexdigest(),
+        "station file": own_stations,
+        "earlier orbits": hashlib.sha256(orbits).hexdigest(),
+        **asdict(settings),
+    }
 
 
 class Checkpoint:
-    def __init__(self, path: Path | None, run: dict[str, Any], monitor: Monitor) -> None:
+    """Without a path it saves nothing."""
+
+    def __init__(self, path: Path | None, run: dict[str, object], monitor: Monitor) -> None:
         self.path, self.run, self.monitor = path, run, monitor
         self._due = 0.0
-        self._unsaved: tuple[Progress, dict[str, int]] | None = None
+        self._unsaved: _Snapshot | None = None
 
     def load(self) -> Progress | None:
         if self.path is None or not self.path.exists():
             return None
-        remedy = "delete it, or pass --overwrite, to start again"
+        remedy = "delete it" + f", or pass {Option.OVERWRITE}," * on_command_line()
         try:
             with open(self.path, "rb") as file, np.load(file) as archive:
                 stored = dict(archive)
             header = json.loads(str(stored["header"]))
-            if header["version"] != VERSION:
-                raise InputError(f"{self.path}: checkpoint version {header['version']} needs a newer keplink")
-            if changed := [name for name, value in header["run"].items() if self.run.get(name) != value]:
-                raise InputError(f"{self.path}: the checkpoint is of a run with other {', '.join(changed)}; {remedy}")
-            progress = _unpack(header, stored)
+            if (version := header["version"]) != VERSION:
+                raise InputError(f"{self.path}: checkpoint version {version} needs a newer keplink")
+            if changed := [
+                name for name, was in header["run"].items() if self.run.get(name) != was
+            ]:
+                raise InputError(
+                    f"{self.path}: the checkpoint is of a run with other {', '.join(changed)}; "
+                    f"{remedy} to start again"
+                )
+            progress = replace(_unpack(stored), sweep=header["sweep"], done=header["done"])
         except InputError:
             raise
-        except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
-            raise InputError(f"{self.path}: the checkpoint is damaged ({error}); {remedy}") from None
+        except _DAMAGE as error:
+            raise InputError(
+                f"{self.path}: the checkpoint is damaged ({error}); {remedy} to start again"
+            ) from None
         self.monitor.counts.update(header["counts"])
         return progress
 
     def offer(self, progress: Progress) -> None:
         """Between blocks, when the search is in a state that it can resume from."""
-        self._unsaved = replace(progress, linkages=list(progress.linkages)), dict(self.monitor.counts)
+        frozen = replace(progress, linkages=list(progress.linkages))
+        self._unsaved = _Snapshot(frozen, dict(self.monitor.counts))
         if time.monotonic() >= self._due:
             self.flush()
 
@@ -78,34 +107,47 @@ class Checkpoint:
         if self.path is None or self._unsaved is None or jax.process_index() > 0:
             return
         (progress, counts), self._unsaved, start = self._unsaved, None, time.monotonic()
-        header = {"version": VERSION, "run": self.run, "counts": counts, "sweep": progress.sweep, "done": progress.done}
+        header = {
+            "version": VERSION,
+            "run": self.run,
+            "counts": counts,
+            "sweep": progress.sweep,
+            "done": progress.done,
+        }
         with replacing(self.path) as file:
-            np.savez(file, header=json.dumps(header), **_pack(progress))
-        self._due = time.monotonic() + max(_LEAST_INTERVAL_S, (time.monotonic() - start) / _MOST_OVERHEAD)
+            np.savez(file, header=json.dumps(header), **_pack(progress))  # type: ignore[arg-type]
+        now = time.monotonic()
+        self._due = now + max(_LEAST_INTERVAL_S, (now - start) / _MOST_OVERHEAD)
 
 
-def _pack(progress: Progress) -> dict[str, Any]:
+def _pack(progress: Progress) -> dict[str, np.ndarray]:
     arrays = {
-        f"{part}.{name}": x for part in ("waiting", "triplets") for name, x in getattr(progress, part).columns().items()
+        f"{part}.{name}": column
+        for part, rows in (("waiting", progress.waiting), ("triplets", progress.triplets))
+        for name, column in rows.columns().items()
     }
     for name in _FIXED:
-        arrays[f"linkages.{name}"] = np.array([getattr(linkage, name) for linkage in progress.linkages])
+        arrays[f"linkages.{name}"] = np.array([getattr(own, name) for own in progress.linkages])
     for name in _RAGGED:
-        parts = [getattr(linkage, name) for linkage in progress.linkages]
+        parts = [getattr(own, name) for own in progress.linkages]
         arrays[f"linkages.{name}"] = np.concatenate(parts) if parts else np.zeros(0)
         arrays[f"linkages.{name}.ends"] = np.cumsum([len(part) for part in parts], dtype=np.int64)
     return arrays
 
 
-def _unpack(header: dict[str, Any], stored: dict[str, np.ndarray]) -> Progress:
-    def columns(part: str) -> dict[str, np.ndarray]:
-        return {name.removeprefix(f"{part}."): x for name, x in stored.items() if name.startswith(f"{part}.")}
+def _unpack(stored: dict[str, np.ndarray]) -> Progress:
+    def columns(prefix: str) -> dict[str, np.ndarray]:
+        return {
+            name.removeprefix(prefix): stored[name] for name in stored if name.startswith(prefix)
+        }
 
-    own = columns("linkages")
-    fields: dict[str, Any] = {name: own[name] for name in _FIXED}
+    own = columns("linkages.")
+    fields = {name: list(own[name]) for name in _FIXED}
     fields |= {name: np.split(own[name], own[f"{name}.ends"])[:-1] for name in _RAGGED}
     fields["members"] = [tuple(members.tolist()) for members in fields["members"]]
-    linkages = [Linkage(**dict(zip(fields, values, strict=True))) for values in zip(*fields.values(), strict=True)]
+    rows = zip(*fields.values(), strict=True)
     return Progress(
-        header["sweep"], header["done"], Edges(**columns("waiting")), Seeds(**columns("triplets")), linkages
+        waiting=PairOrbits(**columns("waiting.")),
+        triplets=Seeds(**columns("triplets.")),
+        linkages=[Linkage(**dict(zip(fields, values, strict=True))) for values in rows],
     )

@@ -2,95 +2,120 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Sequence
+from typing import NamedTuple
 
-from keplink_jax.search.catalog import Catalog
-from keplink_jax.search.growth import is_confirmable, prune, with_members
-from keplink_jax.search.linkage import CONFIRM_NIGHTS, Linkage, fit_linkages
+from keplink_jax.search.linkage import Linkage, fit_linkages, is_confirmable
+from keplink_jax.search.pruning import prune
+from keplink_jax.search.thresholds import CLEAR_LEAD_ODDS, CONFIRM_NIGHTS
+from keplink_jax.tracklets.table import TrackletTable
 
-_CLEAR_LEAD = 2.0  # log odds by which a linkage must outbid another for a tracklet
-CONFLICT, WEAK, THREE_NIGHTS = "shares a tracklet with another linkage", "could be chance", "three nights"
+# Why a linkage is only a candidate. Users read these in the column `note`.
+CONFLICT = "shares a tracklet with another linkage"
+WEAK = "could be chance"
+THREE_NIGHTS = "three nights"
+
+
+class Settled(NamedTuple):
+    linkage: Linkage
+    note: str  # empty if it is confirmed
+
+
+class _Award(NamedTuple):
+    winners: list[Linkage]
+    beaten: list[Linkage]
 
 
 def _by_odds(linkages: Sequence[Linkage]) -> list[Linkage]:
     return sorted(linkages, key=lambda linkage: (-linkage.odds, linkage.members))
 
 
-def _merge(catalog: Catalog, linkages: Sequence[Linkage]) -> list[Linkage]:
+def _is_mostly(linkage: Linkage, among: set[int]) -> bool:
+    return 2 * len(among.intersection(linkage.members)) > len(linkage.members)
+
+
+def _merge(tracklets: TrackletTable, linkages: Sequence[Linkage]) -> list[Linkage]:
     """Drop what another linkage contains, and join linkages that overlap if one orbit fits them."""
-    failed: set[frozenset[int]] = set()
+    tried: set[frozenset[int]] = set()
     while True:
         kept: list[Linkage] = []
         owners: dict[int, list[int]] = defaultdict(list)
         unions = {}
         for linkage in sorted(_by_odds(linkages), key=lambda linkage: -len(linkage.members)):
-            shares = Counter(k for member in linkage.members for k in owners[member])
-            if len(linkage.members) in shares.values():
+            shared_with = Counter(k for member in linkage.members for k in owners[member])
+            if len(linkage.members) in shared_with.values():
                 continue
-            for k in shares:
-                if (union := frozenset(linkage.members + kept[k].members)) not in failed:
-                    unions[union] = with_members(kept[k], sorted(union))
+            for k in shared_with:
+                if (union := frozenset(linkage.members + kept[k].members)) not in tried:
+                    unions[union] = kept[k].with_members(sorted(union))
                     break
             for member in linkage.members:
                 owners[member].append(len(kept))
             kept.append(linkage)
         if not unions:
             return kept
-        failed.update(unions)
-        fits = fit_linkages(catalog, list(unions.values()))
-        linkages = kept + [fit for fit in fits if isinstance(fit, Linkage) and is_confirmable(catalog, fit)]
+        tried.update(unions)
+        fits = fit_linkages(tracklets, list(unions.values()))
+        joined = [
+            fit for fit in fits if isinstance(fit, Linkage) and is_confirmable(tracklets, fit)
+        ]
+        linkages = kept + joined
 
 
-def _award(catalog: Catalog, linkages: list[Linkage]) -> tuple[list[Linkage], list[Linkage]]:
-    """Disjoint linkages, and those that were left with too little."""
+def _bidders(linkages: Sequence[Linkage]) -> _Award:
+    """A linkage mostly of better ones' tracklets is a wrong version of one, and gets no bid."""
     claimed: set[int] = set()
-    standing: list[Linkage] = []
-    beaten: list[Linkage] = []
-    # A linkage made mostly of a better one's tracklets is a wrong version of it, and gets no bid.
+    award = _Award(winners=[], beaten=[])
     for linkage in _by_odds(linkages):
-        rival = 2 * len(claimed.intersection(linkage.members)) > len(linkage.members)
-        (beaten if rival else standing).append(linkage)
-        claimed.update(() if rival else linkage.members)
+        if _is_mostly(linkage, claimed):
+            award.beaten.append(linkage)
+        else:
+            award.winners.append(linkage)
+            claimed.update(linkage.members)
+    return award
+
+
+def _award(tracklets: TrackletTable, linkages: Sequence[Linkage]) -> _Award:
+    """A disputed tracklet goes to the linkage that it clearly fits best, or to none."""
+    bidders, beaten = _bidders(linkages)
     bids: dict[int, list[float]] = defaultdict(list)
-    for linkage in standing:
+    for linkage in bidders:
         for member, support in zip(linkage.members, linkage.support, strict=True):
             bids[member].append(support)
 
-    whole, trimmed = [], []
-    for linkage in standing:
+    winners, trimmed, proposals = [], [], []
+    for linkage in bidders:
         won = [
             member
             for member, support in zip(linkage.members, linkage.support, strict=True)
-            if sum(bid > support - _CLEAR_LEAD for bid in bids[member]) == 1
+            if sum(bid > support - CLEAR_LEAD_ODDS for bid in bids[member]) == 1  # its own
         ]
         if len(won) == len(linkage.members):
-            whole.append(linkage)
-        elif catalog.nights(won) >= CONFIRM_NIGHTS:
-            trimmed.append((linkage, won))
+            winners.append(linkage)
+        elif tracklets.nights(won) >= CONFIRM_NIGHTS:
+            trimmed.append(linkage)
+            proposals.append(linkage.with_members(won))
         else:
             beaten.append(linkage)
-    for (linkage, _), fit in zip(
-        trimmed, fit_linkages(catalog, [with_members(*item) for item in trimmed]), strict=True
-    ):
-        if isinstance(fit, Linkage) and is_confirmable(catalog, fit := prune(catalog, [fit])[0]):
-            whole.append(fit)
+    for linkage, fit in zip(trimmed, fit_linkages(tracklets, proposals), strict=True):
+        remains = prune(tracklets, [fit]) if isinstance(fit, Linkage) else []
+        if remains and is_confirmable(tracklets, *remains):
+            winners += remains
         else:
             beaten.append(linkage)
-    return whole, beaten
+    return _Award(winners, beaten)
 
 
-def settle(catalog: Catalog, linkages: Sequence[Linkage]) -> list[tuple[Linkage, str]]:
-    """Confirmed linkages with an empty reason, then candidates with the reason that they are no more."""
-    strong = [linkage for linkage in linkages if is_confirmable(catalog, linkage)]
-    confirmed, beaten = _award(catalog, _merge(catalog, strong))
-    result = [(linkage, "") for linkage in sorted(confirmed, key=lambda linkage: linkage.members)]
-    taken = {member for linkage in confirmed for member in linkage.members}
-    weak = [linkage for linkage in linkages if not is_confirmable(catalog, linkage)]
-    for linkage in [*_by_odds(beaten), *_by_odds(weak)]:
-        shared = len(taken.intersection(linkage.members))
-        if is_confirmable(catalog, linkage):
-            if 2 * shared <= len(linkage.members):
-                result.append((linkage, CONFLICT))
-        elif not shared:
-            result.append((linkage, WEAK if catalog.nights(linkage.members) >= CONFIRM_NIGHTS else THREE_NIGHTS))
+def settle(tracklets: TrackletTable, linkages: Sequence[Linkage]) -> list[Settled]:
+    """The confirmed linkages, which share no tracklet, and then the candidates."""
+    strong = [linkage for linkage in linkages if is_confirmable(tracklets, linkage)]
+    weak = [linkage for linkage in linkages if not is_confirmable(tracklets, linkage)]
+    winners, beaten = _award(tracklets, _merge(tracklets, strong))
+    result = [Settled(linkage, "") for linkage in sorted(winners, key=lambda own: own.members)]
+    taken = {member for linkage in winners for member in linkage.members}
+    result += [Settled(own, CONFLICT) for own in _by_odds(beaten) if not _is_mostly(own, taken)]
+    for linkage in _by_odds(weak):
+        if taken.isdisjoint(linkage.members):
+            enough_nights = tracklets.nights(linkage.members) >= CONFIRM_NIGHTS
+            result.append(Settled(linkage, WEAK if enough_nights else THREE_NIGHTS))
             taken.update(linkage.members)
     return result

@@ -2,13 +2,21 @@
 
 import time
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
 
-from keplink_jax.search.catalog import Catalog
+import numpy as np
 
-STAGES = ("pairs solved", "pair orbits", "triplets proposed", "triplets", "quadruplets", "n-body fits")
+from keplink_jax.tracklets.table import TrackletTable
+
+STAGES = (
+    "pairs solved",
+    "pair orbits",
+    "triplets proposed",
+    "triplets",
+    "quadruplets",
+    "n-body fits",
+)
 
 
 class Monitor:
@@ -18,14 +26,14 @@ class Monitor:
         self.counts: Counter[str] = Counter()
         self.seconds: dict[str, float] = {}
 
-    def plan(self, catalog: Catalog, pairs: int, resumed: bool) -> None:
+    def plan(self, tracklets: TrackletTable, *, pairs: int, resumed: bool) -> None:
         """Before the search, with the most pairs that it may have to solve."""
 
     def progress(self, stage: str, done: float, total: float) -> None:
         """After each block of work."""
 
-    def passed(self, stage: str, members: Any) -> None:
-        """`members` holds one row of catalog indices for each survivor."""
+    def passed(self, stage: str, members: np.ndarray | Sequence[Sequence[int]]) -> None:
+        """`members` holds one row of tracklets for each survivor."""
         self.counts[stage] += len(members)
 
     @contextmanager

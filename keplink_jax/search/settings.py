@@ -1,20 +1,32 @@
-"""What a user may narrow. Everything else in the search is fixed."""
+"""What a user may narrow. Everything else in the search is fixed, in `thresholds.py`."""
 
 import math
 from dataclasses import dataclass
 
-from keplink_jax.errors import InputError
+import numpy as np
+
+from keplink_jax.errors import InputError, Option
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Settings:
+    """run.json and the checkpoint store these under the same names."""
+
     max_gap_days: float = math.inf
     min_distance_au: float = 0.0
     max_distance_au: float = math.inf
     float32_screen: bool = False
 
     def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if np.ndim(value):
+                raise InputError(f"{name} must be one value, and has the shape {np.shape(value)}")
         if not self.max_gap_days > 0:
-            raise InputError(f"the longest gap must be a positive number of days, not {self.max_gap_days}")
+            raise InputError(
+                f"{Option.MAX_GAP} must be a positive number of days, not {self.max_gap_days}"
+            )
         if not 0 <= self.min_distance_au < self.max_distance_au:
-            raise InputError(f"{self.min_distance_au} to {self.max_distance_au} au is not a range of distances")
+            raise InputError(
+                f"{Option.MIN_DISTANCE} and {Option.MAX_DISTANCE}: {self.min_distance_au} to "
+                f"{self.max_distance_au} au is not a range of distances"
+            )

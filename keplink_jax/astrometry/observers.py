@@ -1,0 +1,39 @@
+"""When and from where each detection was made."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from keplink_jax.astrometry.records import Frame, Records
+from keplink_jax.astrometry.solar_system import earth_position
+from keplink_jax.astrometry.stations import Station, earth_fixed_to_icrf
+from keplink_jax.kernels.constants import DAY_S, TWO_PI
+from keplink_jax.runtime.groups import factorize
+
+
+class Observers(NamedTuple):
+    mjd_tt: Float[np.ndarray, "rows"]  # less the station's clock offset
+    position: Float[np.ndarray, "rows 3"]  # heliocentric ICRF, au
+    night: Int[np.ndarray, "rows"]  # runs from local noon to noon, under the MJD of its evening
+
+
+def place_observers(records: Records, stations: Mapping[str, Station]) -> Observers:
+    def given_if(frame: Frame, otherwise: np.ndarray) -> np.ndarray:
+        return np.where((records.frame == frame)[:, None], records.offset, otherwise)
+
+    codes, which = factorize(records.station)
+    sites = [stations.get(code, Station()) for code in codes]
+    late = np.array([site.clock_offset_s for site in sites])[which] / DAY_S
+    mjd_utc, mjd_tt = records.mjd_utc - late, records.mjd_tt - late
+    listed = np.nan_to_num([site.earth_fixed() for site in sites])[which]
+    fixed = given_if(Frame.EARTH_FIXED, listed)
+    geocentric = given_if(Frame.GEOCENTRIC, earth_fixed_to_icrf(fixed, mjd_utc))
+    x, y, _ = fixed.T
+    longitude = np.arctan2(y, x + 0.0)  # adding zero turns a geocentre's -0.0 into 0.0
+    return Observers(
+        mjd_tt=mjd_tt,
+        position=given_if(Frame.HELIOCENTRIC, earth_position(mjd_tt) + geocentric),
+        night=np.floor(mjd_utc + longitude / TWO_PI - 0.5).astype(np.int64),
+    )

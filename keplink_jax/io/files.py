@@ -1,0 +1,54 @@
+"""Writing so that an interruption or a full disk leaves the old content or the new, whole."""
+
+import os
+import shutil
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO
+
+from keplink_jax.errors import InputError, Option
+
+
+def refuse_overwrite(path: Path, overwrite: bool) -> None:
+    if path.is_dir():
+        raise InputError(f"{path} is a folder, and a file name is needed")
+    if not overwrite and path.is_file() and path.stat().st_size:
+        raise InputError(f"{path} exists already; pass {Option.OVERWRITE} to replace it")
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[IO[bytes]]:
+    """A file that takes the place of `path` once it is whole and on the disk."""
+    if path.exists() and not path.is_file():  # a pipe or device cannot be replaced
+        with open(path, "wb") as stream:
+            yield stream
+        return
+    path = path.resolve()
+    path.parent.mkdir(parents=True, exist_ok=True)
+    draft = path.with_name(f".{path.name}.partial")
+    try:
+        with open(draft, "wb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror or str(error), str(path)) from None
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def write_together(folder: Path, contents: Mapping[str, bytes], stale: Sequence[Path] = ()) -> None:
+    """All are written in full. Then the `stale` ones go, and the new move in, in this order."""
+    staging = folder / ".partial"
+    try:
+        for name, content in contents.items():
+            with replacing(staging / name) as file:
+                file.write(content)
+        for path in stale:
+            path.unlink(missing_ok=True)
+        for name in contents:
+            (staging / name).replace(folder / name)
+    finally:
+        shutil.rmtree(staging, ignore_errors=True)

@@ -1,0 +1,243 @@
+"""The result of a blind search, and the folder that holds it."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+from jaxtyping import Int, Shaped
+
+from keplink_jax.astrometry.records import Ledger, Records, Skipped, Source
+from keplink_jax.errors import InputError, Option
+from keplink_jax.io.files import write_together
+from keplink_jax.io.observations.columns import records_of_table, station_codes
+from keplink_jax.io.observations.options import ReadOptions
+from keplink_jax.io.results import mpc
+from keplink_jax.io.results.orbit_columns import STATE
+from keplink_jax.io.results.report import render_report
+from keplink_jax.io.source import FilePath
+from keplink_jax.io.tabular.arrow import table_of_arrow
+from keplink_jax.io.tabular.input_table import InputTable
+from keplink_jax.io.tabular.read import read_table
+from keplink_jax.io.tabular.write import make_table, table_bytes
+from keplink_jax.kernels.constants import ARCSEC
+from keplink_jax.kernels.dynamics.detections import Detections
+from keplink_jax.kernels.dynamics.elements import ecliptic_state
+from keplink_jax.kernels.dynamics.state import Orbit
+from keplink_jax.runtime.groups import factorize
+
+CHECKPOINT = "checkpoint.npz"
+OBSERVER = ("observer_x_au", "observer_y_au", "observer_z_au")
+_DETECTION = ("trkSub", "station", "mjd_utc", "mjd_tt", "ra_deg", "dec_deg", *OBSERVER)
+# With the columns that each must have. The linkages are written last: where they are, all is.
+_TABLES = {
+    "residuals": ("linkage", "tracklet", *_DETECTION),
+    "members": ("linkage", "tracklet"),
+    "linkages": ("linkage", "status", "epoch_mjd_tt", *STATE),
+}
+_OTHER_FILES = ("run.json", "report.html", "skipped.csv")
+_OWN_TEXT = {"linkage", "status", "note", "mpc_rule", "tracklet"}
+_TEXT = _OWN_TEXT | {"trkSub", "band", "mode", "astCat", "sys", "ctr"}
+_WHOLE_NUMBERS = ("n_", "rejected", "mpc_acceptable", "format_version")
+
+
+class ConfirmedBatch(NamedTuple):
+    orbit: Orbit
+    detections: Detections
+    station: Shaped[np.ndarray, "linkages k"]
+
+
+@dataclass(frozen=True)
+class LinkResult:
+    """What `link` found, as Arrow tables with the columns of the files of the same names.
+
+    Attributes:
+        linkages: One row for each linkage, with its status, orbit and covariance.
+        members: One row for each of their tracklets.
+        residuals: One row for each of their detections, in order of time.
+        record: What run.json holds: the version, settings, input hashes and counts by stage.
+
+    >>> from keplink_jax import link, simulate
+    >>> result = link(simulate(2).observations)
+    >>> result.linkages.select(["linkage", "n_nights"]).to_pydict()
+    {'linkage': ['L000001', 'L000002'], 'n_nights': [5, 5]}
+    """
+
+    linkages: pa.Table
+    members: pa.Table
+    residuals: pa.Table
+    record: dict[str, Any]
+    _skipped: tuple[Skipped, ...] = ()
+
+    def __repr__(self) -> str:
+        confirmed = self.linkages["status"].to_pylist().count("confirmed")
+        return f"LinkResult({confirmed} confirmed, {len(self.linkages) - confirmed} candidates)"
+
+    def write(
+        self,
+        folder: FilePath,
+        *,
+        overwrite: bool = False,
+        parquet: bool = False,
+        submitter: str = "",
+        email: str = "",
+    ) -> None:
+        """Write the tables, the report, the record and the MPC's identifications: all, or none.
+
+        Args:
+            folder: Made if need be.
+            overwrite: Replace an earlier result there.
+            parquet: Write the tables as Parquet too.
+            submitter, email: For the header of the MPC's files. Nothing is sent.
+
+        >>> from tempfile import TemporaryDirectory
+        >>> from keplink_jax import link, simulate
+        >>> with TemporaryDirectory() as folder:
+        ...     link(simulate(2).observations).write(folder)
+        ...     sorted(path.name for path in Path(folder).iterdir())
+        ['linkages.csv', 'members.csv', 'report.html', 'residuals.csv', 'run.json']
+        """
+        folder = Path(folder)
+        check_folder(folder, overwrite)
+        links = mpc.identifications(self.linkages, self.residuals)
+        contents = mpc.identification_files(links, mpc.submitter_header(submitter, email))
+        contents["run.json"] = json.dumps(self.record, indent=1).encode()
+        contents["report.html"] = render_report(self.linkages, self.residuals, self.record)
+        if self._skipped:
+            contents["skipped.csv"] = table_bytes(skipped_table(self._skipped))
+        for name in _TABLES:
+            for kind in ("parquet", "csv") if parquet else ("csv",):
+                table = getattr(self, name)
+                contents[f"{name}.{kind}"] = table_bytes(table, parquet=kind == "parquet")
+        write_together(folder, contents, stale=_result_files(folder))
+
+    def confirmed_batch(self) -> ConfirmedBatch:
+        """The n confirmed linkages as kernels take them, in au, days and radians.
+
+        Returns:
+            Their `Orbit` (n,), in the ICRF; their `Detections` (n, k), padded to the longest and
+            with outliers `used` like the rest; and each detection's station code (n, k).
+
+        >>> from keplink_jax import link, simulate
+        >>> orbit, seen, station = link(simulate(2).observations).confirmed_batch()
+        >>> orbit.state.shape, seen.observer_position.shape, station[0, 0]
+        ((2, 6), (2, 20, 3), 'F51')
+        """
+        which = np.flatnonzero(self.linkages["status"].to_numpy() == "confirmed")
+        owner = owners_of(self)
+        order = np.argsort(owner, kind="stable")
+        begins = np.searchsorted(owner[order], which, "left")[:, None]
+        ends = np.searchsorted(owner[order], which, "right")[:, None]
+        slots = begins + np.arange((ends - begins).max(initial=0))
+        rows = order[np.minimum(slots, ends - 1)]
+
+        def take(name: str) -> np.ndarray:
+            return self.residuals[name].to_numpy()[rows]
+
+        seen = Detections(
+            mjd_tt=take("mjd_tt"),
+            ra=np.radians(take("ra_deg")),
+            dec=np.radians(take("dec_deg")),
+            observer_position=np.stack([take(name) for name in OBSERVER], axis=-1),
+            sigma=np.stack([take("sigma_ra_arcsec"), take("sigma_dec_arcsec")], axis=-1) * ARCSEC,
+            used=slots < ends,
+            tracklet=factorize(self.residuals["tracklet"].to_numpy()).which[rows],
+        )
+        orbit = Orbit._make(part[which] for part in orbits_of(self))
+        return ConfirmedBatch(orbit, seen, take("station"))
+
+
+def orbits_of(result: LinkResult) -> Orbit:
+    """Of all its linkages, in the ICRF."""
+    state = np.column_stack([result.linkages[name].to_numpy() for name in STATE])
+    return Orbit(ecliptic_state(state, inverse=True), result.linkages["epoch_mjd_tt"].to_numpy())
+
+
+def owners_of(result: LinkResult) -> Int[np.ndarray, "detections"]:
+    """For each row of the residuals, the row of its linkage."""
+    names = [table["linkage"].to_numpy() for table in (result.linkages, result.residuals)]
+    return factorize(np.concatenate(names)).which[len(result.linkages) :]
+
+
+def records_of(result: LinkResult, name: str) -> Records:
+    """Each row of the residuals as it was read, keyed by its tracklet. Errors call it `name`."""
+    ledger = Ledger(sources=[Source(name, "", "row")])
+    records = records_of_table(table_of_arrow(result.residuals, ledger), ReadOptions())
+    ledger.stop_if_bad()
+    records = records or Records.of([], 0)
+    records.track_id = result.residuals["tracklet"].to_numpy()
+    return records
+
+
+def skipped_table(skipped: Sequence[Skipped]) -> pa.Table:
+    def column(name: str) -> np.ndarray:
+        return np.array([getattr(row, name) for row in skipped], int if name == "line" else object)
+
+    return make_table({name: column(name) for name in Skipped._fields})
+
+
+def _result_files(folder: Path) -> list[Path]:
+    """What an earlier run left in a folder, the table of linkages first."""
+    names = [f"{name}.{kind}" for name in reversed(_TABLES) for kind in ("csv", "parquet")]
+    found = [folder / name for name in (*names, *_OTHER_FILES) if (folder / name).exists()]
+    return found + sorted(folder.glob("mpc_identifications_[0-9]*.json"))
+
+
+def check_folder(folder: Path, overwrite: bool) -> None:
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder} is a file, and a folder is needed")
+    if not overwrite and any(path.stem == "linkages" for path in _result_files(folder)):
+        raise InputError(f"{folder} holds an earlier result; pass {Option.OVERWRITE} to replace it")
+
+
+def _typed(table: InputTable, required: Sequence[str]) -> pa.Table:
+    columns = {}
+    for k, header in enumerate(table.headers):
+        if header == "station":
+            columns[header] = station_codes(table, k)
+        elif header in _TEXT:
+            columns[header] = table.text(k)
+        elif header.startswith(_WHOLE_NUMBERS):
+            columns[header] = np.nan_to_num(table.numbers(k, required=True)).astype(np.int64)
+        else:
+            columns[header] = table.numbers(k, required=header in required)
+    table.ledger.stop_if_bad()
+    return make_table(columns)
+
+
+def read_result(path: FilePath) -> LinkResult:
+    """Open what `keplink link` or `LinkResult.write` made, in this release or an earlier one.
+
+    Args:
+        path: The folder, or the table of linkages in it, as CSV or Parquet.
+
+    Returns:
+        The same tables that `link` gave. Their columns' names give the units.
+
+    >>> from tempfile import TemporaryDirectory
+    >>> from keplink_jax import link, simulate
+    >>> with TemporaryDirectory() as folder:
+    ...     link(simulate(2).observations).write(folder)
+    ...     read_result(folder)
+    LinkResult(2 confirmed, 0 candidates)
+    """
+    given = Path(path)
+    linkages = given / "linkages.csv" if given.is_dir() else given
+    tables = {}
+    for name, required in reversed(_TABLES.items()):
+        file = linkages if name == "linkages" else linkages.parent / f"{name}{linkages.suffix}"
+        if file != linkages and not file.exists():
+            raise InputError(
+                f"{file} is missing: an earlier run's orbits are used with the detections stored "
+                "beside them"
+            )
+        chunks = [_typed(table, required) for table in read_table(file, *required)]
+        tables[name] = pa.concat_tables(chunks)
+    try:
+        record = json.loads((linkages.parent / "run.json").read_bytes())
+    except (OSError, ValueError):
+        record = {"inputs": [], "counts": {}}  # the tables stand without it
+    return LinkResult(**tables, record=record)

@@ -1,0 +1,130 @@
+"""The Minor Planet Center's rules for linking isolated tracklets, and its identifications file.
+
+The numbers here are the MPC's own; docs/formats.md lists them. Nothing is ever sent.
+"""
+
+import json
+import unicodedata
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from keplink_jax.astrometry.timescales import MJD_ZERO, iso_dates
+from keplink_jax.errors import InputError, Option
+from keplink_jax.kernels.constants import MU
+
+_LINKS_PER_FILE = 100
+_APPARITION_GAP_DAYS = 237
+_ROUGH_ARCSEC = 0.25
+# An orbit is poor unless each of these columns is below its limit.
+_GOOD_ORBIT = {
+    "sigma_a_au": 0.05,
+    "sigma_q_au": 0.05,
+    "sigma_i_deg": 0.5,
+    "sigma_e": 0.05,
+    "e": 0.5,
+}
+
+
+class _TrackletKey(NamedTuple):
+    """How the MPC knows a tracklet."""
+
+    name: str
+    mjd_utc: float  # of any of its detections
+    station: str
+
+
+def broken_rule(night: np.ndarray, detections: np.ndarray, orbit: Mapping[str, float]) -> str:
+    """The first rule that a linkage fails, or "".
+
+    `night` and `detections` are by tracklet, in order of time. `orbit` is its row of the linkages.
+    """
+    dates, arc = np.unique(night), orbit["arc_days"]
+    season = np.searchsorted(dates[1:][np.diff(dates) > _APPARITION_GAP_DAYS], dates, "right")
+    most, second, *_ = sorted([*np.bincount(season), 0], reverse=True)  # nights in a season
+    nights, seasons = len(dates), season.max() + 1
+    in_last_season = (night >= dates[season == season.max()].min()).sum()
+    poor = not all(orbit[name] < limit for name, limit in _GOOD_ORBIT.items())
+    doubtful = poor and orbit["rms_arcsec"] > _ROUGH_ARCSEC
+    rules = {
+        "fewer than 3 nights": nights < 3,
+        "arc shorter than 3 days": arc < 3,
+        "3 nights over more than 15 days": nights == 3 and arc > 15,
+        "the second of 2 apparitions has a single tracklet": seasons == 2 and in_last_season == 1,
+        "starts and ends with a single detection": detections[0] == detections[-1] == 1,
+        "2 apparitions need 3 nights in one and 2 in the other": (
+            seasons == 2 and (most < 3 or second < 2)
+        ),
+        "3 or 4 apparitions need 3 nights in one": seasons in (3, 4) and most < 3,
+        "5 or more apparitions need 3 nights in one or 2 in each of two": (
+            seasons > 4 and most < 3 and second < 2
+        ),
+        "unbound orbit": orbit["e"] >= 1,
+        "3 nights with rms over 0.25 arcsec and a poor orbit": (
+            nights == 3 and arc < 15 and doubtful
+        ),
+        "arc under 10 days with rms over 0.25 arcsec and a poor orbit": (
+            nights > 3 and arc < 10 and doubtful
+        ),
+    }
+    return next((rule for rule, broken in rules.items() if broken), "")
+
+
+def _identification(
+    orbit: Mapping[str, float], tracklets: Sequence[_TrackletKey]
+) -> dict[str, object]:
+    dates = iso_dates(np.array([key.mjd_utc for key in tracklets]), "D")
+    anomaly = np.radians((orbit["mean_anomaly_deg"] + 180) % 360 - 180)
+    epoch = orbit["epoch_mjd_tt"] + MJD_ZERO
+    return {
+        "trksubs": [
+            [key.name, date.replace("-", ""), key.station]
+            for key, date in zip(tracklets, dates, strict=True)
+        ],
+        "orbit": {
+            "epoch": epoch,
+            "pericenter_distance": orbit["q_au"],
+            "eccentricity": orbit["e"],
+            "inclination": orbit["i_deg"],
+            "lon_asc_node": orbit["node_deg"],
+            "arg_pericenter": orbit["peri_deg"],
+            "pericenter_time": epoch - anomaly * np.sqrt(orbit["a_au"] ** 3 / MU),
+        },
+    }
+
+
+def identifications(linkages: pa.Table, residuals: pa.Table) -> list[dict[str, object]]:
+    """One link for each linkage that is `mpc_acceptable`."""
+    keys: dict[str, dict[str, _TrackletKey]] = defaultdict(dict)
+    for row in residuals.select(
+        ["linkage", "tracklet", "trkSub", "mjd_utc", "station"]
+    ).to_pylist():
+        key = _TrackletKey(row["trkSub"] or row["tracklet"], row["mjd_utc"], row["station"])
+        keys[row["linkage"]].setdefault(row["tracklet"], key)
+    passing = [row for row in linkages.to_pylist() if row["mpc_acceptable"]]
+    return [_identification(row, list(keys[row["linkage"]].values())) for row in passing]
+
+
+def submitter_header(name: str, email: str) -> dict[str, str]:
+    letters = unicodedata.normalize("NFKD", name)
+    plain = "".join(letter for letter in letters if not unicodedata.combining(letter))
+    if not plain.isascii() or set(plain) & set("{}[]"):
+        raise InputError(
+            f"{Option.SUBMITTER}: the MPC takes a name in plain letters, without braces or "
+            f"brackets, not {name!r}"
+        )
+    return {"name": plain, "email": email}
+
+
+def identification_files(
+    links: Sequence[dict[str, object]], header: dict[str, str]
+) -> dict[str, bytes]:
+    files = {}
+    for number, start in enumerate(range(0, len(links), _LINKS_PER_FILE), 1):
+        batch = {f"link_{k}": own for k, own in enumerate(links[start : start + _LINKS_PER_FILE])}
+        content = json.dumps({"header": header, "links": batch}, indent=1)
+        files[f"mpc_identifications_{number:03d}.json"] = content.encode()
+    return files

@@ -1,0 +1,39 @@
+"""Heliocentric accelerations of a massless body, in au/day^2."""
+
+import jax
+import numpy as np
+
+from keplink_jax.kernels.constants import LIGHT_SPEED, MU, PLANET_MU
+from keplink_jax.kernels.dynamics.state import State
+from keplink_jax.kernels.numerics.arrays import Lanes
+from keplink_jax.kernels.numerics.sums import total
+from keplink_jax.kernels.numerics.vectors import Vec
+
+
+def _inverse_cube(r: Vec) -> Lanes:
+    inverse = jax.lax.rsqrt(r.dot(r))
+    return inverse * inverse * inverse
+
+
+def solar_pull(r: Vec) -> Vec:
+    return r * (-MU * _inverse_cube(r))
+
+
+def _planetary_pull(r: Vec, bodies: Vec) -> Vec:
+    """Their pull on the body, less their pull on the Sun."""
+    offset = bodies - r
+    mass = np.reshape(PLANET_MU, (-1,) + (1,) * r.x.ndim)
+    each = offset * (_inverse_cube(offset) * mass) - bodies * (_inverse_cube(bodies) * mass)
+    return Vec._make(map(total, each))
+
+
+def _relativity(state: State) -> Vec:
+    """The Sun's Schwarzschild term."""
+    r, v = state
+    direction = r * (4 * MU * jax.lax.rsqrt(r.dot(r)) - v.dot(v)) + v * (4 * r.dot(v))
+    return direction * (MU / LIGHT_SPEED**2 * _inverse_cube(r))
+
+
+def perturbation(state: State, bodies: Vec) -> Vec:
+    """Every force but the Sun's Newtonian pull. `bodies` is from `planet_positions`."""
+    return _planetary_pull(state.r, bodies) + _relativity(state)

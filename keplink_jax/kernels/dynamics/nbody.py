@@ -1,0 +1,152 @@
+"""A massless body among the Sun, planets and Moon, by collocation at eight Gauss nodes (order 16).
+
+Every lane chooses its own steps, and slows down through close approaches. It runs forward to its
+latest time, and then from the epoch back to its earliest. Arrays have the lanes last.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float, Int
+from numpy.polynomial import polynomial
+
+from keplink_jax.kernels.constants import MU, PLANET_MU
+from keplink_jax.kernels.dynamics.forces import perturbation, solar_pull
+from keplink_jax.kernels.dynamics.planets import BODY_RADII, SUN_RADIUS, Planets, planet_positions
+from keplink_jax.kernels.dynamics.state import State
+from keplink_jax.kernels.numerics.arrays import AnyArray, Lanes, Mask
+from keplink_jax.kernels.numerics.lanes import row_of, select
+from keplink_jax.kernels.numerics.sums import horner, total
+from keplink_jax.kernels.numerics.vectors import Vec
+from keplink_jax.kernels.status import Status
+
+_LONGEST_STEP_DAYS = 80.0  # one turn of Mercury, whose pull on the Sun every orbit feels
+# A step is at most these shares of the time to pass the Sun, to pass a planet, and to fall onto
+# one. Each is short enough for the four rounds of `_node_forces` to converge.
+_SOLAR_SHARE, _PASSING_SHARE, _FALLING_SHARE = 0.4, 0.6, 0.05
+_WEAK_BEYOND_AU = 1.0  # the step may grow with the distance from a planet once more beyond this
+_VELOCITY_BASE_DAYS = 0.01  # over which the planets' velocities are taken, to choose the step
+# A lane that needs more steps than these is taken to be captured.
+_SPARE_STEPS, _STEPS_PER_DAY = 1000, 0.5
+
+# Lagrange polynomials of the nodes, integrated once and twice from the start of a step, in powers
+# of 2 tau - 1.
+_ABSCISSAE, _ = np.polynomial.legendre.leggauss(8)
+_NODES = (_ABSCISSAE + 1) / 2
+_LAGRANGE = np.linalg.inv(polynomial.polyvander(_ABSCISSAE, len(_NODES) - 1))
+_ONCE, _TWICE = (polynomial.polyint(_LAGRANGE, m, lbnd=-1, scl=0.5) for m in (1, 2))
+
+
+class Trajectory(NamedTuple):
+    states: State  # each component is (k, lanes), and means nothing unless `reached`
+    reached: Bool[Array, "k lanes"]
+    status: Int[Array, "lanes"]  # the first fault that the lane met
+
+
+class _Progress(NamedTuple):
+    elapsed: Lanes
+    direction: Lanes  # 1, then -1, then 0 once the lane has finished
+    state: State
+    steps_left: Lanes
+    found: Trajectory
+
+
+def _step_length(state: State, time: Lanes, planets: Planets) -> tuple[Lanes, Mask]:
+    """In days; and whether the body is inside the Sun or a planet."""
+    r, v = jax.lax.stop_gradient(state)
+    ends = planet_positions(planets, time + np.array([[0.0], [_VELOCITY_BASE_DAYS]]))
+    here, soon = (Vec._make(part[:, end] for part in ends) for end in range(2))
+    distance, gap = r.norm(), (here - r).norm()
+    speed = ((soon - here) * (1 / _VELOCITY_BASE_DAYS) - v).norm()
+    solar = _SOLAR_SHARE * distance / jnp.maximum(v.norm(), jnp.sqrt(MU / distance))
+    passing = _PASSING_SHARE * gap / speed * jnp.maximum(gap, _WEAK_BEYOND_AU)
+    falling = _FALLING_SHARE * jnp.sqrt(gap**3 / np.array(PLANET_MU)[:, None])
+    planetary = jnp.minimum(passing, falling).min(axis=0)
+    hit = (gap < BODY_RADII[:, None]).any(axis=0) | (distance < SUN_RADIUS)
+    return jnp.minimum(jnp.minimum(solar, planetary), _LONGEST_STEP_DAYS), hit
+
+
+def _advance(state: State, force: Vec, h: Lanes, tau: Float[AnyArray, "k #lanes"]) -> State:
+    """The states at fractions `tau` of a step of h days, from the accelerations at its nodes."""
+
+    def integral(series: np.ndarray) -> Vec:
+        weights = horner(series[:, :, None, None], 2 * tau - 1)
+        return Vec._make(total(weights[k] * part[k] for k in range(len(_NODES))) for part in force)
+
+    r, v = state
+    return State(r + v * (h * tau) + integral(_TWICE) * (h * h), v + integral(_ONCE) * h)
+
+
+def _node_forces(state: State, h: Lanes, bodies: Vec) -> Vec:
+    """Picard iteration. The perturbation is small, so two evaluations of it suffice."""
+
+    def at_nodes(force: Vec) -> State:
+        return _advance(state, force, h, _NODES[:, None])
+
+    def outer(_: Array, force: Vec) -> Vec:
+        small = perturbation(at_nodes(force), bodies)
+        return jax.lax.fori_loop(0, 2, lambda _, now: solar_pull(at_nodes(now).r) + small, force)
+
+    (r, v), elapsed = state, h * _NODES[:, None]
+    pull, jerk = jax.jvp(solar_pull, (r,), (v,))
+    guess = solar_pull(r + (v + (pull * 0.5 + jerk * (elapsed / 6)) * elapsed) * elapsed)
+    return jax.lax.fori_loop(0, 2, outer, guess)
+
+
+def integrate(
+    start: State, epoch: Float[Array, "lanes"], times: Float[Array, "k lanes"], planets: Planets
+) -> Trajectory:
+    """The states at `times`, which may come in any order. Has forward derivatives in `start`."""
+    epoch, times, planets = jax.lax.stop_gradient((epoch, times, planets))
+    wanted = times - epoch
+    latest, earliest = jnp.maximum(wanted.max(axis=0), 0), jnp.minimum(wanted.min(axis=0), 0)
+
+    def step(now: _Progress) -> _Progress:
+        time, running = epoch + now.elapsed, now.direction != 0
+        length, hit = _step_length(now.state, time, planets)
+        left = jnp.abs(jnp.where(now.direction > 0, latest, earliest) - now.elapsed)
+        h = now.direction * jnp.minimum(length, left)
+        force = _node_forces(now.state, h, planet_positions(planets, time + h * _NODES[:, None]))
+        end = row_of(_advance(now.state, force, h, np.ones((1, 1))), 0)
+        fault = jnp.select(
+            [hit, ~jnp.isfinite(length + left + end.r.x), now.steps_left <= 0],
+            [Status.COLLISION, Status.NOT_FINITE, Status.TOO_MANY_STEPS],
+            Status.OK,
+        )
+
+        # A later step overwrites whatever lies beyond this one.
+        tau = (wanted - now.elapsed) / jnp.where(h == 0, jnp.inf, h)
+        within = _advance(now.state, force, h, jnp.clip(tau, 0, 1))
+        arrived, sound = left <= length, fault == Status.OK
+        passed = running & sound & (now.direction * wanted >= 0) & (arrived | (tau <= 1))
+        found = Trajectory(
+            states=select(tau > 0, within, now.found.states),
+            reached=now.found.reached | passed,
+            status=jnp.where(running & (now.found.status == Status.OK), fault, now.found.status),
+        )
+
+        leg_over = arrived | ~sound
+        next_leg = jnp.where((now.direction > 0) & (earliest < 0), -1.0, 0.0)
+        return _Progress(
+            elapsed=jnp.where(leg_over, 0.0, now.elapsed + h),
+            direction=jnp.where(leg_over, next_leg, now.direction),
+            state=select(leg_over, start, end),
+            steps_left=now.steps_left - 1,
+            found=found,
+        )
+
+    first = _Progress(
+        elapsed=0 * epoch,
+        direction=jnp.where(latest > 0, 1.0, -1.0),
+        state=start,
+        steps_left=_SPARE_STEPS + (latest - earliest) * _STEPS_PER_DAY,
+        found=Trajectory(
+            states=jax.tree.map(lambda part: jnp.broadcast_to(part, times.shape), start),
+            reached=jnp.zeros(times.shape, bool),
+            status=jnp.zeros(epoch.shape, int),
+        ),
+    )
+    return jax.lax.while_loop(lambda now: (now.direction != 0).any(), step, first).found

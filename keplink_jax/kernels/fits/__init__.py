@@ -1,0 +1,8 @@
+"""Least squares, from one tracklet up: what the paper leaves open about noise.
+
+one tracklet               tracklet.py
+two attributables          conic.py, chord.py
+three or four              arcs.py
+any number of detections   least_squares.py
+any parameters             optimization.py
+"""

@@ -1,0 +1,206 @@
+"""A conic through a few attributables, with an allowance for the planets, and its evidence.
+
+The first member is the anchor. Arrays over the members are shaped (members, lanes).
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float, Int
+
+from keplink_jax.kernels.constants import MU, TWO_PI
+from keplink_jax.kernels.dynamics.light_time import Order, light_time, shifted
+from keplink_jax.kernels.dynamics.state import State
+from keplink_jax.kernels.fits import prior
+from keplink_jax.kernels.fits.drift import Leg, Model
+from keplink_jax.kernels.fits.track import Track
+from keplink_jax.kernels.numerics.arrays import Lanes, Scalar
+from keplink_jax.kernels.numerics.derivatives import linearize_with_extra
+from keplink_jax.kernels.numerics.fusion import stored
+from keplink_jax.kernels.numerics.lanes import row_of, select
+from keplink_jax.kernels.numerics.matrices import Cholesky
+from keplink_jax.kernels.numerics.sums import inner, total
+from keplink_jax.kernels.numerics.vectors import Vec
+
+ANCHOR = 0  # its place among the members
+# Of the distance, and of the circular speed: the two unknowns in which the fit is not linear.
+_LONGEST_STEP = 0.4
+
+
+class Chart(NamedTuple):
+    """The unknowns of Bernstein and Khushalani (2000), for the body when the light left it.
+
+    Positions on the sky are nearly linear in them, however short the arc.
+    """
+
+    east: Lanes  # rad from the anchor's line of sight
+    north: Lanes
+    east_rate: Lanes  # the velocity relative to its observer, over the distance; 1/day
+    north_rate: Lanes
+    radial_rate: Lanes
+    inverse_distance: Lanes  # 1/au
+
+    @classmethod
+    def on_sight(cls, anchor: Track, rho: Lanes, velocity: Vec) -> "Chart":
+        motion = (velocity - anchor.sight.q_dot) * (1 / rho)
+        return cls(
+            east=0 * rho,
+            north=0 * rho,
+            east_rate=motion.dot(anchor.east),
+            north_rate=motion.dot(anchor.north),
+            radial_rate=motion.dot(anchor.sight.e),
+            inverse_distance=1 / rho,
+        )
+
+    def state(self, anchor: Track) -> State:
+        """Heliocentric, at the anchor's epoch."""
+        rho, sight = 1 / self.inverse_distance, anchor.sight
+        direction = anchor.east * self.east + anchor.north * self.north + sight.e
+        across = anchor.east * self.east_rate + anchor.north * self.north_rate
+        motion = across + sight.e * self.radial_rate
+        emitted = State(sight.q + direction * rho, sight.q_dot + motion * rho)
+        return shifted(emitted, light_time(rho), Order.FIRST)
+
+
+class Arcs(NamedTuple):
+    tracks: Track
+    suns: State  # barycentric, at each track's epoch
+    used: Float[Array, "members lanes"]  # 0 or 1
+    model: Model
+    prior_weight: Scalar  # 1 for the prior as it stands, and 0 for none
+    # At which the model's error becomes an angle; by default the orbit's own.
+    distance: Float[Array, "members lanes"] | None = None
+
+    @property
+    def anchor(self) -> Track:
+        return row_of(self.tracks, ANCHOR)
+
+    @property
+    def days(self) -> Float[Array, "members lanes"]:
+        return self.tracks.epoch - self.tracks.epoch[ANCHOR]
+
+
+class ArcResiduals(NamedTuple):
+    """In sigmas."""
+
+    judged: list[Lanes]  # four for each member, and the prior on speed
+    distance_prior: Lanes  # steers the fit, but an unusual distance is no fault
+
+    @property
+    def chi2(self) -> Lanes:
+        return inner(self.judged, self.judged)
+
+    @property
+    def cost(self) -> Lanes:
+        return self.chi2 + self.distance_prior**2
+
+
+class Viewing(NamedTuple):
+    noise: Cholesky  # of the members' errors in position
+    distance: Float[Array, "members lanes"]  # au
+
+
+def _position_noise(arcs: Arcs, distance: Float[Array, "members lanes"]) -> Cholesky:
+    """Each member's own error, and the drift that close epochs share."""
+    days, reach = arcs.days, arcs.used / distance
+
+    def element(i: int, j: int) -> Lanes:
+        own = arcs.tracks.position_variance[i] if i == j else 0.0
+        return arcs.model.covariance(days[i], days[j]) * reach[i] * reach[j] + own
+
+    return Cholesky.of([[element(i, j) for j in range(i + 1)] for i in range(len(arcs.used))])
+
+
+def arc_residuals(chart: Chart, arcs: Arcs) -> tuple[ArcResiduals, Viewing]:
+    state = chart.state(arcs.anchor)
+    leg = Leg(days=arcs.days, sun_before=row_of(arcs.suns, ANCHOR), sun_after=arcs.suns)
+    sky, distance = arcs.tracks.residuals(arcs.model.carry(state, leg))
+    east, north, first_rate, second_rate = (list(stored(part * arcs.used)) for part in sky)
+    noise = _position_noise(
+        arcs, jax.lax.stop_gradient(distance) if arcs.distance is None else arcs.distance
+    )
+    speed = [arcs.prior_weight * part for part in prior.speed_residuals(state)]
+    log_rho = -jnp.log(chart.inverse_distance)
+    residuals = ArcResiduals(
+        judged=[*noise.whiten(east), *noise.whiten(north), *first_rate, *second_rate, *speed],
+        distance_prior=arcs.prior_weight * prior.distance_residual(log_rho),
+    )
+    return residuals, Viewing(noise, distance)
+
+
+class ArcFit(NamedTuple):
+    chart: Chart
+    chi2: Lanes
+    cost: Lanes  # with the prior on distance
+    normal: Cholesky  # of the normal matrix
+    log_weight: Lanes  # -log sqrt(det) of the measurements' covariance
+    distance: Float[Array, "members lanes"]
+
+
+def _look(chart: Chart, arcs: Arcs) -> tuple[ArcFit, Chart]:
+    """The fit as it stands at one point, and the Gauss-Newton step to be taken from that."""
+    values, derivatives, viewing = linearize_with_extra(lambda at: arc_residuals(at, arcs), chart)
+    slopes = stored(jax.tree.leaves(derivatives))
+    products = stored(total(slope[:, None] * slope for slope in slopes))
+    normal = Cholesky.of([list(row) for row in products])
+    change = normal.solve(list(stored(inner(slopes, jax.tree.leaves(values)))))
+    weights = jnp.stack([x**2 for x in viewing.noise.inverse_diagonal]) * arcs.tracks.rate_weight
+    fit = ArcFit(
+        chart=chart,
+        chi2=values.chi2,
+        cost=values.cost,
+        normal=normal,
+        log_weight=total(arcs.used * jnp.log(weights)),
+        distance=viewing.distance,
+    )
+    return fit, Chart._make(change)
+
+
+def fit_arcs(start: Chart, arcs: Arcs, iterations: Int[Array, ""] | int) -> ArcFit:
+    """Gauss-Newton. Returns the best of the points at which it looked; the first is `start`."""
+
+    def step(_: Array, carried: tuple[Chart, ArcFit]) -> tuple[Chart, ArcFit]:
+        chart, best = carried
+        here, change = _look(chart, arcs)
+        gamma = chart.inverse_distance
+        circular_rate = jnp.sqrt(MU * gamma / (1 + gamma)) * gamma  # as if at opposition
+        size = (change.inverse_distance / gamma) ** 2 + (change.radial_rate / circular_rate) ** 2
+        shrink = jax.lax.rsqrt(jnp.maximum(1.0, size / _LONGEST_STEP**2))
+        moved = Chart._make(x - shrink * dx for x, dx in zip(chart, change, strict=True))
+        return moved, select(here.cost < best.cost, here, best)
+
+    worst = jnp.full_like(start.east, jnp.inf)
+    blank = ArcFit(
+        chart=start,
+        chi2=worst,
+        cost=worst,
+        normal=Cholesky([[worst] * (i + 1) for i in range(len(start))]),
+        log_weight=worst,
+        distance=arcs.used * worst,
+    )
+    _, best = jax.lax.fori_loop(0, iterations, step, (start, blank))
+    return best
+
+
+def log_evidence(fit: ArcFit, arcs: Arcs) -> Lanes:
+    """The log density of the other members' positions and rates, if they are the anchor's object.
+
+    It is Laplace's approximation to the likelihood of all m members, integrated over the chart:
+
+        -cost / 2 - log sqrt(det C) - 2 m log(2 pi)       the likelihood at its peak
+        + 3 log(2 pi) - log sqrt(det N) - log V           the share of the prior that fits
+
+    C is the measurements' covariance, N the normal matrix, and V = 2 pi sigma sigma' the prior's
+    area in inverse distance and radial rate. The prior is flat in the other four unknowns, which
+    cancels the anchor's own density.
+    """
+    gamma = fit.chart.inverse_distance
+    # To first order, the width in 1 / rho is the same share of it as the width in rho is of rho.
+    gamma_sigma = prior.distance_sigma(gamma)
+    rate_sigma = prior.speed_sigma(fit.chart.state(arcs.anchor).r.norm()) * gamma
+    peak = -0.5 * fit.cost + fit.log_weight - 2 * math.log(TWO_PI) * total(arcs.used)
+    fitting = total(jnp.log(x) for x in fit.normal.inverse_diagonal) + 3 * math.log(TWO_PI)
+    return peak + (fitting - jnp.log(TWO_PI * gamma_sigma * rate_sigma))

@@ -1,0 +1,1 @@
+"""Arithmetic that knows no astronomy: small vectors, polynomials, roots and derivatives."""

@@ -1,0 +1,62 @@
+"""Gathering the lanes that pass a gate into a fixed space, so that only they cost further work."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Bool, Int
+
+from keplink_jax.kernels.numerics.arrays import Tree
+from keplink_jax.kernels.numerics.fusion import stored
+
+CHUNK_LANES = 512  # long enough to vectorise, and short enough to stay in a processor's cache
+
+
+class Survivors(NamedTuple):
+    indices: Int[Array, "room"]  # into the flattened mask, padded with 0
+    number: Int[Array, ""]  # of all that passed, which may be more than there is room for
+
+    @property
+    def present(self) -> Bool[Array, "room"]:
+        return jnp.arange(len(self.indices)) < self.number
+
+    @property
+    def load(self) -> Array:
+        """Above 1, some were left out."""
+        return self.number / len(self.indices)
+
+
+def survivors(mask: Bool[Array, "rows lanes"], room: int) -> Survivors:
+    """The first `room` true elements, lane by lane."""
+    flags = stored(mask).astype(jnp.int32)
+    # A sum down the few rows vectorises, so the slow cumulative sum runs only once over the lanes.
+    running = [flags[0]]
+    for row in flags[1:]:
+        running.append(running[-1] + row)
+    in_lane = running[-1]
+    before = jnp.cumsum(in_lane, dtype=jnp.int32) - in_lane
+    place = stored(jnp.where(flags > 0, before + jnp.stack(running) - 1, room)).ravel()
+    everyone = jnp.arange(flags.size, dtype=jnp.int32)
+    index = jnp.zeros(room, jnp.int32).at[place].set(everyone, mode="drop")
+    return Survivors(index, before[-1] + in_lane[-1])
+
+
+def for_survivors(function: Callable[[Int[Array, "chunk"]], Tree], passed: Survivors) -> Tree:
+    """`function` of their indices, a chunk at a time and only as far as they go; zero beyond."""
+    room, function = len(passed.indices), jax.jit(function)
+
+    def chunk(which: Array, results: Tree) -> Tree:
+        start = which * CHUNK_LANES
+        new = stored(function(jax.lax.dynamic_slice_in_dim(passed.indices, start, CHUNK_LANES)))
+        return jax.tree.map(
+            lambda whole, part: jax.lax.dynamic_update_slice_in_dim(whole, part, start, 0),
+            results,
+            new,
+        )
+
+    example = jax.eval_shape(function, passed.indices[:CHUNK_LANES])
+    blank = jax.tree.map(lambda leaf: jnp.zeros(room, leaf.dtype), example)
+    chunks = (jnp.minimum(passed.number, room) + CHUNK_LANES - 1) // CHUNK_LANES
+    return jax.lax.fori_loop(0, chunks, chunk, blank)

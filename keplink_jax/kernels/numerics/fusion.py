@@ -1,0 +1,35 @@
+"""A hint to XLA's CPU compiler. It changes no value, and on other devices it does nothing.
+
+Arithmetic that XLA fuses into a transpose, gather or reduction is recomputed there and not
+vectorised, which costs these kernels a factor of ten. `optimization_barrier` does not prevent that:
+on a CPU it is dropped before fusion.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from keplink_jax.kernels.numerics.arrays import Tree
+
+
+def _through_branch(x: Array) -> Array:
+    return jax.lax.cond(jax.lax.optimization_barrier(True), lambda y: y, jnp.zeros_like, x)
+
+
+# A primitive of its own is an identity to vmap and to derivatives, and is lowered by platform.
+_stored = Primitive("stored")
+_stored.def_impl(lambda x: x)
+_stored.def_abstract_eval(lambda x: x)
+ad.deflinear2(_stored, lambda cotangent, _: [cotangent])
+batching.defvectorized(_stored)
+mlir.register_lowering(_stored, lambda _, x: [x])
+mlir.register_lowering(
+    _stored, mlir.lower_fun(_through_branch, multiple_results=False), platform="cpu"
+)
+
+
+def stored(tree: Tree) -> Tree:
+    """Finish these arrays before going on."""
+    return jax.tree.map(lambda x: _stored.bind(x) if isinstance(x, jax.core.Tracer) else x, tree)

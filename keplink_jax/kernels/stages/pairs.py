@@ -1,0 +1,169 @@
+"""From pairs of tracklets to the orbits that join them: by Link2, or by the distance scan."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Bool, Float, Int
+
+from keplink_jax.kernels import thresholds
+from keplink_jax.kernels.constants import TWO_PI
+from keplink_jax.kernels.fits.chord import fit_chord, fly_chord, start_at_distance
+from keplink_jax.kernels.fits.conic import (
+    Conic,
+    Passage,
+    fit_geometry,
+    fit_timed,
+    fly,
+    start_at_root,
+)
+from keplink_jax.kernels.fits.pair import Descent, PairOrbit, TrackPair
+from keplink_jax.kernels.gronchi.integrals import Sight
+from keplink_jax.kernels.gronchi.link2 import link2_candidates
+from keplink_jax.kernels.gronchi.solutions import Candidates, is_bound
+from keplink_jax.kernels.numerics.arrays import AnyArray, Lanes, Mask
+from keplink_jax.kernels.numerics.compaction import CHUNK_LANES, for_survivors, survivors
+from keplink_jax.kernels.numerics.fusion import stored
+from keplink_jax.kernels.numerics.lanes import every, select, take
+from keplink_jax.kernels.numerics.roots import bracketed_roots
+from keplink_jax.kernels.numerics.sums import inner
+from keplink_jax.kernels.stages.tracklet_rows import PackedRows, unpack
+
+# Room in a tile, for each of its lanes: for roots, for fits on time, and for results. Unrelated
+# pairs leave it mostly empty, and the driver thins a tile that overflows.
+_ROOTS_PER_LANE, _LANES_PER_RESULT = 2, 8
+_TIMED_STEPS = 7  # enough to tell whether a fit will pass the gate
+_ORBITS_PER_SCAN = 2  # a short arc often fits both a near and a far object
+
+
+class PairFits(NamedTuple):
+    """The axis of length 2 is over the two tracklets."""
+
+    chi2: Float[AnyArray, "..."]
+    rho: Float[AnyArray, "... 2"]  # au
+    velocity: Float[AnyArray, "... 2 3"]  # heliocentric, au/day
+
+
+class ConicTile(NamedTuple):
+    load: Float[AnyArray, "1"]  # above 1, some survivors found no room, and the rest are void
+    kept: Int[AnyArray, "1"]  # how many of the rows below are results
+    lane: Int[AnyArray, "room"]  # the pair that each is from
+    fits: PairFits
+
+
+class _Scored(NamedTuple):
+    chi2: Lanes
+    orbit: PairOrbit
+
+    def stack(self) -> PairFits:
+        orbit = self.orbit
+        return PairFits(
+            chi2=self.chi2,
+            rho=jnp.stack([orbit.rho1, orbit.rho2], axis=-1),
+            velocity=jnp.stack([orbit.v1.stack(), orbit.v2.stack()], axis=-2),
+        )
+
+
+class _Starts(NamedTuple):
+    """Arrays are shaped (slots, lanes)."""
+
+    hopeful: Mask
+    rho: Sequence[Lanes]
+    rho_dot: Sequence[Lanes]
+
+
+def worth_refining(found: Candidates, sights: Sequence[Sight]) -> Bool[Array, "slots lanes"]:
+    """Real roots, and complex pairs near the axis, that noise could have made of a bound orbit."""
+    usable = [
+        (rho > thresholds.NEAREST_AU) & is_bound(sight, rho, rho_dot, thresholds.ESCAPE_MARGIN)
+        for sight, rho, rho_dot in zip(sights, found.rho, found.rho_dot, strict=True)
+    ]
+    return (found.roots.real | found.roots.near) & every(usable)
+
+
+def _link2_starts(tracks: TrackPair) -> _Starts:
+    def solve(sights: list[Sight]) -> _Starts:
+        found = link2_candidates(sights, bracketed_roots)
+        return stored(_Starts(worth_refining(found, sights), found.rho, found.rho_dot))
+
+    sights, lanes = [track.sight for track in tracks], len(tracks.first.epoch)
+    chunks = jax.lax.map(solve, jax.tree.map(lambda leaf: leaf.reshape(-1, CHUNK_LANES), sights))
+    return jax.tree.map(lambda leaf: leaf.swapaxes(0, 1).reshape(-1, lanes), chunks)
+
+
+def _could_be_on_time(geometry: Descent[Conic]) -> Bool[Array, "2 roots"]:
+    """For the nearest whole number of revolutions, and for the next nearest."""
+    missed = jnp.stack([geometry.watched, TWO_PI - jnp.abs(geometry.watched)])
+    expected_chi2 = geometry.chi2 + missed**2 / geometry.watched_variance
+    return (geometry.chi2 < thresholds.GEOMETRY_CHI2) & (expected_chi2 < thresholds.PHASE_CHI2)
+
+
+def solve_conics(
+    *, gate: Float[Array, ""], first: PackedRows, second: PackedRows, live: Bool[Array, "lanes"]
+) -> ConicTile:
+    """The orbits with a chi-square below `gate`, for the pairs that are `live`.
+
+    Three steps, each dearer than the last and taken only by its survivors: Link2's roots, a fit of
+    each to the rates, and a fit to the rates and the time of flight.
+    """
+    lanes = len(live)
+    tracks = TrackPair(unpack(first).track, unpack(second).track)
+    starts = _link2_starts(tracks)
+    distances = jax.tree.map(jnp.ravel, (starts.rho, starts.rho_dot))
+    root_room = _ROOTS_PER_LANE * lanes
+
+    def fit_rates(slot_and_lane: Array) -> tuple[Lanes, Descent[Conic]]:
+        rho, rho_dot = take(distances, slot_and_lane)
+        start, passage = start_at_root(rho, rho_dot, take(tracks, slot_and_lane % lanes))
+        return passage.sense, fit_geometry(start, passage)
+
+    roots = survivors(starts.hopeful & live, root_room)
+    sense, geometry = for_survivors(fit_rates, roots)
+
+    def fit_time(turn_and_root: Array) -> tuple[Array, _Scored]:
+        root, nearest_turn = turn_and_root % root_room, turn_and_root < root_room
+        lane = take(roots.indices, root) % lanes
+        passage = Passage(take(tracks, lane), take(sense, root))
+        turns = jnp.where(nearest_turn, 0.0, -jnp.sign(take(geometry.watched, root)))
+        best = fit_timed(take(geometry.unknowns, root), passage, turns=turns, steps=_TIMED_STEPS)
+        return lane, _Scored(best.chi2, fly(best.unknowns, passage).orbit)
+
+    on_time = survivors(roots.present & _could_be_on_time(geometry), lanes)
+    lane, scored = for_survivors(fit_time, on_time)
+
+    nearest = jnp.minimum(scored.orbit.rho1, scored.orbit.rho2)
+    good = on_time.present & (scored.chi2 < gate) & (nearest > thresholds.NEAREST_AU)
+    kept = survivors(good.reshape(_LANES_PER_RESULT, -1), lanes // _LANES_PER_RESULT)
+    return ConicTile(
+        load=jnp.maximum(jnp.maximum(roots.load, on_time.load), kept.load)[None],
+        kept=kept.number[None],
+        lane=lane[kept.indices],
+        fits=jax.tree.map(lambda leaf: leaf[kept.indices], scored).stack(),
+    )
+
+
+def solve_chords(*, first: PackedRows, second: PackedRows) -> PairFits:
+    """The distance scan, shaped (lanes, 2): the best orbit, and the best different one.
+
+    Where there is none, every value is infinite.
+    """
+    tracks = TrackPair(unpack(first).track, unpack(second).track)
+    scan = jnp.array(thresholds.SCAN_AU, first.dtype)[:, None]
+    fit = fit_chord(start_at_distance(scan, tracks), tracks)
+    flight = fly_chord(fit.unknowns, tracks)
+    cost = stored(jnp.where(flight.turn < thresholds.CHORD_MAX_TURN, fit.chi2, jnp.inf))
+    scored = stored(_Scored(inner(flight.residuals, flight.residuals), flight.orbit))
+
+    def cheapest(cost: Float[Array, "starts lanes"]) -> _Scored:
+        start = jnp.argmin(cost, axis=0)[None]
+        best = jax.tree.map(lambda leaf: jnp.take_along_axis(leaf, start, 0).squeeze(0), scored)
+        return select(jnp.isfinite(cost.min(axis=0)), best, jax.tree.map(lambda _: jnp.inf, best))
+
+    chosen = []
+    for _ in range(_ORBITS_PER_SCAN):
+        chosen.append(cheapest(cost))
+        apart = jnp.abs(jnp.log(flight.orbit.rho1 / chosen[-1].orbit.rho1))
+        cost = jnp.where(apart > thresholds.SCAN_SAME_ORBIT, cost, jnp.inf)
+    return jax.tree.map(lambda *leaves: jnp.stack(leaves, axis=1), *chosen).stack()

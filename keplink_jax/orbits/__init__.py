@@ -1,0 +1,1 @@
+"""Orbits for tracklets that someone has put together: a user, or the search."""

@@ -1,0 +1,1 @@
+"""Running kernels over many lanes, and the arrays that drivers keep between calls."""

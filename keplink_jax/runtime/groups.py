@@ -1,0 +1,50 @@
+"""Grouping the rows of NumPy columns by a key."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+
+class Factors(NamedTuple):
+    distinct: np.ndarray  # texts, in order of first appearance
+    which: np.ndarray  # each row's index among them
+
+
+def factorize(texts: np.ndarray | pa.Array) -> Factors:
+    encoded = pa.array(texts, pa.string()).dictionary_encode()
+    distinct = np.array(encoded.dictionary.to_pylist(), object)
+    return Factors(distinct, encoded.indices.to_numpy().astype(np.int64))
+
+
+def group_numbers(*keys: np.ndarray) -> np.ndarray:
+    """Number the distinct combinations of integer keys, in order of first appearance."""
+    numbers = np.zeros(len(keys[0]), np.int64)
+    for key in keys:
+        key = key.astype(np.int64) - key.min(initial=0)
+        combined = numbers * (key.max(initial=0) + 1) + key
+        numbers = pa.array(combined).dictionary_encode().indices.to_numpy().astype(np.int64)
+    return numbers
+
+
+def run_starts(keys: np.ndarray) -> np.ndarray:
+    """Where each run of equal keys begins."""
+    return np.flatnonzero(np.concatenate([[True], keys[1:] != keys[:-1]])[: len(keys)])
+
+
+def runs(keys: np.ndarray) -> Iterator[slice]:
+    edges = [*run_starts(keys).tolist(), len(keys)]
+    return map(slice, edges[:-1], edges[1:])
+
+
+def best_in_group(group: np.ndarray, cost: np.ndarray, keep: int = 1) -> np.ndarray:
+    """Rows of the `keep` lowest costs in each group, sorted by group and then cost."""
+    order = np.lexsort((cost, group))
+    ordered = group[order]
+    return order[np.arange(len(order)) - np.searchsorted(ordered, ordered) < keep]
+
+
+def ranges(starts: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """The concatenation of arange(start, start + count)."""
+    return np.repeat(starts - np.cumsum(counts) + counts, counts) + np.arange(counts.sum())

@@ -1,0 +1,89 @@
+"""The numbers by which the blind search keeps or drops. docs/method.md lists the gates.
+
+Odds are natural logarithms of the evidence against chance. A chi-square gate has no unit; beside it
+stand its degrees of freedom (dof) and the share of true cases that it would lose if errors were
+Gaussian. What kernels decide by themselves is in `kernels/thresholds.py`.
+"""
+
+# --- Pairs
+# 2 dof, loses 3e-4. Tighter than the verdict on a user's pair: an object has other pairs, and the
+# next stage costs the square of what passes.
+PAIR_CHI2 = 16.0
+# The sky index carries an anchor by its own rate alone, so its radius must hold both tracklets'
+# tolerances of place, and a quarter more for a partner that is the noisier.
+INDEX_REACH = 2.5
+
+# --- Two pairs that agree
+# 4 dof, loses 5e-4.
+AGREEMENT_CHI2 = 20.0
+# Of each variance: a linear covariance is a flat sheet where the truth is a curved one.
+SHEET_THICKNESS = 0.01
+# Of 1 / a: the planets change an osculating axis by about this much.
+AXIS_SCATTER = 0.001
+# With the caps below, this keeps the fits that follow the pairs linear in the tracklets.
+PROPOSALS_PER_ANCHOR = 1500
+
+# --- Seeds, by their number of tracklets
+# 6 dof, loses 2e-5; and 10 dof, loses 6e-7. Looser than the verdict on a user's triplet, since the
+# odds and the n-body fit decide later.
+SEED_CHI2 = {3: 32.0, 4: 48.0}
+# Each further tracklet adds evidence, so a seed may start below zero.
+SEED_ODDS = {3: -9.0, 4: -2.0}
+# Tried in waves of so many, so that a success spares the rest.
+TRIPLETS_PER_ANCHOR = (2, 10, 48, 200)
+FITS_PER_TRACKLET = (1, 2, 12)
+# The likeliest fourth tracklets of a triplet that get a fit.
+FOURTHS_PER_TRIPLET = 3
+# days. Three tracklets this far apart fix an orbit for years. Closer ones only say where to look
+# in the same seasons, which reach as far as the second number.
+APART_DAYS, NEARBY_DAYS = 16.0, 45.0
+
+# --- Attribution
+# Sigmas about a forecast within which to look; 2 dof, loses 4e-5.
+FORECAST_SIGMAS = 4.5
+# rad. Beyond this uncertainty a linear forecast is no guide.
+WIDEST_FORECAST = 0.04
+# au/day: the most that the Earth's turning changes a station's velocity.
+OBSERVER_SWING = 5e-4
+# rad, added to every radius for what no variance holds: 20 arcsec.
+LEAST_RADIUS = 1e-4
+# rad/day. A tracklet with a rate worse than this widens its visit's radius no further.
+WORST_RATE_SIGMA = 1e-3
+# rad/day and au/day: the Earth's turning about the Sun, and an ordinary heliocentric speed. They
+# bound how much a rate changes between a visit's epoch and a tracklet's, or across a forecast.
+FRAME_TURNING, ORDINARY_SPEED = 0.02, 0.01
+# days. An n-body orbit is integrated to each season, and a conic serves within it.
+SEASON_DAYS = 100.0
+# 4 dof, loses 1e-5.
+ATTRIBUTION_K4 = 28.0
+# Below these odds a tracklet is not even offered.
+OFFER_ODDS = -5.0
+# Of a tracklet having one bad detection: about one in twenty does.
+BAD_DETECTION_ODDS = -3.0
+
+# --- N-body fits
+# Times the chi-square that is improbable: default sigmas are typical of a station, not of a night.
+CHI2_SLACK = 1.5
+
+# --- Growth
+# Tracklets above the first are added all at once; above the second, one is worth a fit of its own.
+SURE_ODDS, WORTH_A_FIT_ODDS = 4.0, -1.0
+# A linkage stops after so many refusals, and one more for every so many members.
+MOST_REFUSALS, MEMBERS_PER_REFUSAL = 4, 4
+# Pruning drops a single member unless a gap is weaker than it by this much: that loses the least.
+MEMBER_BEFORE_GAP_ODDS = 1.0
+
+# --- Verdicts
+# Three nights leave too little to check a fit with.
+CONFIRM_NIGHTS = 4
+# What the weakest joint of a confirmed linkage must reach. Searches with nothing to find
+# (benchmarks/null.py) seldom get here.
+CONFIRM_ODDS = 5.0
+# Three nights are listed as a candidate if they are likelier than not.
+CANDIDATE_ODDS = 0.0
+# A linkage takes its tracklets out of the search only if it is well beyond confirmation.
+RETIRE_ODDS = 8.0
+# days. A shorter arc cannot be forecast to another year, so its ends go on looking by pairs.
+SETTLED_ARC_DAYS = 200.0
+# By which a linkage must outbid another for a tracklet: seven to one.
+CLEAR_LEAD_ODDS = 2.0

@@ -1,0 +1,51 @@
+"""From checked records to `Observations`: place the observers, weigh the detections, group them."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from keplink_jax.astrometry.observations import Details, Observations
+from keplink_jax.astrometry.observers import place_observers
+from keplink_jax.astrometry.records import Ledger, Records
+from keplink_jax.astrometry.stations import Station
+from keplink_jax.astrometry.weights import weigh
+from keplink_jax.errors import InputError
+from keplink_jax.runtime.groups import run_starts
+from keplink_jax.tracklets.grouping import group_tracklets, tracklet_names
+
+
+def assemble(records: Records, stations: Mapping[str, Station], ledger: Ledger) -> Observations:
+    if not len(records):
+        counted = ", ".join(f"{count} {what}" for what, count in ledger.counts.items())
+        found = ledger.first_fault() or counted
+        files = ", ".join(source.name for source in ledger.sources)
+        raise InputError(f"{files}: no usable observations" + (f" ({found})" if found else ""))
+    observers, weights = place_observers(records, stations), weigh(records, stations)
+    rows, tracklet = group_tracklets(records, observers.night, ledger)
+    first_row, size = run_starts(tracklet), np.bincount(tracklet)
+    night = observers.night[rows[first_row]]
+    names = tracklet_names(records[rows[first_row]], night=night, size=size, ledger=ledger)
+    ledger.count("tracklets of a single detection, which has no rate", (size == 1).sum())
+    details = Details(
+        records=records[rows],
+        correlation=np.nan_to_num(records.rms_correlation[rows]),
+        shared_sigma=weights.shared_sigma[rows],
+        first_row=first_row,
+        size=size,
+        night=night,
+        # Without the means to quote a line, which would keep the whole file in memory.
+        sources=[source._replace(text_of=None) for source in ledger.sources],
+        stations=stations,
+    )
+    return Observations(
+        tracklets=names,
+        tracklet=tracklet,
+        mjd_tt=observers.mjd_tt[rows],
+        ra=np.radians(records.ra_deg[rows]),
+        dec=np.radians(records.dec_deg[rows]),
+        observer_position=observers.position[rows],
+        sigma=weights.sigma[rows],
+        skipped=ledger.skipped(),
+        notes=dict(ledger.counts),
+        _details=details,
+    )
