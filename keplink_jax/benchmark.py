@@ -30,7 +30,7 @@ from keplink_jax.simulation.survey import simulate
 from keplink_jax.tracklets.table import TrackletTable
 
 Result = TypeVar("Result")
-BASELINE_MATRICES = 8192
+BASELINE_MATRICES = 8192  # part of the baseline's definition
 SLOW_BATCH = 256  # for the stages that work on every slot, and cost a hundred times a solution
 _PAIRS_PER_FIT = 64  # an n-body fit costs more still, so its batch is smaller by this
 _SEARCH_BATCHES = 16  # enough tiles to keep every worker busy

@@ -25,7 +25,8 @@ from keplink_jax.kernels.stages.ephemeris import SkySlopes, sky_slopes
 from keplink_jax.runtime.rows import Rows
 from keplink_jax.runtime.tiles import Tiled, on_every_device
 
-_SLOPES, _SLOTS = Tiled(sky_slopes, lanes=16, common=("planets",)), 32
+_SLOPES = Tiled(sky_slopes, lanes=16, common=("planets",))
+_SLOTS = 32  # detections of each linkage in one call
 _ON_THE_GROUND = 1.01 * EARTH_RADIUS  # au; an observer farther out does not turn with the Earth
 # Times a station's median absolute residual, which counts as at least so many arcsec: 8 sigma.
 _GROSS, _LEAST_MEDIAN = 12.0, 0.01
@@ -37,6 +38,7 @@ _STEPS, _STEPS_PER_STATION = 60, 4  # of L-BFGS, which needs a few for each para
 _WORST_CLOCK_ERROR_S, _WORST_SIGMA_ERROR = 3.0, 0.2
 # Sigmas: within which two clocks agree, and beyond which even an uncertain offset is real.
 _AGREEING_SIGMAS, _CERTAIN_SIGMAS = 2.5, 4.0
+_RIDGE = 1e-9  # keeps finite the inverse of what the data leave undetermined
 
 
 @dataclass
@@ -120,7 +122,7 @@ def _model(linear: _Linear, parameters: dict[str, jax.Array]) -> tuple[jax.Array
     weight = jnp.exp(-log_sigma)[linear.station]
     residual = (linear.residual + linear.rate * clock[linear.station]) * weight
     slopes = linear.orbit_slopes * weight[:, None]
-    normal = by_linkage(slopes[:, :, None] * slopes[:, None]) + 1e-9 * jnp.eye(6)
+    normal = by_linkage(slopes[:, :, None] * slopes[:, None]) + _RIDGE * jnp.eye(6)
     pull = by_linkage(slopes * residual[:, None])
     change = jnp.linalg.solve(normal, pull[..., None]).squeeze(-1)
     # The determinant accounts for the scatter that the orbits absorb (restricted likelihood).
@@ -134,6 +136,7 @@ def _model(linear: _Linear, parameters: dict[str, jax.Array]) -> tuple[jax.Array
 def _estimate(linear: _Linear, count: int) -> dict[str, _Estimate]:
     """The model's parameters, each with the inverse of its own block of the Hessian."""
     squares = np.bincount(linear.station, linear.residual**2, count)
+    # The start is a logarithm, so exact data get a milliarcsecond.
     scatter = np.sqrt(squares / np.bincount(linear.station, minlength=count) + 1e-6)
     model, start = partial(_model, linear), {"clock": np.zeros(count), "log_sigma": np.log(scatter)}
     best = fit_parameters(model, start, steps=_STEPS + _STEPS_PER_STATION * count).parameters
@@ -162,10 +165,10 @@ def _reference(clock: _Estimate) -> Float[np.ndarray, "stations"]:
     offset, variance = clock.value, np.diag(clock.covariance)
     apart = variance[:, None] + variance - 2 * clock.covariance  # the variance of each difference
     to_others = np.where(np.eye(len(offset), dtype=bool), np.inf, apart)
-    tie = 1 / (to_others.min(axis=1) + 1e-9) if len(offset) > 1 else np.ones(1)
+    tie = 1 / (to_others.min(axis=1) + _RIDGE) if len(offset) > 1 else np.ones(1)
     # The geometric mean of how well a clock is tied to one other, and to all the others.
     precision = np.maximum(tie * np.diag(np.linalg.inv(clock.covariance)), 0) ** 0.5
-    alike = (offset[:, None] - offset) ** 2 <= _AGREEING_SIGMAS**2 * apart + 1e-12
+    alike = (offset[:, None] - offset) ** 2 <= _AGREEING_SIGMAS**2 * apart + 1e-12  # for itself
     agree = alike & (apart < 2 * _WORST_CLOCK_ERROR_S**2)
     weights = agree[np.lexsort((precision, agree.sum(axis=1)))[-1]] * precision
     return weights / weights.sum()

@@ -58,7 +58,7 @@ def fit_designations(
     orbits = final_orbits(tracklets, attempts, FIT_PRIOR_WEIGHT)
     orbit, factor = stack_orbits(orbits)
     if epoch is not None and orbits:
-        carried = carry_orbits(tracklets, orbit, factor, np.array([epoch]))
+        carried = carry_orbits(tracklets, orbit, factor, times=np.array([epoch]))
         state, factor = carried.state.squeeze(1), carried.factor.squeeze(1)
         orbit = Orbit(state, np.full(len(state), epoch))
         lost = fitted[np.isnan(state).any(axis=1)]

@@ -11,7 +11,7 @@ from keplink_jax.errors import Option
 from keplink_jax.runtime.groups import factorize
 
 _POSSIBLE_ERRORS_ARCSEC = (1e-9, 1e5)  # beyond these a weight would swamp, or vanish in, a fit
-_FARTHEST_OBSERVER_AU = 1e3
+_FARTHEST_OBSERVER_AU = 1e3  # beyond any spacecraft, so a unit was mistaken
 
 
 def check_records(records: Records, stations: Mapping[str, Station], ledger: Ledger) -> Records:

@@ -9,51 +9,17 @@ from keplink_jax.kernels.constants import DAY_S
 
 MJD_ZERO = 2_400_000.5
 _EPOCH = np.datetime64("1858-11-17", "us")
-_TT_MINUS_TAI = 32.184
+_J2000_MJD = 51_544.5
+_TT_MINUS_TAI = 32.184  # s
 _UTC_BEGINS = 36_934.0  # 1960; earlier dates are UT
 _WILDEST_MJD = 1e7  # a date is cut to this, which keeps it finite until it is refused
 
-# Historical TT - UT in seconds, good to a few seconds after 1800.
-_YEARS = (
-    1550,
-    1600,
-    1650,
-    1700,
-    1750,
-    1800,
-    1820,
-    1840,
-    1860,
-    1870,
-    1880,
-    1890,
-    1900,
-    1910,
-    1920,
-    1930,
-    1940,
-    1960,
-)
-_DELTA_T = (
-    150,
-    120,
-    50,
-    9,
-    13,
-    13.7,
-    12,
-    5.7,
-    7.9,
-    1.6,
-    -5.4,
-    -5.9,
-    -2.7,
-    10.5,
-    21.2,
-    24.0,
-    24.3,
-    33.2,
-)
+# Historical TT - UT in seconds by year, good to a few seconds after 1800.
+_DELTA_T = {
+    1550: 150, 1600: 120, 1650: 50, 1700: 9, 1750: 13, 1800: 13.7, 1820: 12, 1840: 5.7, 1860: 7.9,
+    1870: 1.6, 1880: -5.4, 1890: -5.9, 1900: -2.7, 1910: 10.5, 1920: 21.2, 1930: 24.0,
+    1940: 24.3, 1960: 33.2,
+}  # fmt: skip
 
 
 class Dates(NamedTuple):
@@ -66,13 +32,14 @@ def _tt_minus_utc(mjd_utc: np.ndarray) -> np.ndarray:
     *date, _ = erfa.ufunc.jd2cal(MJD_ZERO, np.clip(np.nan_to_num(mjd_utc), _UTC_BEGINS, 1e6))
     leap_seconds, _ = erfa.ufunc.dat(*date)
     modern = leap_seconds + _TT_MINUS_TAI
-    historical = np.interp(2000 + (mjd_utc - 51_544.5) / 365.25, _YEARS, _DELTA_T)
+    year = 2000 + (mjd_utc - _J2000_MJD) / 365.25
+    historical = np.interp(year, list(_DELTA_T), list(_DELTA_T.values()))
     return np.where(mjd_utc < _UTC_BEGINS, historical, modern) / DAY_S
 
 
 def tdb_minus_tt(mjd: np.ndarray) -> np.ndarray:
     """In days, to 50 microseconds."""
-    anomaly = 6.24008 + 0.01720197 * (mjd - 51_544.5)
+    anomaly = 6.24008 + 0.01720197 * (mjd - _J2000_MJD)  # the Earth's mean anomaly, rad
     return (0.001657 * np.sin(anomaly) + 0.000014 * np.sin(2 * anomaly)) / DAY_S
 
 
@@ -102,8 +69,7 @@ def calendar_to_mjd(year: np.ndarray, month: np.ndarray, day: np.ndarray) -> np.
 def iso_dates(mjd: np.ndarray, unit: str = "us") -> np.ndarray:
     """ISO 8601 texts, cut to a NumPy time unit such as "D" or "us"."""
     days = np.floor(mjd)
-    microseconds = days.astype(np.int64) * 86_400_000_000 + np.rint((mjd - days) * 86_400e6).astype(
-        np.int64
-    )
+    within_day = np.rint((mjd - days) * 86_400e6).astype(np.int64)
+    microseconds = days.astype(np.int64) * 86_400_000_000 + within_day
     moments = _EPOCH + microseconds.astype("timedelta64[us]")
     return np.datetime_as_string(moments.astype(f"datetime64[{unit}]"))

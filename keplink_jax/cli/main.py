@@ -31,7 +31,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         resumes = options.command == "link" and options.out
         warn("keplink: interrupted" + ("; the same command resumes the run" if resumes else ""))
-        return 130
+        return 128 + signal.SIGINT
     finally:
         signal.signal(signal.SIGTERM, previous)
     return 0

@@ -1,16 +1,12 @@
-"""Every command and option."""
+"""Every command."""
 
 import argparse
-import math
 from collections.abc import Callable
 from importlib.metadata import version
 from pathlib import Path
 from typing import TypeAlias
 
-from keplink_jax.cli import benchmark, demo, link, results, solve, survey
-from keplink_jax.io.observations.options import DATE_ORDERS, TIME_SCALES
-from keplink_jax.simulation.populations import POPULATIONS
-from keplink_jax.simulation.schedule import CADENCES
+from keplink_jax.cli import benchmark, demo, link, options, results, solve, survey
 
 _Run: TypeAlias = Callable[[argparse.Namespace], None]
 
@@ -23,161 +19,146 @@ class _Parser(argparse.ArgumentParser):
         super().__init__(formatter_class=layout, allow_abbrev=False, **text)  # type: ignore[arg-type]
 
 
-def _assignment(text: str) -> tuple[str, str]:
-    name, equals, value = text.partition("=")
-    if not (name and equals and value):
-        raise argparse.ArgumentTypeError(f"{text!r} is not of the form NAME=VALUE")
-    return name, value
+_Commands: TypeAlias = "argparse._SubParsersAction[_Parser]"  # argparse has no public name for it
 
 
-def _station_value(text: str) -> tuple[str, float]:
-    station, _, value = text.rpartition("=")
-    try:
-        if math.isfinite(number := float(value)):
-            return station.upper(), number
-    except ValueError:
-        pass
-    raise argparse.ArgumentTypeError(f"{value!r} is not a number")
+def _command(
+    commands: _Commands, name: str, *, run: _Run, job: str, example: str
+) -> argparse.ArgumentParser:
+    epilog = f"example:\n  keplink {name} {example}".rstrip()
+    parser = commands.add_parser(name, help=job, description=job, epilog=epilog)
+    parser.set_defaults(run=run)
+    return parser
 
 
-def _add_input(parser: argparse.ArgumentParser) -> None:
+def _add_search(commands: _Commands) -> None:
+    parser = _command(
+        commands,
+        "link",
+        run=link.run,
+        job="find which tracklets are one object, and fit its orbit",
+        example="observations.psv --out results",
+    )
+    options.add_input(parser)
+    options.add_output(parser, "DIR")
+    options.add_link_options(parser)
+
+
+def _add_solvers(commands: _Commands) -> None:
+    for size, groups in ((2, "pairs"), (3, "triplets")):
+        parser = _command(
+            commands,
+            f"link{size}",
+            run=solve.run_solutions,
+            job=f"solutions for {groups} of tracklets",
+            example=f"observations.psv --{groups} {groups}.csv --out solutions.csv",
+        )
+        options.add_input(parser)
+        options.add_output(parser)
+        listed = f"with the columns tracklet_1 to tracklet_{size}; default: all {groups}"
+        parser.add_argument(f"--{groups}", dest="listed", type=Path, metavar="CSV", help=listed)
+        parser.add_argument(
+            "--method", choices=("bracket", "eig"), default="bracket", help="the root solver"
+        )
+        parser.set_defaults(size=size)
+
+
+def _add_fits(commands: _Commands) -> None:
+    parser = _command(
+        commands,
+        "fit",
+        run=solve.run_fit,
+        job="one orbit per designation, with no first guess",
+        example="observations.psv --epoch 60000 --out orbits.csv",
+    )
+    options.add_input(parser)
+    options.add_output(parser)
     parser.add_argument(
-        "files",
-        nargs="+",
-        metavar="FILE",
-        help="80-column, ADES, CSV or Parquet; - is standard input",
+        "--epoch", type=float, metavar="MJD", help="in TT; default: each object's middle detection"
     )
-    add = parser.add_argument_group("reading").add_argument
-    add(
-        "--column",
-        type=_assignment,
-        action="append",
-        default=[],
-        metavar="NAME=HEADER",
-        help="such as ra_deg=AstRA",
+
+    parser = _command(
+        commands,
+        "attributables",
+        run=solve.run_attributables,
+        job="one row per tracklet",
+        example="observations.psv --out attributables.csv",
     )
-    add(
-        "--time-scale",
-        type=str.lower,
-        choices=TIME_SCALES,
-        help="of a time column that does not say",
+    options.add_input(parser)
+    options.add_output(parser)
+
+
+def _add_uses_of_a_result(commands: _Commands) -> None:
+    parser = _command(
+        commands,
+        "export",
+        run=results.run_export,
+        job="a linkage's observations, for another fitter",
+        example="results L000001 --format obs80",
     )
-    add("--date-order", choices=DATE_ORDERS, help="of dates such as 01/02/2024")
-    add("--encoding", metavar="NAME", help="of a file that is not UTF-8, such as cp1252")
-    add("--station", metavar="CODE", help="for a table without a station column")
-    add(
-        "--stations",
-        action="append",
-        metavar="FILE",
-        help="further places, sigmas or clock offsets",
+    options.add_result(parser)
+    parser.add_argument(
+        "linkages", nargs="*", metavar="LINKAGE", help="default: all that are confirmed"
     )
-    add(
-        "--skip-bad",
-        action="store_true",
-        help="go on without unusable lines, and list them beside the results",
+    parser.add_argument(
+        "--format",
+        choices=("psv", "obs80"),
+        default="psv",
+        help="ADES PSV (the default) or 80-column",
+    )
+    options.add_output(parser, "FILE")
+
+    parser = _command(
+        commands,
+        "calibrate",
+        run=results.run_calibrate,
+        job="each station's clock offset and sigma",
+        example="results --out stations.csv",
+    )
+    options.add_result(parser)
+    options.add_output(parser)
+
+    parser = _command(
+        commands,
+        "score",
+        run=results.run_score,
+        job="completeness and purity against a truth file",
+        example="results survey/truth.csv",
+    )
+    options.add_result(parser)
+    parser.add_argument(
+        "truth", type=Path, metavar="TRUTH", help="with the columns tracklet, object and night"
     )
 
 
-def _add_output(parser: argparse.ArgumentParser, kind: str = "CSV") -> None:
-    what = {
-        "DIR": "folder to write",
-        "FILE": "file to write",
-        "CSV": "file to write (Parquet if named .parquet)",
-    }
-    parser.add_argument("--out", type=Path, metavar=kind, help=f"{what[kind]}; default: print")
-    parser.add_argument("--overwrite", action="store_true", help="replace an earlier result")
+def _add_trials(commands: _Commands) -> None:
+    parser = _command(
+        commands,
+        "simulate",
+        run=survey.run,
+        job="a synthetic survey with its truth",
+        example="--objects 200 --unrelated 500 --out survey",
+    )
+    options.add_output(parser, "DIR")
+    options.add_survey_options(parser)
 
+    parser = _command(
+        commands,
+        "benchmark",
+        run=benchmark.run,
+        job="speed on this machine, by kernel and for whole runs",
+        example="--quick",
+    )
+    parser.add_argument(
+        "files", nargs="*", type=Path, metavar="FILE", help="to link; default: a synthetic survey"
+    )
+    parser.add_argument(
+        "--batch", type=int, default=8192, metavar="N", help="pairs per call; default: 8192"
+    )
+    parser.add_argument("--quick", action="store_true", help="only Link2 and the n-body fit")
 
-def _add_link_options(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("--parquet", action="store_true", help="write the tables as Parquet too")
-    add(
-        "--submitter",
-        default="",
-        metavar="NAME",
-        help="for the header of the MPC's identifications file",
-    )
-    add("--email", default="", metavar="ADDRESS", help="likewise; nothing is ever sent")
-    add = parser.add_argument_group("search").add_argument
-    add(
-        "--orbits",
-        type=Path,
-        metavar="FILE",
-        help="an earlier run's linkages.csv or folder, to extend first",
-    )
-    add(
-        "--max-gap",
-        type=float,
-        default=math.inf,
-        metavar="DAYS",
-        help="solve only pairs at most this far apart",
-    )
-    add(
-        "--min-distance",
-        type=float,
-        default=0.0,
-        metavar="AU",
-        help="follow only objects beyond this distance",
-    )
-    add("--max-distance", type=float, default=math.inf, metavar="AU", help="and within this one")
-    add(
-        "--float32",
-        action="store_true",
-        help="screen pairs in single precision, for devices slow at float64",
-    )
-    add = parser.add_argument_group("several hosts").add_argument
-    add(
-        "--distributed",
-        action="store_true",
-        help="join the other processes of a Slurm, Open MPI or TPU job",
-    )
-    add(
-        "--coordinator", metavar="HOST:PORT", help="without such a system: the address of process 0"
-    )
-    add("--processes", type=int, metavar="N", help="how many there are")
-    add("--process-id", type=int, metavar="K", help="which this is, from 0")
-
-
-def _add_survey_options(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("--objects", type=int, default=100, metavar="N", help="default: 100")
-    add(
-        "--population",
-        nargs="+",
-        choices=POPULATIONS,
-        default=["main-belt"],
-        help="default: main-belt",
-    )
-    add(
-        "--station", nargs="+", type=str.upper, default=["F51"], metavar="CODE", help="default: F51"
-    )
-    add(
-        "--cadence",
-        choices=CADENCES,
-        default="years",
-        help="one night a season (the default), three, or all in 15 days",
-    )
-    add("--tracklets", type=int, default=5, metavar="N", help="for each object; default: 5")
-    add("--years", type=float, default=8.0, help="the survey's length; default: 8")
-    add(
-        "--noise",
-        nargs="+",
-        type=_station_value,
-        default=[],
-        metavar="[CODE=]ARCSEC",
-        help="default: 0.1",
-    )
-    add(
-        "--clock-offset",
-        nargs="+",
-        type=_station_value,
-        default=[],
-        metavar="CODE=SECONDS",
-        help="added to its times",
-    )
-    add("--unrelated", type=int, default=0, metavar="N", help="tracklets of objects seen only once")
-    add("--two-body", action="store_true", help="leave out the planets")
-    add("--seed", type=int, default=0, metavar="N", help="default: 0")
+    job = "the paper's examples, then a small blind search; needs no file"
+    _command(commands, "demo", run=demo.run, job=job, example="")
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -188,110 +169,6 @@ def build_parser() -> argparse.ArgumentParser:
     )
     top.add_argument("--version", action="version", version=f"keplink {version('keplink-jax')}")
     commands = top.add_subparsers(dest="command", metavar="COMMAND", required=True)
-
-    def command(name: str, run: _Run, job: str, example: str) -> argparse.ArgumentParser:
-        epilog = f"example:\n  keplink {name} {example}".rstrip()
-        parser = commands.add_parser(name, help=job, description=job, epilog=epilog)
-        parser.set_defaults(run=run)
-        return parser
-
-    def reading(
-        name: str, run: _Run, job: str, example: str, kind: str = "CSV"
-    ) -> argparse.ArgumentParser:
-        parser = command(name, run, job, f"observations.psv {example}")
-        _add_input(parser)
-        _add_output(parser, kind)
-        return parser
-
-    _add_link_options(
-        reading(
-            "link",
-            link.run,
-            "find which tracklets are one object, and fit its orbit",
-            "--out results",
-            "DIR",
-        )
-    )
-    for size, groups in ((2, "pairs"), (3, "triplets")):
-        example = f"--{groups} {groups}.csv --out solutions.csv"
-        parser = reading(
-            f"link{size}", solve.run_solutions, f"solutions for {groups} of tracklets", example
-        )
-        listed = f"with the columns tracklet_1 to tracklet_{size}; default: all {groups}"
-        parser.add_argument(f"--{groups}", dest="listed", type=Path, metavar="CSV", help=listed)
-        parser.add_argument(
-            "--method", choices=("bracket", "eig"), default="bracket", help="the root solver"
-        )
-        parser.set_defaults(size=size)
-    parser = reading(
-        "fit",
-        solve.run_fit,
-        "one orbit per designation, with no first guess",
-        "--epoch 60000 --out orbits.csv",
-    )
-    parser.add_argument(
-        "--epoch", type=float, metavar="MJD", help="in TT; default: each object's middle detection"
-    )
-    reading(
-        "attributables", solve.run_attributables, "one row per tracklet", "--out attributables.csv"
-    )
-
-    def on_result(name: str, run: _Run, job: str, example: str) -> argparse.ArgumentParser:
-        parser = command(name, run, job, f"results {example}")
-        parser.add_argument("result", type=Path, metavar="DIR", help="what `keplink link` wrote")
-        return parser
-
-    parser = on_result(
-        "export",
-        results.run_export,
-        "a linkage's observations, for another fitter",
-        "L000001 --format obs80",
-    )
-    parser.add_argument(
-        "linkages", nargs="*", metavar="LINKAGE", help="default: all that are confirmed"
-    )
-    parser.add_argument(
-        "--format",
-        choices=("psv", "obs80"),
-        default="psv",
-        help="ADES PSV (the default) or 80-column",
-    )
-    _add_output(parser, "FILE")
-    _add_output(
-        on_result(
-            "calibrate",
-            results.run_calibrate,
-            "each station's clock offset and sigma",
-            "--out stations.csv",
-        )
-    )
-    parser = on_result(
-        "score",
-        results.run_score,
-        "completeness and purity against a truth file",
-        "survey/truth.csv",
-    )
-    parser.add_argument(
-        "truth", type=Path, metavar="TRUTH", help="with the columns tracklet, object and night"
-    )
-
-    parser = command(
-        "simulate",
-        survey.run,
-        "a synthetic survey with its truth",
-        "--objects 200 --unrelated 500 --out survey",
-    )
-    _add_output(parser, "DIR")
-    _add_survey_options(parser)
-    parser = command(
-        "benchmark", benchmark.run, "speed on this machine, by kernel and for whole runs", "--quick"
-    )
-    parser.add_argument(
-        "files", nargs="*", type=Path, metavar="FILE", help="to link; default: a synthetic survey"
-    )
-    parser.add_argument(
-        "--batch", type=int, default=8192, metavar="N", help="pairs per call; default: 8192"
-    )
-    parser.add_argument("--quick", action="store_true", help="only Link2 and the n-body fit")
-    command("demo", demo.run, "the paper's examples, then a small blind search; needs no file", "")
+    for add in (_add_search, _add_solvers, _add_fits, _add_uses_of_a_result, _add_trials):
+        add(commands)
     return top

@@ -27,7 +27,7 @@ def run_attributables(options: Namespace) -> None:
         for name in table.column_names
         if not name.startswith(("corr_", "observer_", "format_"))
     ]
-    deliver(options, [table], shown, observations)
+    deliver(options, [table], shown=shown, source=observations)
 
 
 def run_fit(options: Namespace) -> None:
@@ -46,7 +46,7 @@ def run_fit(options: Namespace) -> None:
         *ELEMENTS,
         "reason",
     )
-    deliver(options, [table], shown, observations)
+    deliver(options, [table], shown=shown, source=observations)
 
 
 def run_solutions(options: Namespace) -> None:
@@ -64,6 +64,6 @@ def run_solutions(options: Namespace) -> None:
 
     numbered = [name.format(k + 1) for name in ("tracklet_{}", "rho_{}_au") for k in range(size)]
     shown = (*numbered, "chi2_compatibility", "chi2", "accepted", "a_au", "e", "i_deg")
-    deliver(options, chunks(), shown, observations)
+    deliver(options, chunks(), shown=shown, source=observations)
     for what, count in solving.tally.items():
         warn(f"{count:,} {what}")

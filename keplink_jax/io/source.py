@@ -19,13 +19,16 @@ from keplink_jax.errors import InputError
 
 FilePath: TypeAlias = str | PathLike[str]
 
+# A file is read whole, so one that is larger, or endless, is refused before memory runs out.
 MAX_BYTES = 4 << 30
 MAX_LINES = 30_000_000
 MAX_LINE_BYTES = 65_536
 MAX_XML_LINE_BYTES = 64 << 20  # programs write whole XML documents on one line
 PARQUET, _GZIP = b"PAR1", b"\x1f\x8b"
 SNIFFED_BYTES = 1_000_000  # in which a format must show itself: room for any header
-_BLOCK = 1 << 22
+_BLOCK = 1 << 22  # bytes read at once
+_FIRST_TAG_BYTES = 4096  # of white space, at most, before an XML document begins
+_DECLARATION_BYTES = 200  # room for an XML declaration, and enough text to tell UTF-16 by
 _LINE_FEED, _RETURN = b"\n\r"
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -63,10 +66,8 @@ def _blocks(path: FilePath) -> Iterator[bytes]:
 
 
 def is_xml(data: bytes) -> bool:
-    return (
-        re.match(rb"\s*<[?!a-zA-Z]", data[:4096].translate(None, b"\x00\xff\xfe\xef\xbb\xbf"))
-        is not None
-    )
+    head = data[:_FIRST_TAG_BYTES].translate(None, b"\x00\xff\xfe\xef\xbb\xbf")  # in any UTF
+    return re.match(rb"\s*<[?!a-zA-Z]", head) is not None
 
 
 @dataclass
@@ -121,7 +122,7 @@ def load(path: FilePath, encoding: str | None = None) -> Content:
 
 def _to_utf8(name: str, data: bytes, encoding: str | None) -> bytes:
     encoding = next((codec for mark, codec in _MARKS if data.startswith(mark)), encoding)
-    head = data[:200]
+    head = data[:_DECLARATION_BYTES]
     if encoding is None and head.count(0) > len(head) // 3:
         encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     if encoding is None and (

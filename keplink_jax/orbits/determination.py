@@ -78,7 +78,7 @@ def _follow(tracklets: TrackletTable, attempts: list[Attempt]) -> None:
             epoch=tracklets.epoch[[attempt.anchor for attempt in attempts]],
         )
         trials = [attempt.trial for attempt in attempts]
-        for batch in fit_groups(tracklets, trials, guess, _PLAN):
+        for batch in fit_groups(tracklets, trials, guess=guess, plan=_PLAN):
             for lane, attempt in enumerate(attempts[k] for k in batch.which):
                 attempt.take(row_of(batch.fits, lane), np.asarray(batch.seen.used[lane]))
                 attempt.trial = attempt.next_trial(tracklets.epoch)

@@ -119,15 +119,18 @@ def final_orbits(
         state=np.array([item.state for item in fitted]),
         epoch=tracklets.epoch[[item.anchor for item in fitted]],
     )
-    rough, middle = _refit(tracklets, fitted, at_anchor, one_look)
-    sharp = _refit(tracklets, fitted, middle, precise).orbits
+    rough, middle = _refit(tracklets, fitted, guess=at_anchor, plan=one_look)
+    sharp = _refit(tracklets, fitted, guess=middle, plan=precise).orbits
     orbits = [new if new.converged else old for new, old in zip(sharp, rough, strict=True)]
 
     had_floors = _had_floors(tracklets)
     which = [k for k, item in enumerate(fitted) if had_floors[list(item.members)].any()]
     if which:
         guess = Orbit(middle.state[which], middle.epoch[which])
-        as_stated = _refit(tracklets, [fitted[k] for k in which], guess, precise, tracklets.stated)
+        chosen = [fitted[k] for k in which]
+        as_stated = _refit(
+            tracklets, chosen, guess=guess, plan=precise, observations=tracklets.stated
+        )
         for k, orbit in zip(which, as_stated.orbits, strict=True):
             if orbit.converged and orbit.is_ordinary:
                 orbits[k] = orbit

@@ -106,7 +106,7 @@ def _in_rounds(
         return corrector(planets=planets, how=how, guess=start, outliers=rejected, seen=own)
 
     first, *later = plan.rounds
-    fits = correct(first, guess, outliers, seen)
+    fits = correct(first, start=guess, rejected=outliers, own=seen)
     for iterations in later:
         busy = (fits.status == Status.NOT_CONVERGED) & (fits.rejected.sum(axis=1) <= allowed)
         if not busy.any():
@@ -136,7 +136,9 @@ def fit_groups(
     observations = tracklets.observations if observations is None else observations
     plan = plan if rejected is None else plan._replace(leniency=0.0)
     for slots, which in _batches(tracklets, groups, guess):
-        seen = _padded_detections(tracklets, observations, [groups[k] for k in which], slots)
+        seen = _padded_detections(
+            tracklets, observations, groups=[groups[k] for k in which], slots=slots
+        )
         outliers = np.zeros((len(which), slots), bool)
         if rejected is not None:
             outliers[seen.used] = np.concatenate([rejected[k] for k in which])
@@ -155,7 +157,7 @@ def carry_orbits(
 
     The corrector works these out at any detection, so unused ones spare compiling another kernel.
     """
-    blank = _padded_detections(tracklets, tracklets.observations, [[0]], _FEWEST_SLOTS)
+    blank = _padded_detections(tracklets, tracklets.observations, groups=[[0]], slots=_FEWEST_SLOTS)
     blank = blank._replace(used=np.zeros_like(blank.used))
     look_once = Controls(iterations=1, tolerance=0.0, leniency=0.0, prior_weight=0.0)
     states, factors = [], []

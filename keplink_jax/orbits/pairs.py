@@ -105,7 +105,7 @@ def _solve_tiles(
     if not crowded.any():
         return orbits
     thinner = thinning * int(np.ceil(_THINNING_MARGIN * load.max()))
-    again = _solve_tiles(packed, pairs[pair[live & crowded[tile]]], gate, thinner)
+    again = _solve_tiles(packed, pairs[pair[live & crowded[tile]]], gate=gate, thinning=thinner)
     return PairOrbits.concatenate([orbits, again])
 
 

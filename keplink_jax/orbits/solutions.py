@@ -138,7 +138,7 @@ def _from_roots(tracklets: TrackletTable, members: np.ndarray, method: str) -> L
     if not len(group):
         return Listing(SolutionRows.none(members.shape[1]), status)
     root = Root._make(part[group, slot] for part in found.root)
-    rows = _refine_roots(tracklets, members[group], root, group)
+    rows = _refine_roots(tracklets, members[group], root=root, group=group)
     valid = np.flatnonzero(found.valid[group, slot])
     if len(valid):
         root = Root._make(part[valid] for part in root)

@@ -81,6 +81,8 @@ class Tiled(Generic[Result]):
     The arguments named in `common` go to every tile, and the `static` ones are fixed here. All
     others, and the results, have the lanes on their first axis. Each device gets whole tiles of
     the same size, so the results do not depend on how many devices there are.
+
+    `lanes` is the size of a tile on a CPU: fewer for a costly kernel, whose padding wastes more.
     """
 
     def __init__(

@@ -76,7 +76,7 @@ class Forecaster:
             matches = self.on_conics(
                 some,
                 epochs=np.tile(middle[central], len(rows))[:, None],
-                reach_days=np.full(len(some), length_days / 2 + 1e-9),
+                reach_days=np.full(len(some), length_days / 2 + 1e-9),  # ends included
             )
             found.append(Matches(rows[matches.orbit // seasons], matches.tracklet, matches.odds))
         return Matches.concatenate(found)
@@ -84,7 +84,9 @@ class Forecaster:
     def _carried(self, orbits: AnchoredOrbits, visits: np.ndarray) -> AnchoredOrbits:
         """Each orbit at each of the visits."""
         start = Orbit(orbits.state, self.tracklets.epoch[orbits.anchor])
-        carried = carry_orbits(self.tracklets, start, orbits.factor, self.visits.epoch[visits])
+        carried = carry_orbits(
+            self.tracklets, orbit=start, factor=orbits.factor, times=self.visits.epoch[visits]
+        )
         return AnchoredOrbits(
             anchor=np.tile(self.visits.leader[visits], len(orbits)),
             state=carried.state.reshape(-1, 6),

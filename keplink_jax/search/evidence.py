@@ -98,7 +98,7 @@ def weigh_joints(
     each, alone = np.arange(count), np.eye(count, dtype=bool)
     owner = np.asarray(seen.tracklet)[:, None, :] == each[:, None]
     outliers = BAD_DETECTION_ODDS * (owner & fits.rejected[:, None]).sum(axis=2)
-    log_z = _members(tracklets, members, owner.argmax(axis=2), fits).log_z
+    log_z = _members(tracklets, members, first=owner.argmax(axis=2), fits=fits).log_z
     whole, single = log_z(np.ones((count, count), bool), each), log_z(alone, each)
 
     neighbour = np.where(each > 0, each - 1, 1)

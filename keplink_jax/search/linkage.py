@@ -87,7 +87,7 @@ def _verdicts(
     for size in np.unique(sizes):
         which, seen, fits = jax.tree.map(lambda leaf, rows=good[sizes == size]: leaf[rows], batch)
         same_size = np.array([proposals[k].members for k in which])
-        joints = weigh_joints(tracklets, same_size, seen, fits)
+        joints = weigh_joints(tracklets, same_size, seen=seen, fits=fits)
         for lane, k in enumerate(which):
             linkage = Linkage(
                 members=tuple(proposals[k].members),
@@ -111,7 +111,8 @@ def fit_linkages(tracklets: TrackletTable, proposals: Sequence[Proposal]) -> lis
         state=np.array([item.state for item in proposals]),
         epoch=tracklets.epoch[[item.anchor for item in proposals]],
     )
-    for batch in fit_groups(tracklets, [item.members for item in proposals], guess, FitPlan()):
+    groups = [item.members for item in proposals]
+    for batch in fit_groups(tracklets, groups, guess=guess, plan=FitPlan()):
         for k, verdict in _verdicts(tracklets, proposals, batch):
             results[k] = verdict
     return results

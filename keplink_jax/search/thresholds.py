@@ -31,6 +31,7 @@ SEED_CHI2 = {3: 32.0, 4: 48.0}
 SEED_ODDS = {3: -9.0, 4: -2.0}
 # Tried in waves of so many, so that a success spares the rest.
 TRIPLETS_PER_ANCHOR = (2, 10, 48, 200)
+# Likewise, the seeds that share a tracklet and get an n-body fit.
 FITS_PER_TRACKLET = (1, 2, 12)
 # The likeliest fourth tracklets of a triplet that get a fit.
 FOURTHS_PER_TRIPLET = 3
@@ -58,7 +59,7 @@ SEASON_DAYS = 100.0
 ATTRIBUTION_K4 = 28.0
 # Below these odds a tracklet is not even offered.
 OFFER_ODDS = -5.0
-# Of a tracklet having one bad detection: about one in twenty does.
+# Of a tracklet having one bad detection: taken as one in twenty.
 BAD_DETECTION_ODDS = -3.0
 
 # --- N-body fits

@@ -16,8 +16,9 @@ from keplink_jax.runtime.tiles import Tiled
 from keplink_jax.simulation.populations import START_MJD, draw_elements
 
 _STATES = Tiled(from_elements, lanes=256)
-_PREDICT, _SLOTS = Tiled(predict, lanes=64, common=("planets",)), 32
-_LEAST_ELONGATION = np.radians(100)
+_PREDICT = Tiled(predict, lanes=64, common=("planets",))
+_SLOTS = 32  # times of each object in one call
+_LEAST_ELONGATION = np.radians(100)  # surveys mostly look away from the Sun
 _RUN_NIGHTS = 15  # a season's nights lie within one dark run
 _CHECKED_AFTER_DAYS = 5.0  # from its first night: when a run's elongation is checked
 _RUNS_BEGIN_EVERY = 3  # nights, so that different objects share them as in a real survey

@@ -24,10 +24,10 @@ from keplink_jax.simulation.populations import POPULATIONS, START_MJD
 from keplink_jax.simulation.schedule import CADENCES, Schedule, directions, draw_schedule
 
 FILES = ("observations.csv", "truth.csv", "orbits.csv")
-DEFAULT_NOISE_ARCSEC = 0.1
+DEFAULT_NOISE_ARCSEC = 0.1  # about that of today's large surveys
 _DETECTIONS, _EXPOSURES_PER_DAY = 4, 72  # in a tracklet, 20 minutes apart
 _FROM_MIDNIGHT = (-0.1, 0.06)  # days; when a tracklet may begin
-_MOST_YEARS = 500  # the ephemeris ends soon after
+_MOST_YEARS = 500  # the ephemeris ends in 2646
 
 
 class Survey(NamedTuple):
@@ -108,7 +108,8 @@ def _expose(
     observer = solar_system.earth_position(mjd_tt) + earth_fixed_to_icrf(fixed, mjd_utc)
     planets = on_every_device(solar_system.planets(START_MJD, mjd_tt.max())) if n_body else None
     times, places = mjd_tt.reshape(len(state), -1), observer.reshape(len(state), -1, 3)
-    return _Exposures(site, mjd_utc, directions(state, times, places, planets).reshape(-1, 3))
+    seen = directions(state, times, observer=places, planets=planets)
+    return _Exposures(site, mjd_utc, seen.reshape(-1, 3))
 
 
 def simulate(
@@ -152,8 +153,8 @@ def simulate(
     _check_choice(Option.CADENCE, [cadence], CADENCES)
     _check_choice(Option.POPULATIONS, populations, POPULATIONS)
     sites = _sites(stations)
-    noise = _by_station(Option.NOISE, noise_arcsec, stations, DEFAULT_NOISE_ARCSEC)
-    clock = _by_station(Option.CLOCK_OFFSET, clock_offset_s or {}, stations, 0.0)
+    noise = _by_station(Option.NOISE, noise_arcsec, stations, default=DEFAULT_NOISE_ARCSEC)
+    clock = _by_station(Option.CLOCK_OFFSET, clock_offset_s or {}, stations, default=0.0)
     one_season = CADENCES[cadence].nights_in_season if cadence == "fortnight" else np.inf
     rules = {
         f"{Option.OBJECTS} must not be negative": objects >= 0,

@@ -17,7 +17,7 @@ _REMEDY_CHI2 = 25.0  # what a remedy must gain on the line: 2 dof, so chance doe
 _MOST_TO_DROP = 4  # detections that are tried, one at a time, as the bad one
 _SAME_TIME_DAYS = 1e-7  # detections this close count as one time for the degree of the fit
 _CHUNK = 1 << 13  # tracklets at once, which keeps the arrays in a processor's cache
-_THREADS = 2
+_THREADS = 2  # NumPy releases the interpreter lock for only part of a chunk's work
 
 
 def fit_attributables(observations: Observations, degree: int | None = None) -> Attributable:

@@ -60,7 +60,9 @@ def group_tracklets(records: Records, night: np.ndarray, ledger: Ledger) -> Grou
     ledger.count("duplicated observations dropped", repeated.sum())
     order = order[np.append(True, ~repeated)]
 
-    part = _split_jumps(tracklet[order], sight[order], records.mjd_tt[order], ledger)
+    part = _split_jumps(
+        tracklet[order], sight=sight[order], time=records.mjd_tt[order], ledger=ledger
+    )
     tracklet = group_numbers(tracklet[order], part)
     regrouped = np.argsort(tracklet, kind="stable")
     return Grouping(rows=order[regrouped], tracklet=tracklet[regrouped])
@@ -75,7 +77,7 @@ def _split_jumps(
     for lag in (1, 2):  # the detections of two objects may alternate
         later = np.minimum(row + lag, len(time) - 1)
         inside, step = (tracklet[later] == tracklet) & (later > row), length(sight[later] - sight)
-        rate = step / np.maximum(time[later] - time, 1e-9)
+        rate = step / np.maximum(time[later] - time, 1e-9)  # times may be equal
         jumps = np.where(inside & (step > _JUMP), rate, 0)
         slowest = np.minimum(slowest, np.minimum.reduceat(np.where(inside, rate, np.inf), starts))
         fastest_jump = np.maximum(fastest_jump, np.maximum.reduceat(jumps, starts))

@@ -20,7 +20,7 @@ _EARTH_RATE = 0.0172  # rad/day, and au/day
 # rad/day. A main-belt asteroid moves this fast at opposition; a faster object is taken to be
 # nearer than 1 au in proportion, up to this many times.
 _ORDINARY_SPEED, _NEAREST_FACTOR = 0.004, 30.0
-_RATE_SIGMAS = 4
+_RATE_SIGMAS = 4  # of a measured rate; Gaussian noise goes farther once in 3,000 times
 _TIDAL_SHARE = 0.6  # of the Earth's acceleration, that shows across the line of sight
 _OWN_TURNING = 0.5  # rad that a path on the sky may turn for each rad that it covers
 

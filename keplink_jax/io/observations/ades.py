@@ -43,10 +43,8 @@ class _Element(NamedTuple):
 
 
 def is_psv(data: bytes) -> bool:
-    return any(
-        "|" in line and _HEADER.search(line)
-        for line in data[:SNIFFED_BYTES].decode(errors="ignore").split("\n")
-    )
+    head = data[:SNIFFED_BYTES].decode(errors="ignore")
+    return any("|" in line and _HEADER.search(line) for line in head.split("\n"))
 
 
 def read_psv(data: bytes, ledger: Ledger) -> Iterator[InputTable]:
@@ -156,7 +154,7 @@ def format_psv(records: Records, names: np.ndarray) -> str:
             _number(max(rms[k], 1e-5) if rms[k] > 0 else np.nan, decimals=5, width=7)
             for rms in (r.rms_ra, r.rms_dec)
         ]
-        bright = -5 < r.magnitude[k] < 35
+        bright = -5 < r.magnitude[k] < 35  # the range that ADES allows
         fields = [
             names[k],
             r.mode[k] if r.mode[k] in _MODES else "UNK",

@@ -17,16 +17,8 @@ from keplink_jax.kernels.constants import AU_KM
 
 _DEGREES = {"deg": 1.0, "degrees": 1.0, "rad": 180 / np.pi, "arcsec": 1 / 3600, "mas": 1 / 3.6e6}
 _NAMES = ("trkSub", "tracklet", "tracklet_id", "tracklet_name")
-_DESIGNATIONS = (
-    "permID",
-    "provID",
-    "artSat",
-    "designation",
-    "object",
-    "object_id",
-    "ObjID",
-    "name",
-)
+_ADES_DESIGNATIONS = ("permID", "provID", "artSat")
+_DESIGNATIONS = (*_ADES_DESIGNATIONS, "designation", "object", "object_id", "ObjID", "name")
 _RUBIN_NAMES = ("ssObjectId", "diaObjectId")
 _STATIONS = ("stn", "station", "obscode", "observatory_code", "observatory", "mpc_code", "site")
 _SKY = {"ra": ("ra", "right_ascension"), "dec": ("dec", "declination")}
@@ -35,21 +27,11 @@ _SCALE = "|".join(TIME_SCALES)
 _JULIAN = re.compile(rf"(?:midpoint|field|obs|time|epoch)?(?P<kind>m?jd)(?P<scale>{_SCALE})?")
 _CALENDAR = re.compile(rf"(?:{'|'.join(map(plain, _DATES))})?(?P<scale>{_SCALE})?")
 _SIGMAS = ("sigma_{}", "{}_sigma", "{}_err", "{}_error", "rms_{}")
-_OTHERS = (
-    *(
-        "trkID",
-        "rmsCorr",
-        "ra_dec_Cov",
-        "mag",
-        "magnitude",
-        "psfFlux",
-        "band",
-        "filter",
-        "mode",
-        "astCat",
-    ),
-    *("sys", "ctr", "pos1", "pos2", "pos3"),
-)
+_PHOTOMETRY = ("mag", "magnitude", "psfFlux", "band", "filter")
+_OBSERVER = ("sys", "ctr", "pos1", "pos2", "pos3")
+_OTHERS = ("trkID", "rmsCorr", "ra_dec_Cov", "mode", "astCat", *_PHOTOMETRY, *_OBSERVER)
+# Kinds of measurement that are not read, and the columns that mark them.
+_OTHER_KINDS = {"radar": ("delay", "doppler"), "natural-satellite offset": ("obsCenter",)}
 _ANGLES = (
     *_SKY["ra"],
     *_SKY["dec"],
@@ -250,24 +232,33 @@ def station_codes(table: InputTable, column: int) -> np.ndarray:
     return np.array([codes[code] for code in text], object)
 
 
-def records_of_table(table: InputTable, options: ReadOptions) -> Records | None:
-    """The detections in a table; None if it holds only other kinds of measurement."""
-    ledger = table.ledger
-    _apply_map(table, options)
-    for what, marks in {
-        "radar": ("delay", "doppler"),
-        "natural-satellite offset": ("obsCenter",),
-    }.items():
+def _skip_other_kinds(table: InputTable) -> bool:
+    """Counts and leaves out what is no current optical position. True if that was all."""
+    for what, marks in _OTHER_KINDS.items():
         if table.find(*marks) is not None:
             other = _first_text(table, marks) != ""
-            ledger.count(f"{what} records skipped", other.sum())
+            table.ledger.count(f"{what} records skipped", other.sum())
             table.good &= ~other
             if other.all():
-                return None
+                return True
     superseded = table.text(table.find("deprecated")) != ""
-    ledger.count("superseded records skipped", (superseded & table.good).sum())
+    table.ledger.count("superseded records skipped", (superseded & table.good).sum())
     table.good &= ~superseded
+    return False
 
+
+def _magnitudes(table: InputTable) -> np.ndarray:
+    flux = table.numbers(table.find("psfFlux"))
+    from_flux = _AB_ZERO_POINT - 2.5 * np.log10(np.where(flux > 0, flux, np.nan))
+    stated = table.numbers(table.find("mag", "magnitude"))
+    return np.where(np.isnan(stated), from_flux, stated)
+
+
+def records_of_table(table: InputTable, options: ReadOptions) -> Records | None:
+    """The detections in a table; None if it holds only other kinds of measurement."""
+    _apply_map(table, options)
+    if _skip_other_kinds(table):
+        return None
     rubin = table.find("midpointMjdTai", "diaSourceId") is not None
     ra, dec = _position(table)
     mjd_utc, mjd_tt = _times(table, options)
@@ -289,12 +280,10 @@ def records_of_table(table: InputTable, options: ReadOptions) -> Records | None:
             f"no station column; give the observatory code with {Option.STATION}, "
             f"or {column_option('station', 'HEADER')}"
         )
-    flux = table.numbers(table.find("psfFlux"))
-    from_flux = _AB_ZERO_POINT - 2.5 * np.log10(np.where(flux > 0, flux, np.nan))
-    magnitude = table.numbers(table.find("mag", "magnitude"))
+    magnitude = _magnitudes(table)
     records = Records.of(
         table.line,
-        ledger.current,
+        table.ledger.current,
         name=name,
         track_id=track_id,
         designation=designation,
@@ -306,7 +295,7 @@ def records_of_table(table: InputTable, options: ReadOptions) -> Records | None:
         rounding=np.fmax(
             15 * table.numbers(table.find("precRA")), table.numbers(table.find("precDec"))
         ),
-        magnitude=np.where(np.isnan(magnitude), from_flux, magnitude),
+        magnitude=magnitude,
         band=table.text(table.find("band", "filter")),
         mode=np.strings.upper(table.text(table.find("mode")).astype("U3")).astype(object),
         catalog=table.text(table.find("astCat")),

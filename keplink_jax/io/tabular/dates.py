@@ -20,6 +20,7 @@ _YEAR_FIRST = (
 )
 _YEAR_LAST = re.compile(r"(?P<first>\d\d?)(?P<mark>[-/.])(?P<second>\d\d?)(?P=mark)\d{4}\b")
 _MJD_OF_1970 = 40_587
+_MJD_BEGINS = datetime(1858, 11, 17, tzinfo=UTC)
 
 
 def read_dates(table: InputTable, column: int, date_order: str | None) -> tuple[np.ndarray, bool]:
@@ -95,9 +96,7 @@ def _read_spelt(text: str, day_first: bool) -> tuple[float, bool]:
             )
             for default in (datetime(2000, 1, 1), datetime(2004, 3, 3))
         )
-        elapsed = (moment if moment.tzinfo else moment.replace(tzinfo=UTC)) - datetime(
-            1858, 11, 17, tzinfo=UTC
-        )
+        elapsed = (moment if moment.tzinfo else moment.replace(tzinfo=UTC)) - _MJD_BEGINS
     except (ValueError, OverflowError, ArithmeticError):
         return np.nan, False
     return (

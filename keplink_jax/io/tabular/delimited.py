@@ -13,6 +13,7 @@ from keplink_jax.io.tabular.input_table import CHUNK_ROWS, InputTable, plain, ta
 
 _DELIMITERS = ",;\t| "
 _TITLE_LINES = 200  # within which the header must come
+_SHORT_CELL = 20  # characters; too few to hide a row of detections
 
 
 class Header(NamedTuple):
@@ -70,7 +71,7 @@ def read_delimited(data: bytes, header: Header, ledger: Ledger) -> Iterator[Inpu
             if any(
                 "\n" in cell and cell.count(delimiter) >= len(headers) - 1
                 for cell in row
-                if len(cell) > 20
+                if len(cell) > _SHORT_CELL
             ):
                 raise csv.Error("a quote opens here and swallows the rows below")
             if not "".join(row).strip() or row[: len(headers)] == headers:

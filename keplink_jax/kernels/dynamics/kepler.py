@@ -14,7 +14,7 @@ from keplink_jax.kernels.numerics.derivatives import with_slope
 from keplink_jax.kernels.numerics.implicit import implicit_scalar_root
 from keplink_jax.kernels.numerics.sums import horner
 
-ANY_CONIC_ITERATIONS = 16
+ANY_CONIC_ITERATIONS = 16  # of Laguerre's method; near a parabola it starts far from the root
 ELLIPSE_ITERATIONS = 5  # enough up to e = 0.95
 _QUARTERINGS = 3  # of z before the series; with nine terms that serves |z| up to about 200
 _C2, _C3 = ([(-1) ** k / math.factorial(2 * k + n) for k in range(9)] for n in (2, 3))

@@ -84,7 +84,7 @@ def _node_forces(state: State, h: Lanes, bodies: Vec) -> Vec:
     """Picard iteration. The perturbation is small, so two evaluations of it suffice."""
 
     def at_nodes(force: Vec) -> State:
-        return _advance(state, force, h, _NODES[:, None])
+        return _advance(state, force, h, tau=_NODES[:, None])
 
     def outer(_: Array, force: Vec) -> Vec:
         small = perturbation(at_nodes(force), bodies)
@@ -93,7 +93,7 @@ def _node_forces(state: State, h: Lanes, bodies: Vec) -> Vec:
     (r, v), elapsed = state, h * _NODES[:, None]
     pull, jerk = jax.jvp(solar_pull, (r,), (v,))
     guess = solar_pull(r + (v + (pull * 0.5 + jerk * (elapsed / 6)) * elapsed) * elapsed)
-    return jax.lax.fori_loop(0, 2, outer, guess)
+    return jax.lax.fori_loop(0, 2, outer, init_val=guess)
 
 
 def integrate(
@@ -110,7 +110,7 @@ def integrate(
         left = jnp.abs(jnp.where(now.direction > 0, latest, earliest) - now.elapsed)
         h = now.direction * jnp.minimum(length, left)
         force = _node_forces(now.state, h, planet_positions(planets, time + h * _NODES[:, None]))
-        end = row_of(_advance(now.state, force, h, np.ones((1, 1))), 0)
+        end = row_of(_advance(now.state, force, h, tau=np.ones((1, 1))), 0)
         fault = jnp.select(
             [hit, ~jnp.isfinite(length + left + end.r.x), now.steps_left <= 0],
             [Status.COLLISION, Status.NOT_FINITE, Status.TOO_MANY_STEPS],
@@ -119,7 +119,7 @@ def integrate(
 
         # A later step overwrites whatever lies beyond this one.
         tau = (wanted - now.elapsed) / jnp.where(h == 0, jnp.inf, h)
-        within = _advance(now.state, force, h, jnp.clip(tau, 0, 1))
+        within = _advance(now.state, force, h, tau=jnp.clip(tau, 0, 1))
         arrived, sound = left <= length, fault == Status.OK
         passed = running & sound & (now.direction * wanted >= 0) & (arrived | (tau <= 1))
         found = Trajectory(

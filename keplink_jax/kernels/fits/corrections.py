@@ -63,7 +63,7 @@ def compute(
     state: State, epoch: AnyArray, seen: Detections, planets: Planets | None
 ) -> tuple[Computed, Int[Array, "lanes"]]:
     """What a state predicts, and the status of its integration."""
-    found = flow(state, jnp.asarray(epoch), jnp.transpose(seen.mjd_tt), planets)
+    found = flow(state, jnp.asarray(epoch), times=jnp.transpose(seen.mjd_tt), planets=planets)
     observer = Vec._make(jnp.transpose(seen.observer_position))
     offset = light_path(found.states, observer, Order.SECOND).offset
     axes = sky_axes(jnp.transpose(seen.ra), jnp.transpose(seen.dec))
@@ -116,11 +116,11 @@ def _improve(
     # A step is measured in the sigmas that the residuals show, where those are the larger.
     scatter = jnp.maximum(1.0, chi2 / (2 * seen.used.sum(axis=1)))
     due = (solved.gain < JUDGE_OUTLIERS_WITHIN * scatter) & (how.leniency > 0)
-    judged = judge_outliers(after_step(white.deviation), seen, rejected, how.leniency)
+    judged = judge_outliers(after_step(white.deviation), seen, rejected, leniency=how.leniency)
     outliers = jnp.where(due[:, None], judged, rejected)
     settled = (solved.gain < how.tolerance * scatter) & (outliers == rejected).all(axis=1)
     return Correction(
-        state=now.state + _limited(solved.step, now.state, value.path, seen),
+        state=now.state + _limited(solved.step, state=now.state, path=value.path, seen=seen),
         rejected=outliers,
         chi2=chi2,
         status=jnp.select(

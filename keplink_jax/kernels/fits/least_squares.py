@@ -54,7 +54,9 @@ class _Held(NamedTuple):
 
 def _half_chi2(state: Float[Array, "6"], seen: Detections, held: _Held) -> Array:
     seen = jax.tree.map(lambda leaf: leaf[None], seen)
-    computed, _ = compute(State.of(state[None]), held.epoch[None], seen, held.planets)
+    computed, _ = compute(
+        State.of(state[None]), epoch=held.epoch[None], seen=seen, planets=held.planets
+    )
     white = whiten(computed.residuals[..., None], seen, held.kept[None])
     return 0.5 * (white.independent**2).sum()
 

@@ -90,7 +90,8 @@ def refine_pairs(atts: Sequence[Attributable], root: Root) -> Refined:
     passage = passage._replace(tracks=TrackPair._make(map(track_of, mask_inputs(sound, atts))))
     # At a minimum chi-square does not feel the unknowns move, so it needs no implicit step.
     chi2 = jnp.where(sound, _pair_chi2(best.unknowns, passage), jnp.inf)
-    pair = fly(_at_minimum(_pair_gradient, best.unknowns, passage, sound), passage).orbit
+    unknowns = _at_minimum(_pair_gradient, best.unknowns, data=passage, valid=sound)
+    pair = fly(unknowns, passage).orbit
     state = State(passage.tracks.first.sight.position(pair.rho1), pair.v1)
     first, _ = atts
     return Refined(
@@ -140,7 +141,8 @@ def refine_triplets(atts: Sequence[Attributable], root: Root) -> Refined:
 
     sound = jnp.isfinite(fit.cost)
     triplet = mask_inputs(sound, triplet)
-    chart, arcs = _at_minimum(_triplet_gradient, fit.chart, triplet, sound), triplet.arcs()
+    chart = _at_minimum(_triplet_gradient, fit.chart, data=triplet, valid=sound)
+    arcs = triplet.arcs()
     chi2 = jnp.where(sound, _triplet_chi2(fit.chart, arcs), jnp.inf)
     _, viewing = arc_residuals(chart, arcs)
     return Refined(

@@ -57,7 +57,7 @@ def _times(xp: ModuleType, mjd: AnyArray, degree: AnyArray) -> _Times:
     first = mjd[..., :1]
     epoch = first.squeeze(-1) + (mjd - first).mean(axis=-1)
     offset = mjd - epoch[..., None]
-    scale = xp.sqrt((offset**2).mean(axis=-1) + 1e-18)
+    scale = xp.sqrt((offset**2).mean(axis=-1) + 1e-18)  # not zero for a single time
     used, reduced = xp.arange(_POWERS) <= degree[..., None], offset / scale[..., None]
     powers = xp.stack([xp.ones_like(reduced), reduced, reduced**2], axis=-1) * used[..., None, :]
     return _Times(epoch=epoch, scale=scale, powers=powers, unused=~used)

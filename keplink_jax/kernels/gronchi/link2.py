@@ -104,7 +104,7 @@ def _polished(solver: Solver, sights: Sequence[Sight]) -> tuple[Candidates, Mask
         return value
 
     rho1, _ = rough.rho
-    sharp = polish_on_conic(found.momenta.q, p1, rho1, rough.roots)
+    sharp = polish_on_conic(found.momenta.q, curve=p1, x=rho1, y=rough.roots)
     return _candidates(found, sharp.point, rough.roots._replace(real=sharp.real)), sharp.settled
 
 

@@ -65,8 +65,8 @@ def keplerian_rms(orbit: Orbit, detections: Detections) -> Float[Array, "..."]:
     >>> found = kl.link2(*pair)
     >>> seen = kl.Detections(obs.mjd_tt, obs.ra, obs.dec, obs.observer_position, obs.sigma)
     >>> rms = keplerian_rms(kl.preliminary_orbits(pair, found), seen)[found.valid][0]
-    >>> [f"{degrees:.1f}" for degrees in jnp.degrees(rms)]
-    ['0.0', '0.0']
+    >>> [f"{degrees:.1f}" for degrees in jnp.degrees(rms)]  # each misses the other tracklet
+    ['4.9', '5.5']
     """
     orbit = checked_orbit("orbit", orbit)
     check_detections(detections)

@@ -20,7 +20,8 @@ TWINS = 2e-4  # relative distance below which rounding can merge two roots, or m
 # For the polynomial and each of its derivatives; the last serves all higher ones, and gets no
 # Newton step. Only a cluster of five roots needs those sharp, and that is rare.
 _BISECTIONS = (22, 16, 12, 11, 10, 8)
-_LAST_CELL = 2e-5  # relative width of what 22 bisections leave; Newton's step may not go beyond it
+# A little more than the relative width that 22 bisections leave. Newton's step must stay within it.
+_LAST_CELL = 2e-5
 _EMPTY_INTERVAL = 1.001  # ratio of its ends, below which an interval is only a repeated end
 
 _Bits: TypeAlias = Int[Array, "slots *lanes"]  # of a positive float32: nearly its logarithm

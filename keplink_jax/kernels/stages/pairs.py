@@ -77,7 +77,8 @@ class _Starts(NamedTuple):
 def worth_refining(found: Candidates, sights: Sequence[Sight]) -> Bool[Array, "slots lanes"]:
     """Real roots, and complex pairs near the axis, that noise could have made of a bound orbit."""
     usable = [
-        (rho > thresholds.NEAREST_AU) & is_bound(sight, rho, rho_dot, thresholds.ESCAPE_MARGIN)
+        (rho > thresholds.NEAREST_AU)
+        & is_bound(sight, rho, rho_dot, margin=thresholds.ESCAPE_MARGIN)
         for sight, rho, rho_dot in zip(sights, found.rho, found.rho_dot, strict=True)
     ]
     return (found.roots.real | found.roots.near) & every(usable)

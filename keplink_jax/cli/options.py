@@ -1,0 +1,170 @@
+"""The commands' options, in groups."""
+
+import argparse
+import math
+from pathlib import Path
+
+from keplink_jax.io.observations.options import DATE_ORDERS, TIME_SCALES
+from keplink_jax.simulation.populations import POPULATIONS
+from keplink_jax.simulation.schedule import CADENCES
+
+
+def _assignment(text: str) -> tuple[str, str]:
+    name, equals, value = text.partition("=")
+    if not (name and equals and value):
+        raise argparse.ArgumentTypeError(f"{text!r} is not of the form NAME=VALUE")
+    return name, value
+
+
+def _station_value(text: str) -> tuple[str, float]:
+    station, _, value = text.rpartition("=")
+    try:
+        if math.isfinite(number := float(value)):
+            return station.upper(), number
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"{value!r} is not a number")
+
+
+def add_input(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "files",
+        nargs="+",
+        metavar="FILE",
+        help="80-column, ADES, CSV or Parquet; - is standard input",
+    )
+    add = parser.add_argument_group("reading").add_argument
+    add(
+        "--column",
+        type=_assignment,
+        action="append",
+        default=[],
+        metavar="NAME=HEADER",
+        help="such as ra_deg=AstRA",
+    )
+    add(
+        "--time-scale",
+        type=str.lower,
+        choices=TIME_SCALES,
+        help="of a time column that does not say",
+    )
+    add("--date-order", choices=DATE_ORDERS, help="of dates such as 01/02/2024")
+    add("--encoding", metavar="NAME", help="of a file that is not UTF-8, such as cp1252")
+    add("--station", metavar="CODE", help="for a table without a station column")
+    add(
+        "--stations",
+        action="append",
+        metavar="FILE",
+        help="further places, sigmas or clock offsets",
+    )
+    add(
+        "--skip-bad",
+        action="store_true",
+        help="go on without unusable lines, and list them beside the results",
+    )
+
+
+def add_result(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("result", type=Path, metavar="DIR", help="what `keplink link` wrote")
+
+
+def add_output(parser: argparse.ArgumentParser, kind: str = "CSV") -> None:
+    what = {
+        "DIR": "folder to write",
+        "FILE": "file to write",
+        "CSV": "file to write (Parquet if named .parquet)",
+    }
+    parser.add_argument("--out", type=Path, metavar=kind, help=f"{what[kind]}; default: print")
+    parser.add_argument("--overwrite", action="store_true", help="replace an earlier result")
+
+
+def add_link_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--parquet", action="store_true", help="write the tables as Parquet too")
+    add(
+        "--submitter",
+        default="",
+        metavar="NAME",
+        help="for the header of the MPC's identifications file",
+    )
+    add("--email", default="", metavar="ADDRESS", help="likewise; nothing is ever sent")
+    add = parser.add_argument_group("search").add_argument
+    add(
+        "--orbits",
+        type=Path,
+        metavar="FILE",
+        help="an earlier run's linkages.csv or folder, to extend first",
+    )
+    add(
+        "--max-gap",
+        type=float,
+        default=math.inf,
+        metavar="DAYS",
+        help="solve only pairs at most this far apart",
+    )
+    add(
+        "--min-distance",
+        type=float,
+        default=0.0,
+        metavar="AU",
+        help="follow only objects beyond this distance",
+    )
+    add("--max-distance", type=float, default=math.inf, metavar="AU", help="and within this one")
+    add(
+        "--float32",
+        action="store_true",
+        help="screen pairs in single precision, for devices slow at float64",
+    )
+    add = parser.add_argument_group("several hosts").add_argument
+    add(
+        "--distributed",
+        action="store_true",
+        help="join the other processes of a Slurm, Open MPI or TPU job",
+    )
+    add(
+        "--coordinator", metavar="HOST:PORT", help="without such a system: the address of process 0"
+    )
+    add("--processes", type=int, metavar="N", help="how many there are")
+    add("--process-id", type=int, metavar="K", help="which this is, from 0")
+
+
+def add_survey_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--objects", type=int, default=100, metavar="N", help="default: 100")
+    add(
+        "--population",
+        nargs="+",
+        choices=POPULATIONS,
+        default=["main-belt"],
+        help="default: main-belt",
+    )
+    add(
+        "--station", nargs="+", type=str.upper, default=["F51"], metavar="CODE", help="default: F51"
+    )
+    add(
+        "--cadence",
+        choices=CADENCES,
+        default="years",
+        help="one night a season (the default), three, or all in 15 days",
+    )
+    add("--tracklets", type=int, default=5, metavar="N", help="for each object; default: 5")
+    add("--years", type=float, default=8.0, help="the survey's length; default: 8")
+    add(
+        "--noise",
+        nargs="+",
+        type=_station_value,
+        default=[],
+        metavar="[CODE=]ARCSEC",
+        help="default: 0.1",
+    )
+    add(
+        "--clock-offset",
+        nargs="+",
+        type=_station_value,
+        default=[],
+        metavar="CODE=SECONDS",
+        help="added to its times",
+    )
+    add("--unrelated", type=int, default=0, metavar="N", help="tracklets of objects seen only once")
+    add("--two-body", action="store_true", help="leave out the planets")
+    add("--seed", type=int, default=0, metavar="N", help="default: 0")
