@@ -6,7 +6,7 @@ from importlib.resources import files
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from lxml import etree
 from oracle import separation
@@ -106,11 +106,16 @@ def test_ades_output_meets_the_official_schema(path, detections):
 NAMES = st.text("=+-@'\",;|<>& é0aZ#", min_size=1, max_size=8).filter(
     lambda name: name == name.strip()
 )
+# Error ellipses so thin that one axis could drown the other's digits.
+LONG_EAST = {"ra": 0.0, "dec": -1.0, "rmsRA": 50.0, "rmsDec": 0.001, "rmsCorr": 0.0}
+LONG_NORTH = {"ra": 0.0, "dec": 0.0, "rmsRA": 0.001, "rmsDec": 29.0, "rmsCorr": 0.0}
 
 
 @pytest.mark.parametrize("suffix", [".csv", ".parquet"])
 @settings(max_examples=40)
 @given(name=NAMES, start=DETECTION, count=st.integers(1, 5), rate=st.floats(-3, 3))
+@example(name="long east", start=LONG_EAST, count=2, rate=1.0)
+@example(name="long north", start=LONG_NORTH, count=3, rate=2.0)
 def test_attributables_with_any_name(path, suffix, name, start, count, rate):
     step = 0.01 * np.arange(count) ** 1.3
     table = {key: np.full(count, start[key]) for key in ("rmsRA", "rmsDec", "rmsCorr")}

@@ -78,9 +78,11 @@ def _fit_in_plane(xp: ModuleType, seen: Detections, times: _Times) -> _Plane:
     design = design.reshape(*batch, -1, 2 * _POWERS)
     target = (whiten @ points[..., None]).reshape(*batch, -1, 1)
 
-    typical = (design[..., _PLACE] ** 2).sum(axis=(-1, -2))[..., None, None]
+    # Each axis is scaled by its own weight, or a sharp one would drown a blurred one's digits.
+    weight = xp.tile(xp.linalg.norm(design[..., _PLACE], axis=-2), _POWERS)
+    scale = weight[..., :, None] * weight[..., None, :]
     pinned = xp.repeat(times.unused, 2, axis=-1)[..., None] + _RIDGE
-    covariance = xp.linalg.inv(design.mT @ design + xp.eye(2 * _POWERS) * typical * pinned)
+    covariance = xp.linalg.inv(design.mT @ design / scale + xp.eye(2 * _POWERS) * pinned) / scale
     solution = covariance @ (design.mT @ target)
     chi2 = ((target - design @ solution) ** 2).reshape(*seen.mjd_tt.shape, 2).sum(axis=-1)
     return _Plane(basis=basis, solution=solution, covariance=covariance, chi2=chi2)
