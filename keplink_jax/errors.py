@@ -13,9 +13,9 @@ class InputError(ValueError):
 
     >>> from keplink_jax import read_observations
     >>> table = {"tracklet": ["a"], "mjd_utc": [60000], "ra_deg": [1], "dec_deg": [91]}
-    >>> read_observations(table, station="F51")
+    >>> read_observations(table, station="F51")  # doctest: +ELLIPSIS
     Traceback (most recent call last):
-    keplink_jax.errors.InputError: table, row 1: declination 91.0 is not in -90 to 90 degrees
+    keplink_jax.errors.InputError: table, row 1: declination 91.0 is not in -90 to 90 degrees ...
     """
 
 

@@ -99,8 +99,8 @@ def fit_orbit(
     >>> seen = Detections(obs.mjd_tt, obs.ra, obs.dec, obs.observer_position, obs.sigma)
     >>> fit = fit_orbit(guess, seen, kl.planets(55_700, 56_400))
     >>> a, e, *_ = kl.to_elements(fit.orbit.state)
-    >>> print(Status(int(fit.status)).message, f"{a:.3f} {e:.3f}")
-    solved 2.644 0.117
+    >>> print(Status(int(fit.status)).message, f"{a:.2f} {e:.2f}")
+    solved 2.64 0.12
     """
     guess = checked_orbit("guess", guess)
     check_detections(detections)

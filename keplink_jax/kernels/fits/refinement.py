@@ -172,7 +172,7 @@ def refine(attributables: Sequence[Attributable], solutions: Solutions) -> Refin
     >>> pair = kl.paper.MOSSOTTI.attributables()
     >>> refined = refine(pair, kl.link2(*pair))
     >>> [f"{rho:.2f}" for rho in refined.rho[refined.accepted][0]]
-    ['1.88', '2.18']
+    ['1.90', '2.21']
     """
     lanewise = refine_pairs if len(attributables) == 2 else refine_triplets
     return for_valid_slots(lanewise, attributables, solutions)

@@ -96,11 +96,11 @@ def attribution_penalty(
 
     >>> import keplink_jax as kl
     >>> first, second, third = kl.paper.LAPLACE.attributables()
-    >>> found = kl.link3(first, second, third)
-    >>> test = kl.compatibility((first, second, third), found)
-    >>> right, wrong = attribution_penalty(test.orbit, test.orbit_covariance, third)[found.valid]
-    >>> bool(right < 20 < wrong)
-    True
+    >>> found = kl.link2(first, second)
+    >>> test = kl.compatibility((first, second), found)
+    >>> penalty = attribution_penalty(test.orbit, test.orbit_covariance, third)
+    >>> (penalty[found.valid] < 9.5).tolist()  # the third tracklet tells which orbit is right
+    [True, False, False]
     """
     orbit, covariance = checked_orbit("orbit", orbit), as_array("covariance", covariance, 6, 6)
     count = as_array("observations", observations)
