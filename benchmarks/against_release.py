@@ -1,7 +1,7 @@
 """This checkout beside an earlier commit: python benchmarks/against_release.py COMMIT [SET...]
 
 Both link each real set in turn, with warm caches. Prints whether their linkages are the same, and
-the ratio of their best times. Fails if the linkages differ.
+the ratio of their times. Fails if the linkages differ.
 """
 
 import io
@@ -13,12 +13,15 @@ import tempfile
 from collections import defaultdict
 from pathlib import Path
 
+import numpy as np
 from common import CLONE, SETS, observations_of, require_data
 
 import keplink_jax as kl
 from keplink_jax.cli.benchmark import run_measured
 
-ROUNDS = 3  # after one that warms the caches
+# After one that warms the caches. A shared machine's speed wanders from minute to minute, so each
+# round gives a ratio of its own, and the median counts.
+ROUNDS = 5
 
 
 def linkages(folder):
@@ -39,13 +42,15 @@ def compare(name, trees, scratch):
             command = ("link", source, "--out", scratch / side, "--overwrite")
             seconds[side].append(run_measured(*command, environment=environment).seconds)
     old, new = (linkages(scratch / side) for side in ("earlier", "now"))
-    before, after = (min(seconds[side][1:]) for side in ("earlier", "now"))
+    before, after = (np.array(seconds[side][1:]) for side in ("earlier", "now"))
+    ratios = after / before
     common = old.keys() & new.keys()
     axis = max(abs(new[key]["a_au"] - old[key]["a_au"]) / old[key]["sigma_a_au"] for key in common)
     print(
         f"{name}: {len(common)} linkages in common, {len(old) - len(common)} lost,",
         f"{len(new) - len(common)} gained; a within {axis:.0e} sigma;",
-        f"{before:.1f} s then, {after:.1f} s now: {after / before:.2f} times",
+        f"{np.median(before):.1f} s then, {np.median(after):.1f} s now;",
+        f"{np.median(ratios):.2f} times ({ratios.min():.2f} to {ratios.max():.2f})",
         flush=True,
     )
     return old.keys() == new.keys()
