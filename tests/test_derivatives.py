@@ -105,4 +105,4 @@ def test_least_squares_orbit(n_body):
         )
         return {"state": kl.fit_orbit(ORBIT, seen, planets, reject=False).orbit.state}
 
-    check_derivatives(results, steps=(2.0**-14, 1e-7, 1e-7, 2e-7))
+    check_derivatives(results, steps=(2.0**-14, 1e-7, 1e-7, 2e-7), jit=quick_jit)

@@ -20,6 +20,9 @@ from keplink_jax.runtime import tiles
 from keplink_jax.search import checkpoint, pair_choice, sweep
 from keplink_jax.search.monitor import Monitor
 
+# Every stage compiles anew for several devices, and then runs for a second.
+QUICK_TO_COMPILE = "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
+
 
 def start(*arguments, **environment):
     command = [sys.executable, "-m", "keplink_jax", *map(str, arguments)]
@@ -171,6 +174,7 @@ def test_two_devices_in_one_process(survey, result, tmp_path):
             "--out",
             tmp_path / "out",
             JAX_NUM_CPU_DEVICES="2",
+            XLA_FLAGS=QUICK_TO_COMPILE,
         )
     )
     assert_same_linkages(tmp_path / "out", result)
@@ -191,7 +195,7 @@ def test_two_processes_on_loopback(survey, result, tmp_path):
         "--processes",
         2,
     )
-    finish(*(start(*command, "--process-id", k) for k in range(2)))
+    finish(*(start(*command, "--process-id", k, XLA_FLAGS=QUICK_TO_COMPILE) for k in range(2)))
     assert_same_linkages(tmp_path / "out", result)
 
 
