@@ -157,8 +157,8 @@ def refine_triplets(atts: Sequence[Attributable], root: Root) -> Refined:
 def refine(attributables: Sequence[Attributable], solutions: Solutions) -> Refined:
     """Move each solution to the conic that best fits the measured rates and the times between.
 
-    Noise moves a root too far for the linear test of `compatibility`, which loses a fifth of true
-    pairs. This does not.
+    Noise moves a root too far for the linear test of `compatibility`, which on real astrometry
+    loses a sixth of true pairs and most true triplets. This does not.
 
     Args:
         attributables: The n that were given to `link2` or `link3`, with the batch shape (...).
