@@ -27,6 +27,9 @@ from keplink_jax.kernels.numerics.matrices import solve_dense
 from keplink_jax.kernels.numerics.sums import total
 
 _FIRST, _SECOND, _THIRD = range(3)
+# Psi and the reference's state are mapped as one vector, since one product is faster than two.
+_PSI, _STATE = slice(None, -6), slice(-6, None)
+_DELTA = slice(6, -6)  # within Psi, after the reference's angles, rho and rho_dot
 
 
 class Compatibility(NamedTuple):
@@ -45,14 +48,6 @@ class Compatibility(NamedTuple):
     covariance: Float[Array, "... slots m m"]
     orbit: Orbit
     orbit_covariance: Float[Array, "... slots 6 6"]
-
-
-class _Mapped(NamedTuple):
-    """The functions of the attributables A whose covariances are wanted."""
-
-    psi: Array
-    delta: Array
-    state: Array
 
 
 def _delta(atts: Sequence[Attributable], root: Root, orbits: Orbit) -> Float[Array, "2_or_6"]:
@@ -77,7 +72,7 @@ def compatibility_at(atts: Sequence[Attributable], root: Root) -> Compatibility:
     """For one root."""
     phi, reference = (phi2, _FIRST) if len(atts) == 2 else (phi3, _SECOND)
 
-    def mapped(angles: Float[Array, "n 4"]) -> tuple[_Mapped, tuple[_Mapped, Orbit]]:
+    def mapped(angles: Float[Array, "n 4"]) -> tuple[Array, tuple[Array, Orbit]]:
         given = [replace(att, angles=own) for att, own in zip(atts, angles, strict=True)]
         # R(A): the same root, now with its derivative in the angles.
         moving = implicit_root(phi, root.stack(), StackedSights.of(given), valid=jnp.array(True))
@@ -89,21 +84,19 @@ def compatibility_at(atts: Sequence[Attributable], root: Root) -> Compatibility:
         # The orbit's epoch moves with its distance, and a covariance needs one that stays put.
         lag = light_time(jnp.asarray(rho - root.rho[reference]))
         state = shifted(State.of(orbit.state), lag, Order.FIRST).stack()
-        values = _Mapped(psi=psi, delta=delta, state=state)
+        values = jnp.concatenate([psi, state])
         return values, (values, orbit)
 
-    def covariance(slope: Float[Array, "m n 4"]) -> Float[Array, "m m"]:
-        """(d/dA) Gamma_A (d/dA)', where Gamma_A has one block for each attributable."""
-        return total(slope[:, k] @ att.covariance @ slope[:, k].T for k, att in enumerate(atts))
-
     angles = jnp.stack([att.angles for att in atts])
-    slopes, (values, orbit) = jax.jacfwd(mapped, has_aux=True)(angles)
+    slope, (values, orbit) = jax.jacfwd(mapped, has_aux=True)(angles)
+    # Gamma = (d/dA) Gamma_A (d/dA)', where Gamma_A has one block for each attributable.
+    gamma = total(slope[:, k] @ att.covariance @ slope[:, k].T for k, att in enumerate(atts))
     return Compatibility(
-        chi2=values.delta @ solve_dense(covariance(slopes.delta), values.delta),  # equation (58)
-        psi=values.psi,
-        covariance=covariance(slopes.psi),
+        chi2=values[_DELTA] @ solve_dense(gamma[_DELTA, _DELTA], values[_DELTA]),  # equation (58)
+        psi=values[_PSI],
+        covariance=gamma[_PSI, _PSI],
         orbit=orbit,
-        orbit_covariance=covariance(slopes.state),
+        orbit_covariance=gamma[_STATE, _STATE],
     )
 
 
