@@ -6,13 +6,12 @@ from dataclasses import dataclass, field
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from keplink_jax.kernels.dynamics.state import Orbit
 from keplink_jax.kernels.fits.corrections import Correction
 from keplink_jax.kernels.numerics.lanes import row_of
 from keplink_jax.kernels.status import Status
 from keplink_jax.orbits import thresholds
 from keplink_jax.orbits.first_guesses import first_guesses
-from keplink_jax.orbits.n_body import FitPlan, fit_groups
+from keplink_jax.orbits.n_body import FitPlan, fit_groups, orbits_at_anchors
 from keplink_jax.tracklets.table import TrackletTable
 
 _PLAN = FitPlan(
@@ -73,10 +72,7 @@ class Attempt:
 
 def _follow(tracklets: TrackletTable, attempts: list[Attempt]) -> None:
     while attempts := [attempt for attempt in attempts if attempt.trial]:
-        guess = Orbit(
-            state=np.array([attempt.state for attempt in attempts]),
-            epoch=tracklets.epoch[[attempt.anchor for attempt in attempts]],
-        )
+        guess = orbits_at_anchors(tracklets, attempts)
         trials = [attempt.trial for attempt in attempts]
         for batch in fit_groups(tracklets, trials, guess=guess, plan=_PLAN):
             for lane, attempt in enumerate(attempts[k] for k in batch.which):

@@ -12,7 +12,7 @@ from keplink_jax.astrometry.observations import Observations, details_of
 from keplink_jax.kernels.constants import ARCSEC
 from keplink_jax.kernels.dynamics.state import Orbit
 from keplink_jax.kernels.status import Status
-from keplink_jax.orbits.n_body import FitPlan, fit_groups
+from keplink_jax.orbits.n_body import FitPlan, fit_groups, orbits_at_anchors
 from keplink_jax.orbits.thresholds import IMPROBABLE
 from keplink_jax.tracklets.table import TrackletTable
 
@@ -115,10 +115,7 @@ def final_orbits(
     if not fitted:
         return []
     one_look, precise = (plan._replace(prior_weight=prior_weight) for plan in (_ONE_LOOK, _PRECISE))
-    at_anchor = Orbit(
-        state=np.array([item.state for item in fitted]),
-        epoch=tracklets.epoch[[item.anchor for item in fitted]],
-    )
+    at_anchor = orbits_at_anchors(tracklets, fitted)
     rough, middle = _refit(tracklets, fitted, guess=at_anchor, plan=one_look)
     sharp = _refit(tracklets, fitted, guess=middle, plan=precise).orbits
     orbits = [new if new.converged else old for new, old in zip(sharp, rough, strict=True)]

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from functools import cache
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax
 import numpy as np
@@ -45,6 +45,24 @@ class FitBatch(NamedTuple):
 class Carried(NamedTuple):
     state: Float[np.ndarray, "orbits times 6"]
     factor: Float[np.ndarray, "orbits times 6 6"]  # F, where its covariance is F F'
+
+
+class Anchored(Protocol):
+    """A state at the epoch of a tracklet, its anchor."""
+
+    @property
+    def anchor(self) -> int: ...
+
+    @property
+    def state(self) -> Float[np.ndarray, "6"]: ...
+
+
+def orbits_at_anchors(tracklets: TrackletTable, items: Sequence[Anchored]) -> Orbit:
+    """As one batch, such as `fit_groups` takes for its guess."""
+    return Orbit(
+        state=np.array([item.state for item in items]),
+        epoch=tracklets.epoch[[item.anchor for item in items]],
+    )
 
 
 @cache

@@ -9,9 +9,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy.special import chdtri
 
-from keplink_jax.kernels.dynamics.state import Orbit
 from keplink_jax.kernels.status import Status
-from keplink_jax.orbits.n_body import FitBatch, FitPlan, fit_groups
+from keplink_jax.orbits.n_body import FitBatch, FitPlan, fit_groups, orbits_at_anchors
 from keplink_jax.orbits.thresholds import IMPROBABLE, MOST_REJECTED
 from keplink_jax.search.evidence import weigh_joints
 from keplink_jax.search.thresholds import CHI2_SLACK, CONFIRM_NIGHTS, CONFIRM_ODDS
@@ -107,10 +106,7 @@ def fit_linkages(tracklets: TrackletTable, proposals: Sequence[Proposal]) -> lis
     if not proposals:
         return results
     proposals = [item._replace(members=sorted(map(int, item.members))) for item in proposals]
-    guess = Orbit(
-        state=np.array([item.state for item in proposals]),
-        epoch=tracklets.epoch[[item.anchor for item in proposals]],
-    )
+    guess = orbits_at_anchors(tracklets, proposals)
     groups = [item.members for item in proposals]
     for batch in fit_groups(tracklets, groups, guess=guess, plan=FitPlan()):
         for k, verdict in _verdicts(tracklets, proposals, batch):

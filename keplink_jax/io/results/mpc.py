@@ -16,7 +16,6 @@ from keplink_jax.astrometry.timescales import MJD_ZERO, iso_dates
 from keplink_jax.errors import InputError, Option
 from keplink_jax.kernels.constants import MU
 
-# All of these are the MPC's own.
 _LINKS_PER_FILE = 100  # the largest batch that it advises
 _APPARITION_GAP_DAYS = 237  # between two nights, beyond which a new apparition begins
 _ROUGH_ARCSEC = 0.25  # RMS, above which a poor orbit counts against a short arc
