@@ -96,7 +96,7 @@ def over_years():
         "pairs, q = 0 meets both admissible regions", conic_meets_regions(tracklets, pairs), true
     )
     for float32 in (False, True):
-        found = conic_orbits(tracklets, pairs, gate=PAIR_CHI2, float32=float32)
+        found = conic_orbits(tracklets.packed, pairs, gate=PAIR_CHI2, float32=float32)
         solved = set(map(tuple, found.ends.tolist()))
         kept = np.array([tuple(pair) in solved for pair in pairs.tolist()])
         report(f"pairs, Link2 and refinement{' behind the float32 screen' * float32}", kept, true)

@@ -23,7 +23,7 @@ class Funnel(Monitor):
         super().__init__()
         self.objects, self.kinds, self.reached = objects, defaultdict(Counter), defaultdict(set)
 
-    def plan(self, tracklets, *, pairs, resumed):
+    def plan(self, tracklets, *, budget, resumed):
         names = [
             self.objects.get(name, "") for name in tracklets.stated.tracklets[tracklets.source]
         ]

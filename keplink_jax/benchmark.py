@@ -135,6 +135,6 @@ def time_kernels(batch: int, every_stage: bool) -> Iterator[Timing]:
     if every_stage:
         yield from _time_solvers(link3, [att[first], att[second], att[third]], every_stage=True)
         pairs = np.tile([first, second], _SEARCH_BATCHES).T
-        solve = partial(conic_orbits, TrackletTable(observations), pairs, gate=PAIR_CHI2)
+        solve = partial(conic_orbits, TrackletTable(observations).packed, pairs, gate=PAIR_CHI2)
         yield _timed("the search's Link2 and refinement", solve, items=len(pairs))
     yield _time_fits(rng, max(batch // _PAIRS_PER_FIT, 1))

@@ -24,6 +24,7 @@ class Option(Enum):
 
     COLUMNS = "columns=", "--column"
     DATE_ORDER = "date_order=", "--date-order"
+    EFFORT = "effort", "--effort"
     ENCODING = "encoding=", "--encoding"
     EPOCH = "epoch", "--epoch"
     MAX_DISTANCE = "max_distance_au", "--max-distance"

@@ -16,14 +16,16 @@ from keplink_jax.io.source import FilePath
 from keplink_jax.io.tabular.versions import FORMAT_VERSION
 from keplink_jax.orbits.final import final_orbits
 from keplink_jax.reading import as_observations
+from keplink_jax.search.budget import plan_budget
 from keplink_jax.search.checkpoint import Checkpoint, describe_run
 from keplink_jax.search.conflicts import Settled
 from keplink_jax.search.earlier_run import earlier_proposals, with_earlier_detections
+from keplink_jax.search.findings import Findings
 from keplink_jax.search.monitor import STAGES, Monitor
-from keplink_jax.search.pair_choice import count_long_pairs
+from keplink_jax.search.progress import Progress
 from keplink_jax.search.result_tables import result_tables
 from keplink_jax.search.settings import Settings
-from keplink_jax.search.sweep import Progress, Search
+from keplink_jax.search.sweep import run_sweeps
 from keplink_jax.tracklets.table import TrackletTable
 
 _REFITTED = "earlier linkages refitted"
@@ -38,6 +40,8 @@ def link(
     max_distance_au: float = math.inf,
     float32_screen: bool = False,
     checkpoint: FilePath | None = None,
+    effort: float = 1.0,
+    exhaustive: bool = False,
 ) -> LinkResult:
     """Find which tracklets are one object, and fit its orbit.
 
@@ -52,6 +56,9 @@ def link(
         float32_screen: Screen pairs in single precision and redo the survivors, for devices that
             are slow at float64.
         checkpoint: A file to save progress in, and to resume from if it exists.
+        effort: Multiplies the budget of pairs over long gaps. If it does not cover them all, an
+            index chooses the likeliest.
+        exhaustive: Solve every pair, however many there are.
 
     Returns:
         Tables with one row for each linkage, member and detection. Their columns' names give the
@@ -66,6 +73,8 @@ def link(
         min_distance_au=min_distance_au,
         max_distance_au=max_distance_au,
         float32_screen=float32_screen,
+        effort=effort,
+        exhaustive=exhaustive,
     )
     return run_search(
         as_observations(observations),
@@ -91,24 +100,25 @@ def run_search(
             observations = with_earlier_detections(observations, earlier)
         tracklets = TrackletTable(observations)
     proposals = [] if earlier is None else earlier_proposals(tracklets, earlier)
+    budget = plan_budget(tracklets, settings)
     saved = Checkpoint(checkpoint, describe_run(tracklets, settings, proposals), monitor)
     try:
-        resumed = saved.load()
+        resumed = saved.load(indexed=budget.indexed)
     except InputError:
         if not overwrite:
             raise
         resumed = None
-    pairs = count_long_pairs(tracklets, settings.max_gap_days)
-    monitor.plan(tracklets, pairs=pairs, resumed=resumed is not None)
+    monitor.plan(tracklets, budget=budget, resumed=resumed is not None)
 
     settled = []
     if tracklets.has_rate.sum() > 2:
         progress = resumed or Progress()
-        search = Search(tracklets, settings=settings, monitor=monitor, progress=progress)
+        findings = Findings(tracklets, progress=progress, monitor=monitor, indexed=budget.indexed)
         try:
             if resumed is None:
-                monitor.counts[_REFITTED] += search.adopt(proposals)
-            settled = search.run(saved.offer)
+                monitor.counts[_REFITTED] += findings.adopt(proposals)
+            run_sweeps(findings, settings=settings, budget=budget, save=saved.offer)
+            settled = findings.settled()
         except KeyboardInterrupt:
             saved.flush()
             raise

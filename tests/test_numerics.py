@@ -106,7 +106,7 @@ def test_a_crowded_tile_is_done_again_and_loses_nothing(monkeypatch):
         return found
 
     def orbits(given):
-        found = pairs.conic_orbits(tracklets, given, gate=16.0)
+        found = pairs.conic_orbits(tracklets.packed, given, gate=16.0)
         return Counter(zip(found.first, found.second, found.first_rho.round(6), strict=True))
 
     monkeypatch.setattr(pairs.CONICS, "padded", note_loads)

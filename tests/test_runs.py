@@ -17,7 +17,7 @@ from oracle import groups
 
 import keplink_jax as kl
 from keplink_jax.runtime import tiles
-from keplink_jax.search import checkpoint, pair_choice, sweep
+from keplink_jax.search import checkpoint, pair_choice, pair_sweep
 from keplink_jax.search.monitor import Monitor
 
 # Every stage compiles anew for several devices, and then runs for a second.
@@ -107,7 +107,7 @@ def test_a_killed_run_resumes_to_the_same_result(keplink, solved, tmp_path):
 
 def test_ctrl_c_between_blocks_loses_nothing(survey, keplink, tmp_path, monkeypatch):
     survey.write(tmp_path)
-    monkeypatch.setattr(sweep, "_FEWEST_ANCHORS", 10)
+    monkeypatch.setattr(pair_sweep, "_FEWEST_ANCHORS", 10)
     monkeypatch.setattr(pair_choice, "PAIRS_AT_ONCE", 3000)
     command = ("link", tmp_path / "observations.csv", "--out")
     keplink(*command, tmp_path / "whole")

@@ -12,6 +12,7 @@ from keplink_jax.errors import InputError
 from keplink_jax.io.results.link_result import CHECKPOINT, LinkResult, check_folder, read_result
 from keplink_jax.io.results.mpc import submitter_header
 from keplink_jax.linking import run_search
+from keplink_jax.search.budget import Budget
 from keplink_jax.search.monitor import Monitor
 from keplink_jax.search.settings import Settings
 from keplink_jax.tracklets.table import TrackletTable
@@ -36,7 +37,8 @@ class Display(Monitor):
         super().__init__()
         self._update = update
 
-    def plan(self, tracklets: TrackletTable, *, pairs: int, resumed: bool) -> None:
+    def plan(self, tracklets: TrackletTable, *, budget: Budget, resumed: bool) -> None:
+        pairs = budget.pairs
         seconds = pairs * _SECONDS_PER_PAIR + len(tracklets) * _SECONDS_PER_TRACKLET
         unit, name = next(((unit, name) for unit, name in _UNITS if seconds > 2 * unit), (1, "s"))
         estimate = f"{max(seconds / unit, 1):.0f} {name}"
@@ -68,6 +70,8 @@ def run(options: Namespace) -> None:
         min_distance_au=options.min_distance,
         max_distance_au=options.max_distance,
         float32_screen=options.float32,
+        effort=options.effort,
+        exhaustive=options.exhaustive,
     )
     submitter_header(options.submitter, options.email)
     checkpoint = options.out and options.out / CHECKPOINT

@@ -96,6 +96,14 @@ def add_link_options(parser: argparse.ArgumentParser) -> None:
         help="an earlier run's linkages.csv or folder, to extend first",
     )
     add(
+        "--effort",
+        type=float,
+        default=1.0,
+        metavar="X",
+        help="multiply the budget of pairs over long gaps; default: 1",
+    )
+    add("--exhaustive", action="store_true", help="solve every pair, however many there are")
+    add(
         "--max-gap",
         type=float,
         default=math.inf,

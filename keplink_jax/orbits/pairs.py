@@ -12,7 +12,6 @@ from keplink_jax.orbits.thresholds import FLOAT32_CHI2, SAME_DISTANCE, SAME_VELO
 from keplink_jax.runtime.groups import ranges
 from keplink_jax.runtime.rows import Rows
 from keplink_jax.runtime.tiles import Lookup, Tiled
-from keplink_jax.tracklets.table import TrackletTable
 
 CONICS = Tiled(solve_conics, lanes=8192, common=("gate",))
 _CHORDS = Tiled(solve_chords, lanes=128)
@@ -110,22 +109,23 @@ def _solve_tiles(
 
 
 def conic_orbits(
-    tracklets: TrackletTable, pairs: Int[np.ndarray, "n 2"], *, gate: float, float32: bool = False
+    packed: np.ndarray, pairs: Int[np.ndarray, "n 2"], *, gate: float, float32: bool = False
 ) -> PairOrbits:
-    """By Link2 and the two-arc refinement: those with a chi-square below `gate`."""
+    """By Link2 and the two-arc refinement: those with a chi-square below `gate`.
+
+    The pairs are of the rows of `packed`, as in `TrackletTable`.
+    """
     if float32:
-        rough = _solve_tiles(tracklets.packed.astype(np.float32), pairs, FLOAT32_CHI2)
+        rough = _solve_tiles(packed.astype(np.float32), pairs, FLOAT32_CHI2)
         pairs = np.unique(rough.ends, axis=0)
-    return _solve_tiles(tracklets.packed, pairs, gate)
+    return _solve_tiles(packed, pairs, gate)
 
 
-def chord_orbits(
-    tracklets: TrackletTable, pairs: Int[np.ndarray, "n 2"], *, gate: float
-) -> Scanned:
+def chord_orbits(packed: np.ndarray, pairs: Int[np.ndarray, "n 2"], *, gate: float) -> Scanned:
     """The same by the distance scan, for pairs that span a small part of an orbit."""
     if not len(pairs):
         return Scanned(PairOrbits.none(), np.zeros(0, np.int64))
-    first, second = map(tracklets.rows, pairs.T)
+    first, second = (Lookup(packed, end) for end in pairs.T)
     fits = _CHORDS(first=first, second=second)
     pair, slot = np.nonzero(fits.chi2 < gate)
     passed = jax.tree.map(lambda leaf: leaf[pair, slot], fits)

@@ -155,7 +155,7 @@ def _from_roots(tracklets: TrackletTable, members: np.ndarray, method: str) -> L
 def _from_scan(tracklets: TrackletTable, pairs: Int[np.ndarray, "n 2"]) -> SolutionRows:
     gap = np.ptp(tracklets.epoch[pairs], axis=1)
     asked = np.flatnonzero((gap > 0) & ((gap <= SHORT_GAP_DAYS) | chord_applies(tracklets, pairs)))
-    orbits, pair = chord_orbits(tracklets, pairs[asked], gate=SCAN_CHI2)
+    orbits, pair = chord_orbits(tracklets.packed, pairs[asked], gate=SCAN_CHI2)
     first, rho = orbits.first, orbits.first_rho
     position = tracklets.observer[first] + tracklets.sight[first] * rho[:, None]
     state = np.hstack([position, orbits.first_velocity])

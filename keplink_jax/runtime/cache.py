@@ -7,7 +7,7 @@ its key must hold everything that a trace can depend on: see `trace_key`.
 import hashlib
 import os
 import pickle
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -30,7 +30,7 @@ class Kernel(NamedTuple):
     """A function of keyword arguments, and those among them that are fixed while tracing."""
 
     function: Callable[..., PyTree]
-    static: Mapping[str, str]
+    static: Mapping[str, str | int]
 
     @property
     def name(self) -> str:
@@ -110,10 +110,15 @@ def _save(trace: _Trace, path: Path) -> None:
     draft.unlink(missing_ok=True)
 
 
-def traced_once(kernel: Kernel, example: Mapping[str, PyTree]) -> Callable[..., PyTree]:
-    """The kernel, jitted for keyword arguments shaped like `example`."""
+def traced_once(
+    kernel: Kernel, example: Mapping[str, PyTree], donated: Collection[str] = ()
+) -> Callable[..., PyTree]:
+    """The kernel, jitted for keyword arguments shaped like `example`.
+
+    Its results may take the memory of the arguments that are named in `donated`.
+    """
     if _folder is None or (key := trace_key(kernel, example)) is None:
-        return jax.jit(partial(kernel.function, **kernel.static))
+        return jax.jit(partial(kernel.function, **kernel.static), donate_argnames=tuple(donated))
     path = _folder / f"{kernel.function.__name__}-{key}.traced"
     try:
         trace = pickle.loads(path.read_bytes())
@@ -122,5 +127,7 @@ def traced_once(kernel: Kernel, example: Mapping[str, PyTree]) -> Callable[..., 
         trace = _trace(kernel, example)
         exported = export.deserialize(trace.program)
         _save(trace, path)
-    call = jax.jit(exported.call)
+    owners = [name for name in sorted(example) for _ in jax.tree.leaves(example[name])]
+    given_up = [k for k, name in enumerate(owners) if name in donated]
+    call = jax.jit(exported.call, donate_argnums=given_up)
     return lambda **arguments: trace.results.unflatten(call(*jax.tree.leaves(arguments)))

@@ -91,7 +91,7 @@ class Tiled(Generic[Result]):
         *,
         lanes: int,
         common: Collection[str] = (),
-        static: Mapping[str, str] | None = None,
+        static: Mapping[str, str | int] | None = None,
     ) -> None:
         self.kernel = Kernel(function, static or {})
         self._lanes, self._common = lanes, common

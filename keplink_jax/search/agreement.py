@@ -17,6 +17,7 @@ from jaxtyping import Float, Int
 
 from keplink_jax.kernels.constants import MU
 from keplink_jax.kernels.dynamics.state import VELOCITY
+from keplink_jax.kernels.fits.arcs import ANCHOR
 from keplink_jax.kernels.stages.seeds import (
     EAST_RATE,
     FREE,
@@ -29,10 +30,11 @@ from keplink_jax.orbits.pairs import PairOrbits
 from keplink_jax.orbits.two_body import Starts, fit_two_body
 from keplink_jax.runtime.groups import best_in_group, runs
 from keplink_jax.runtime.rows import Rows
+from keplink_jax.search.short_arcs import ShortArcs
 from keplink_jax.search.thresholds import (
     AGREEMENT_CHI2,
     AXIS_SCATTER,
-    PROPOSALS_PER_ANCHOR,
+    ORBITS_PER_ANCHOR,
     SHEET_THICKNESS,
 )
 from keplink_jax.tracklets.table import TrackletTable
@@ -43,11 +45,12 @@ _UNMEASURED = [RADIAL_RATE, INVERSE_DISTANCE, INVERSE_AXIS]
 
 
 @dataclass
-class _Estimates(Rows):
+class Estimates(Rows):
     """What each pair orbit says of its anchor. They are sorted by anchor."""
 
     anchor: Int[np.ndarray, "n"]
     partner: Int[np.ndarray, "n"]
+    odds: Float[np.ndarray, "n"]  # that the two are one object
     x: Float[np.ndarray, "n 5"]
     covariance: Float[np.ndarray, "n 5 5"]
 
@@ -58,7 +61,11 @@ class _Joined(NamedTuple):
     mean: Float[np.ndarray, "n 5"]
 
 
-def _estimates(tracklets: TrackletTable, orbits: PairOrbits) -> _Estimates:
+def estimates_of(tracklets: TrackletTable, orbits: PairOrbits) -> Estimates:
+    """The anchor is the first end of an orbit."""
+    if not len(orbits):
+        return Estimates(*orbits.ends.T, np.zeros(0), np.zeros((0, 5)), np.zeros((0, 5, 5)))
+    orbits = orbits[best_in_group(orbits.first, orbits.chi2, ORBITS_PER_ANCHOR)]
     orbits = orbits[np.lexsort((orbits.first_rho, orbits.second, orbits.first))]
     starts = Starts(orbits.ends, orbits.first_rho, orbits.first_velocity)
     fit = fit_two_body(tracklets, starts, iterations=1)
@@ -70,12 +77,16 @@ def _estimates(tracklets: TrackletTable, orbits: PairOrbits) -> _Estimates:
     curvature = 2 * ((fit.factor[sound, VELOCITY] ** 2).sum(axis=(1, 2)) / MU) ** 2
     perturbation = (AXIS_SCATTER * x[:, INVERSE_AXIS]) ** 2
     covariance[:, INVERSE_AXIS, INVERSE_AXIS] += curvature + perturbation
-    return _Estimates(
-        anchor=orbits.first[sound], partner=orbits.second[sound], x=x, covariance=covariance
+    return Estimates(
+        anchor=orbits.first[sound],
+        partner=orbits.second[sound],
+        odds=(fit.log_evidence - tracklets.log_density[orbits.second])[sound],
+        x=x,
+        covariance=covariance,
     )
 
 
-def _plausible(estimates: _Estimates, night: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _plausible(estimates: Estimates, night: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The rows of one anchor that pass on each unknown alone, as they must to pass on all."""
     x, variance = estimates.x.T, np.diagonal(estimates.covariance, axis1=1, axis2=2).T.copy()
     found = [np.zeros((2, 0), np.int64)]
@@ -91,7 +102,7 @@ def _plausible(estimates: _Estimates, night: np.ndarray) -> tuple[np.ndarray, np
     return a, b
 
 
-def _join(one: _Estimates, other: _Estimates) -> _Joined:
+def _join(one: Estimates, other: Estimates) -> _Joined:
     joint, difference = one.covariance + other.covariance, other.x - one.x
     pull = np.linalg.solve(joint, difference[..., None])
     chi2 = (difference * pull.squeeze(-1)).sum(axis=1)
@@ -102,23 +113,30 @@ def _join(one: _Estimates, other: _Estimates) -> _Joined:
     )
 
 
-def agreeing_pairs(tracklets: TrackletTable, orbits: PairOrbits) -> Starts:
-    """Each anchor's best triplets on three nights. The anchor is the first end of an orbit."""
-    estimates = _estimates(tracklets, orbits)
+def _starts(tracklets: TrackletTable, members: np.ndarray, x: Float[np.ndarray, "n 5"]) -> Starts:
+    anchor, rho = members[:, ANCHOR], 1 / x[:, INVERSE_DISTANCE]
+    axes = np.stack([axis[anchor] for axis in tracklets.axes], axis=1)
+    motion = np.einsum("nk,nki->ni", x[:, [EAST_RATE, NORTH_RATE, RADIAL_RATE]], axes)
+    velocity = tracklets.observer_velocity[anchor] + motion * rho[:, None]
+    return Starts(members=members.astype(np.int64), rho=rho, velocity=velocity)
+
+
+def best_pairs(tracklets: TrackletTable, estimates: Estimates) -> ShortArcs:
+    """Each anchor with its likeliest partner, if that is likelier than chance."""
+    best = estimates[best_in_group(estimates.anchor, -estimates.odds)]
+    best = best[best.odds > 0]
+    pairs = _starts(tracklets, np.column_stack([best.anchor, best.partner]), best.x)
+    return ShortArcs.of(pairs.members, odds=best.odds, rho=pairs.rho, velocity=pairs.velocity)
+
+
+def agreeing_pairs(tracklets: TrackletTable, estimates: Estimates, *, most: int) -> Starts:
+    """Each anchor's `most` best triplets on three nights."""
     a, b = _plausible(estimates, tracklets.night[estimates.partner])
     parts = np.array_split(np.arange(len(a)), len(a) // _TESTS_AT_ONCE + 1)
     joins = [_join(estimates[a[part]], estimates[b[part]]) for part in parts]
     joined = _Joined._make(map(np.concatenate, zip(*joins, strict=True)))
     keep = np.flatnonzero((joined.chi2 < AGREEMENT_CHI2) & (joined.mean[:, INVERSE_DISTANCE] > 0))
-    keep = keep[best_in_group(estimates.anchor[a[keep]], joined.cost[keep], PROPOSALS_PER_ANCHOR)]
-
-    a, b, mean = a[keep], b[keep], joined.mean[keep]
-    anchor, rho = estimates.anchor[a], 1 / mean[:, INVERSE_DISTANCE]
-    axes = np.stack([axis[anchor] for axis in tracklets.axes], axis=1)
-    motion = np.einsum("nk,nki->ni", mean[:, [EAST_RATE, NORTH_RATE, RADIAL_RATE]], axes)
-    members = np.column_stack([anchor, estimates.partner[a], estimates.partner[b]])
-    return Starts(
-        members=members.astype(np.int64),
-        rho=rho,
-        velocity=tracklets.observer_velocity[anchor] + motion * rho[:, None],
-    )
+    keep = keep[best_in_group(estimates.anchor[a[keep]], joined.cost[keep], most)]
+    a, b = a[keep], b[keep]
+    members = np.column_stack([estimates.anchor[a], estimates.partner[a], estimates.partner[b]])
+    return _starts(tracklets, members, joined.mean[keep])

@@ -105,7 +105,7 @@ class Forecaster:
         lane, tracklet = self._in_place(expected, visit)
         own = Forecast._make(field[lane] for field in expected)
         alike = self._moves_alike(own, tracklet, self.visits.wait[visit[lane]])
-        return self._scored(orbits, orbit[lane[alike]], tracklet[alike])
+        return self.scored(orbits, orbit[lane[alike]], tracklet[alike])
 
     def _in_place(self, expected: Forecast, visit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The tracklets near enough to each forecast on the sky: its lane, and the tracklet."""
@@ -136,7 +136,7 @@ class Forecaster:
         noise = BAD_DETECTION_FACTOR * tracklets.rate_sigma[tracklet]
         return miss < thresholds.FORECAST_SIGMAS * (np.sqrt(expected.rate_variance) + noise + slack)
 
-    def _scored(self, orbits: AnchoredOrbits, orbit: np.ndarray, tracklet: np.ndarray) -> Matches:
+    def scored(self, orbits: AnchoredOrbits, orbit: np.ndarray, tracklet: np.ndarray) -> Matches:
         """The odds are a tracklet's density about the forecast, over that of tracklets like it."""
         if not len(orbit):
             return Matches.none()

@@ -19,12 +19,13 @@ from keplink_jax.io.files import replacing
 from keplink_jax.orbits.pairs import PairOrbits
 from keplink_jax.search.linkage import Linkage, Proposal
 from keplink_jax.search.monitor import Monitor
+from keplink_jax.search.progress import Progress
 from keplink_jax.search.seeds import Seeds
 from keplink_jax.search.settings import Settings
-from keplink_jax.search.sweep import Progress
+from keplink_jax.search.short_arcs import ShortArcs
 from keplink_jax.tracklets.table import TrackletTable
 
-VERSION = 1
+VERSION = 2  # version 1 is from before the index, and has no arcs
 # Saves are this many seconds apart at least, and take at most this share of the run.
 _LEAST_INTERVAL_S, _MOST_OVERHEAD = 2.0, 0.03
 # The fields of a linkage whose length varies, and the others.
@@ -69,7 +70,8 @@ class Checkpoint:
         self._due = 0.0
         self._unsaved: _Snapshot | None = None
 
-    def load(self) -> Progress | None:
+    def load(self, *, indexed: bool) -> Progress | None:
+        """`indexed` says whether this run chooses its pairs by the index."""
         if self.path is None or not self.path.exists():
             return None
         remedy = "delete it" + f", or pass {Option.OVERWRITE}," * on_command_line()
@@ -77,7 +79,7 @@ class Checkpoint:
             with open(self.path, "rb") as file, np.load(file) as archive:
                 stored = dict(archive)
             header = json.loads(str(stored["header"]))
-            if (version := header["version"]) != VERSION:
+            if (version := header["version"]) not in (1, VERSION):
                 raise InputError(f"{self.path}: checkpoint version {version} needs a newer keplink")
             if changed := [
                 name for name, was in header["run"].items() if self.run.get(name) != was
@@ -94,6 +96,9 @@ class Checkpoint:
                 f"{self.path}: the checkpoint is damaged ({error}); {remedy} to start again"
             ) from None
         self.monitor.counts.update(header["counts"])
+        if version == 1 and indexed:
+            # Its turns were of another queue. What they found stays, and the sweeps begin again.
+            return Progress(triplets=progress.triplets, linkages=progress.linkages)
         return progress
 
     def offer(self, progress: Progress) -> None:
@@ -123,8 +128,8 @@ class Checkpoint:
 def _pack(progress: Progress) -> dict[str, np.ndarray]:
     arrays = {
         f"{part}.{name}": column
-        for part, rows in (("waiting", progress.waiting), ("triplets", progress.triplets))
-        for name, column in rows.columns().items()
+        for part in ("waiting", "triplets", "arcs")
+        for name, column in getattr(progress, part).columns().items()
     }
     for name in _FIXED:
         arrays[f"linkages.{name}"] = np.array([getattr(own, name) for own in progress.linkages])
@@ -149,5 +154,6 @@ def _unpack(stored: dict[str, np.ndarray]) -> Progress:
     return Progress(
         waiting=PairOrbits(**columns("waiting.")),
         triplets=Seeds(**columns("triplets.")),
+        arcs=ShortArcs(**arcs) if (arcs := columns("arcs.")) else ShortArcs.none(),
         linkages=[Linkage(**dict(zip(fields, values, strict=True))) for values in rows],
     )

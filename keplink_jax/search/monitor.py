@@ -7,6 +7,7 @@ from contextlib import contextmanager
 
 import numpy as np
 
+from keplink_jax.search.budget import Budget
 from keplink_jax.tracklets.table import TrackletTable
 
 STAGES = (
@@ -26,8 +27,8 @@ class Monitor:
         self.counts: Counter[str] = Counter()
         self.seconds: dict[str, float] = {}
 
-    def plan(self, tracklets: TrackletTable, *, pairs: int, resumed: bool) -> None:
-        """Before the search, with the most pairs that it may have to solve."""
+    def plan(self, tracklets: TrackletTable, *, budget: Budget, resumed: bool) -> None:
+        """Before the search, with what it means to solve."""
 
     def progress(self, stage: str, done: float, total: float) -> None:
         """After each block of work."""

@@ -79,8 +79,3 @@ def long_partners(epoch: Float[np.ndarray, "n"], max_gap_days: float) -> Int[np.
         for gap in (max_gap_days, SHORT_GAP_DAYS)
     )
     return np.maximum(outer - inner, 0)
-
-
-def count_long_pairs(tracklets: TrackletTable, max_gap_days: float) -> int:
-    """The most that Link2 may have to solve."""
-    return int(long_partners(tracklets.epoch[tracklets.has_rate], max_gap_days).sum()) // 2

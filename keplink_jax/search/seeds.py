@@ -13,7 +13,7 @@ from keplink_jax.orbits.two_body import Starts, fit_two_body
 from keplink_jax.runtime.groups import best_in_group, group_numbers
 from keplink_jax.runtime.rows import Rows
 from keplink_jax.search import thresholds
-from keplink_jax.search.attribution import AnchoredOrbits, Forecaster
+from keplink_jax.search.attribution import AnchoredOrbits, Forecaster, Matches
 from keplink_jax.tracklets.table import TrackletTable
 
 _ITERATIONS = 6  # a seed starts from an orbit that all but one of its members fit already
@@ -41,50 +41,69 @@ class Seeds(Rows):
     def anchor(self) -> Int[np.ndarray, "n"]:
         return self.members[:, ANCHOR]
 
+    @property
+    def orbits(self) -> AnchoredOrbits:
+        return AnchoredOrbits(self.anchor, self.state, self.factor)
+
     def distinct(self) -> "Seeds":
         """The best orbit for each set of members, best first."""
         best = best_in_group(group_numbers(*np.sort(self.members, axis=1).T), -self.odds)
         return self[best[np.argsort(-self.odds[best], kind="stable")]]
 
 
-def fit_seeds(tracklets: TrackletTable, starts: Starts) -> Seeds:
-    """Those that pass the gates.
+def distance_at_anchor(
+    tracklets: TrackletTable, anchor: Int[np.ndarray, "n"], state: Float[np.ndarray, "n 6"]
+) -> Float[np.ndarray, "n"]:
+    """From its observer, au."""
+    observer = Vec.of(tracklets.observer[anchor])
+    return np.asarray(light_path(State.of(state), observer, Order.FIRST).offset.norm())
+
+
+def weigh_seeds(tracklets: TrackletTable, starts: Starts, log_density: np.ndarray) -> Seeds:
+    """Those that fit, best first.
 
     Their odds compare the density of the members after the anchor if they are its object
-    (`arcs.log_evidence`) with the density of unrelated tracklets at the same places and rates.
+    (`arcs.log_evidence`) with `log_density`, that of unrelated tracklets like them.
     """
     size = starts.members.shape[1]
     if not len(starts):
         return Seeds.none(size)
     fit = fit_two_body(tracklets, starts, iterations=_ITERATIONS)
-    chance = tracklets.log_density[np.delete(starts.members, ANCHOR, axis=1)].sum(axis=1)
+    chance = log_density[np.delete(starts.members, ANCHOR, axis=1)].sum(axis=1)
     seeds = Seeds(
         members=starts.members,
         odds=np.asarray(fit.log_evidence) - chance,
         state=np.asarray(fit.state),
         factor=np.asarray(fit.factor),
     )
-    likely = seeds.odds > thresholds.SEED_ODDS[size]
-    return seeds[likely & (np.asarray(fit.chi2) < thresholds.SEED_CHI2[size])].distinct()
+    fitting = np.isfinite(seeds.odds) & (np.asarray(fit.chi2) < thresholds.SEED_CHI2[size])
+    return seeds[fitting].distinct()
 
 
-def quadruplets(tracklets: TrackletTable, forecaster: Forecaster, triplets: Seeds) -> Seeds:
-    """Each triplet with its likeliest tracklets of a fourth night."""
-    epochs = np.sort(tracklets.epoch[triplets.members], axis=1)
-    apart = np.diff(epochs, axis=1).min(axis=1) > thresholds.APART_DAYS
-    matches = forecaster.on_conics(
-        AnchoredOrbits(triplets.anchor, triplets.state, triplets.factor),
-        epochs=epochs,
-        reach_days=np.where(apart, np.inf, thresholds.NEARBY_DAYS),
-    )
-    own_nights = tracklets.night[triplets.members[matches.orbit]]
-    matches = matches[(own_nights != tracklets.night[matches.tracklet, None]).all(axis=1)]
+def fit_seeds(tracklets: TrackletTable, starts: Starts) -> Seeds:
+    """Those that pass the gates."""
+    seeds = weigh_seeds(tracklets, starts, tracklets.log_density)
+    return seeds[seeds.odds > thresholds.SEED_ODDS[starts.members.shape[1]]]
+
+
+def matched_quadruplets(tracklets: TrackletTable, seeds: Seeds, matches: Matches) -> Starts:
+    """The first three members of each seed, with each of its likeliest matches."""
     matches = matches[best_in_group(matches.orbit, -matches.odds, thresholds.FOURTHS_PER_TRIPLET)]
-    chosen = triplets[matches.orbit]
-    observer = Vec.of(tracklets.observer[chosen.anchor])
-    starts = Starts(
-        members=np.column_stack([chosen.members, matches.tracklet]),
-        rho=np.asarray(light_path(State.of(chosen.state), observer, Order.FIRST).offset.norm()),
+    chosen = seeds[matches.orbit]
+    return Starts(
+        members=np.column_stack([chosen.members[:, :3], matches.tracklet]),
+        rho=distance_at_anchor(tracklets, chosen.anchor, chosen.state),
         velocity=chosen.state[:, VELOCITY],
     )
-    return fit_seeds(tracklets, starts)
+
+
+def forecast_quadruplets(forecaster: Forecaster, triplets: Seeds) -> Seeds:
+    """Each triplet with its likeliest tracklets of a fourth night, by a forecast for each visit."""
+    tracklets = forecaster.tracklets
+    epochs = np.sort(tracklets.epoch[triplets.members], axis=1)
+    apart = np.diff(epochs, axis=1).min(axis=1) > thresholds.APART_DAYS
+    reach_days = np.where(apart, np.inf, thresholds.NEARBY_DAYS)
+    matches = forecaster.on_conics(triplets.orbits, epochs=epochs, reach_days=reach_days)
+    own_nights = tracklets.night[triplets.members[matches.orbit]]
+    matches = matches[(own_nights != tracklets.night[matches.tracklet, None]).all(axis=1)]
+    return fit_seeds(tracklets, matched_quadruplets(tracklets, triplets, matches))

@@ -16,6 +16,8 @@ class Settings:
     min_distance_au: float = 0.0
     max_distance_au: float = math.inf
     float32_screen: bool = False
+    effort: float = 1.0
+    exhaustive: bool = False
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
@@ -30,3 +32,9 @@ class Settings:
                 f"{Option.MIN_DISTANCE} and {Option.MAX_DISTANCE}: {self.min_distance_au} to "
                 f"{self.max_distance_au} au is not a range of distances"
             )
+        if not 0 < self.effort < math.inf:
+            raise InputError(f"{Option.EFFORT} must be a positive number, not {self.effort}")
+
+    def within_reach(self, rho: np.ndarray) -> np.ndarray:
+        """For distances from the observer, in au."""
+        return (rho >= self.min_distance_au) & (rho <= self.max_distance_au)

@@ -5,6 +5,24 @@ stand its degrees of freedom (dof) and the share of true cases that it would los
 Gaussian. What kernels decide by themselves is in `kernels/thresholds.py`.
 """
 
+# --- The budget, at an effort of 1
+# Pairs over long gaps: those of 10,000 tracklets, and two minutes on two cores.
+EVERY_PAIR_UP_TO = 50_000_000
+# Beyond that an arc gets this share of its possible partners, and at most their square root.
+PARTNER_SHARE = 0.005
+# A lone tracklet gets at most so many. It needs two true ones, so more would buy less than for an
+# arc of several nights; and their cost stays linear in the tracklets.
+LONE_PARTNERS = 200
+
+# --- With the index
+# For each night after the first. Tracklets above these odds are from then on one arc.
+ARC_ODDS = 2.0
+CROWDED_PROPOSALS = 24
+LOOKUPS_PER_ANCHOR = (2, 10)
+CROWDED_MATCH_ODDS = -16.0
+JOINED_ARCS_ODDS = 3.0
+CROWDED_CANDIDATE_ODDS = 8.0
+
 # --- Pairs
 # 2 dof, loses 3e-4. Tighter than the verdict on a user's pair: an object has other pairs, and the
 # next stage costs the square of what passes.
@@ -22,6 +40,8 @@ SHEET_THICKNESS = 0.01
 AXIS_SCATTER = 0.001
 # With the caps below, this keeps the fits that follow the pairs linear in the tracklets.
 PROPOSALS_PER_ANCHOR = 1500
+# The pair orbits that an anchor compares with one another, which bounds that square's memory.
+ORBITS_PER_ANCHOR = 4000
 
 # --- Seeds, by their number of tracklets
 # 6 dof, loses 2e-5; and 10 dof, loses 6e-7. Looser than the verdict on a user's triplet, since the

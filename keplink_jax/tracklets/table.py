@@ -11,7 +11,7 @@ from keplink_jax.astrometry import solar_system
 from keplink_jax.astrometry.observations import Observations, details_of, with_error_floors
 from keplink_jax.kernels.constants import MU
 from keplink_jax.kernels.dynamics.planets import Planets
-from keplink_jax.kernels.gronchi.attributable import DEC, DEC_RATE, RA, RA_RATE
+from keplink_jax.kernels.gronchi.attributable import DEC, DEC_RATE, RA, RA_RATE, Attributable
 from keplink_jax.kernels.numerics.sphere import dot, length, sky_basis
 from keplink_jax.kernels.stages.tracklet_rows import pack_rows
 from keplink_jax.runtime.groups import factorize
@@ -30,6 +30,11 @@ _RATE_SIGMAS, _SPEED_SLACK = 3, 0.05
 # enough to follow a survey's footprint, and enough for an error of about one half.
 _SKY_NEIGHBOURS, _RATE_NEIGHBOURS = 40, 4
 _LEAST_SKY_RADIUS, _LEAST_SPEED = 1e-3, 1e-4  # rad and rad/day; these keep a density finite
+
+
+def pack_attributables(att: Attributable, sun: Float[np.ndarray, "n 6"]) -> np.ndarray:
+    """As rows of `stages.tracklet_rows`, given the Sun's barycentric state at each epoch."""
+    return np.asarray(_PACK_ROWS(attributable=att, sun=sun))
 
 
 class TrackletTable:
@@ -69,7 +74,7 @@ class TrackletTable:
         self.station = factorize(stated.station[self.first_row]).which  # a number for each code
         self.begins = stated.mjd_tt[self.first_row]
         self.ends = stated.mjd_tt[self.first_row + self.size - 1]
-        self.packed = np.asarray(_PACK_ROWS(attributable=att, sun=self.sun))
+        self.packed = pack_attributables(att, self.sun)
 
     def __len__(self) -> int:
         return len(self.source)

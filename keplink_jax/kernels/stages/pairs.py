@@ -31,9 +31,9 @@ from keplink_jax.kernels.numerics.roots import bracketed_roots
 from keplink_jax.kernels.numerics.sums import inner
 from keplink_jax.kernels.stages.tracklet_rows import PackedRows, unpack
 
-# Room in a tile, for each of its lanes: for roots, for fits on time, and for results. Unrelated
-# pairs leave it mostly empty, and the driver thins a tile that overflows.
-_ROOTS_PER_LANE, _LANES_PER_RESULT = 2, 8
+# Room in a tile, for each of its lanes: for roots, for fits on time, and for results. Pairs that
+# the index chose nearly fill it, and the driver thins a tile that overflows.
+_ROOTS_PER_LANE, _LANES_PER_RESULT = 3, 2
 _TIMED_STEPS = 7  # enough to tell whether a fit will pass the gate
 _ORBITS_PER_SCAN = 2  # a short arc often fits both a near and a far object
 
@@ -137,11 +137,12 @@ def solve_conics(
     nearest = jnp.minimum(scored.orbit.rho1, scored.orbit.rho2)
     good = on_time.present & (scored.chi2 < gate) & (nearest > thresholds.NEAREST_AU)
     kept = survivors(good.reshape(_LANES_PER_RESULT, -1), lanes // _LANES_PER_RESULT)
+    own_lane, own_fit = for_survivors(lambda rows: take((lane, scored), rows), kept)
     return ConicTile(
         load=jnp.maximum(jnp.maximum(roots.load, on_time.load), kept.load)[None],
         kept=kept.number[None],
-        lane=lane[kept.indices],
-        fits=jax.tree.map(lambda leaf: leaf[kept.indices], scored).stack(),
+        lane=own_lane,
+        fits=own_fit.stack(),
     )
 
 

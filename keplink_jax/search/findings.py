@@ -1,0 +1,109 @@
+"""What a search has found so far, and how seeds join it: n-body fits, growth and retirement."""
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from keplink_jax.kernels.fits.arcs import ANCHOR
+from keplink_jax.runtime.groups import best_in_group
+from keplink_jax.search import thresholds
+from keplink_jax.search.attribution import Forecaster
+from keplink_jax.search.conflicts import Settled, settle
+from keplink_jax.search.growth import grow
+from keplink_jax.search.linkage import Linkage, Proposal, fit_linkages, is_confirmable
+from keplink_jax.search.monitor import Monitor
+from keplink_jax.search.progress import Progress
+from keplink_jax.search.pruning import prune
+from keplink_jax.search.seeds import Seeds
+from keplink_jax.tracklets.table import TrackletTable
+
+
+class Findings:
+    """`active` holds the tracklets that are still in the search."""
+
+    def __init__(
+        self, tracklets: TrackletTable, *, progress: Progress, monitor: Monitor, indexed: bool
+    ) -> None:
+        self.tracklets, self.forecaster = tracklets, Forecaster(tracklets)
+        self.progress, self.monitor, self._indexed = progress, monitor, indexed
+        self.active = np.ones(len(tracklets), bool)
+
+    def begin_sweep(self, eligible: np.ndarray) -> None:
+        self.active = eligible.copy()
+        self._retire(self.progress.linkages)
+
+    def adopt(self, proposals: Sequence[Proposal]) -> int:
+        """Fit, grow and keep. Returns how many had a good fit."""
+        with self.monitor.timing("n-body fits"):
+            fits = fit_linkages(self.tracklets, proposals)
+        fitted = [fit for fit in fits if isinstance(fit, Linkage)]
+        self.monitor.passed("n-body fits", [linkage.members for linkage in fitted])
+        with self.monitor.timing("growth"):
+            grown = prune(self.tracklets, grow(self.forecaster, fitted))
+        self.progress.linkages += grown
+        self._retire(grown)
+        return len(fitted)
+
+    def adopt_seeds(self, seeds: Seeds, fitted: set[frozenset[int]]) -> None:
+        """The best first, so that a success spares its rivals. `fitted` gains those tried."""
+        self.monitor.passed("quadruplets", seeds.members)
+        for rivals in thresholds.FITS_PER_TRACKLET:
+            # The fourth may have retired: it could be in a linkage that this one extends.
+            at_most_one_retired = (~self.active[seeds.members]).sum(axis=1) <= 1
+            self.adopt(_pick(seeds[at_most_one_retired], rivals, fitted))
+
+    def extend(
+        self, seeds: Seeds, *, with_another: Callable[[Seeds], Seeds], waves: Sequence[int]
+    ) -> None:
+        """Look for a further tracklet of each anchor's best seeds, so many in each wave."""
+        untried = np.ones(len(seeds), bool)
+        fitted: set[frozenset[int]] = set()
+        for wave in waves:
+            rows = np.flatnonzero(untried & self.active[seeds.members].all(axis=1))
+            rows = rows[best_in_group(seeds.anchor[rows], -seeds.odds[rows], wave)]
+            untried[rows] = False
+            with self.monitor.timing("quadruplets"):
+                longer = with_another(seeds[rows])
+            self.adopt_seeds(longer, fitted)
+
+    def keep_unclaimed(self, triplets: Seeds, least_odds: float) -> None:
+        """Each anchor's best triplet that is left, as a possible candidate."""
+        left = triplets[self.active[triplets.members].all(axis=1) & (triplets.odds > least_odds)]
+        best = left[best_in_group(left.anchor, -left.odds)]
+        self.progress.triplets = Seeds.concatenate([self.progress.triplets, best])
+
+    def settled(self) -> list[Settled]:
+        with self.monitor.timing("conflicts"):
+            return settle(self.tracklets, self.progress.linkages + self._three_night_candidates())
+
+    def _retire(self, linkages: Sequence[Linkage]) -> None:
+        """Over years a short arc goes on: as a whole with the index, and else by its two ends."""
+        for linkage in linkages:
+            if linkage.weakest > thresholds.RETIRE_ODDS and is_confirmable(self.tracklets, linkage):
+                members = list(linkage.members)
+                short = np.ptp(self.tracklets.epoch[members]) < thresholds.SETTLED_ARC_DAYS
+                if not (short and self.progress.sweep > 0):
+                    self.active[members] = False
+                elif not self._indexed:
+                    self.active[members[1:-1]] = False
+
+    def _three_night_candidates(self) -> list[Linkage]:
+        triplets = self.progress.triplets.distinct()
+        linked = [member for linkage in self.progress.linkages for member in linkage.members]
+        free = triplets[~np.isin(triplets.members, linked).any(axis=1)]
+        fits = fit_linkages(self.tracklets, _pick(free, rivals=1, fitted=set()))
+        good = [fit for fit in fits if isinstance(fit, Linkage)]
+        return [linkage for linkage in good if linkage.weakest > thresholds.CANDIDATE_ODDS]
+
+
+def _pick(ranked: Seeds, rivals: int, fitted: set[frozenset[int]]) -> list[Proposal]:
+    """The best seeds not yet in `fitted`, which they join. No tracklet is in more than `rivals`."""
+    uses: Counter[int] = Counter()
+    chosen = []
+    for members, state in zip(ranked.members.tolist(), ranked.state, strict=True):
+        if all(uses[member] < rivals for member in members) and frozenset(members) not in fitted:
+            uses.update(members)
+            fitted.add(frozenset(members))
+            chosen.append(Proposal(members, anchor=members[ANCHOR], state=state))
+    return chosen

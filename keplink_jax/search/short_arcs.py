@@ -1,0 +1,110 @@
+"""Short arcs: a tracklet, or the nights of one apparition that are already joined.
+
+The index pairs these rather than tracklets. An arc of two nights knows its rate far better than
+either night does, and something of its distance, so it has fewer rivals.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from keplink_jax.kernels.dynamics.state import VELOCITY
+from keplink_jax.runtime.rows import Rows
+from keplink_jax.search.linkage import Linkage
+from keplink_jax.search.seeds import Seeds, distance_at_anchor
+from keplink_jax.search.thresholds import ARC_ODDS, SETTLED_ARC_DAYS
+from keplink_jax.tracklets.table import TrackletTable
+
+HEAD, SECOND, THIRD = _SLOTS = range(3)
+
+
+@dataclass
+class ShortArcs(Rows):
+    """The orbit is at the head, and void for a lone tracklet. Checkpoints store these columns."""
+
+    members: Int[np.ndarray, "n 3"]  # one that repeats the one before it is padding
+    odds: Float[np.ndarray, "n"]  # that they are one object
+    rho: Float[np.ndarray, "n"]  # au
+    velocity: Float[np.ndarray, "n 3"]  # heliocentric, au/day
+
+    @classmethod
+    def of(
+        cls, members: np.ndarray, *, odds: np.ndarray, rho: np.ndarray, velocity: np.ndarray
+    ) -> "ShortArcs":
+        padded = members[:, np.minimum(_SLOTS, members.shape[1] - 1)].astype(np.int32)
+        return cls(padded, *(np.asarray(column, np.float32) for column in (odds, rho, velocity)))
+
+    @classmethod
+    def lone(cls, tracklets: Int[np.ndarray, "n"]) -> "ShortArcs":
+        void = np.zeros(len(tracklets))
+        return cls.of(tracklets[:, None], odds=void, rho=void, velocity=np.zeros((len(void), 3)))
+
+    @classmethod
+    def none(cls) -> "ShortArcs":
+        return cls.lone(np.zeros(0, int))
+
+    @property
+    def head(self) -> Int[np.ndarray, "n"]:
+        return self.members[:, HEAD]
+
+    @property
+    def size(self) -> Int[np.ndarray, "n"]:
+        return 1 + (np.diff(self.members, axis=1) != 0).sum(axis=1)
+
+
+def _of_seeds(tracklets: TrackletTable, seeds: Seeds) -> ShortArcs:
+    rho = distance_at_anchor(tracklets, seeds.anchor, seeds.state)
+    return ShortArcs.of(seeds.members, odds=seeds.odds, rho=rho, velocity=seeds.state[:, VELOCITY])
+
+
+def _of_linkages(tracklets: TrackletTable, linkages: Sequence[Linkage]) -> ShortArcs:
+    """Each by its anchor and its two ends."""
+    members = np.zeros((len(linkages), len(_SLOTS)), int)
+    for row, linkage in zip(members, linkages, strict=True):
+        others = [member for member in linkage.members if member != linkage.anchor]
+        row[:] = linkage.anchor, others[0], others[-1]
+    state = np.array([linkage.state for linkage in linkages]).reshape(-1, 6)
+    return ShortArcs.of(
+        members,
+        odds=np.array([linkage.odds for linkage in linkages]),
+        rho=distance_at_anchor(tracklets, members[:, HEAD], state),
+        velocity=state[:, VELOCITY],
+    )
+
+
+def _claim(groups: Sequence[Sequence[int]], free: Bool[np.ndarray, "tracklets"]) -> list[int]:
+    """The groups, taken in turn, whose members are all still free. Those are then no longer."""
+    claimed = []
+    for k, group in enumerate(groups):
+        if all(free[member] for member in group):
+            free[list(group)] = False
+            claimed.append(k)
+    return claimed
+
+
+def queue_of_arcs(
+    tracklets: TrackletTable,
+    order: Int[np.ndarray, "n"],
+    *,
+    linkages: Sequence[Linkage],
+    triplets: Seeds,
+    pairs: ShortArcs,
+) -> ShortArcs:
+    """Each tracklet of `order` in one arc. Those of more nights come first, and then as ordered."""
+    free, place = np.zeros(len(tracklets), bool), np.zeros(len(tracklets), np.int64)
+    free[order], place[order] = True, np.arange(len(order))
+    short = [
+        linkage
+        for linkage in sorted(linkages, key=lambda linkage: -linkage.odds)
+        if np.ptp(tracklets.epoch[list(linkage.members)]) < SETTLED_ARC_DAYS
+        and linkage.weakest > ARC_ODDS
+    ]
+    parts = [_of_linkages(tracklets, [short[k] for k in _claim([a.members for a in short], free)])]
+    for arcs in (_of_seeds(tracklets, triplets), pairs):
+        likely = arcs[arcs.odds > ARC_ODDS * (arcs.size - 1)]
+        likely = likely[np.argsort(-likely.odds, kind="stable")]
+        parts.append(likely[np.array(_claim(likely.members.tolist(), free), int)])
+    queue = ShortArcs.concatenate([*parts, ShortArcs.lone(np.flatnonzero(free))])
+    return queue[np.lexsort((place[queue.head], -queue.size))]
