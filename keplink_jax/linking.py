@@ -17,6 +17,7 @@ from keplink_jax.io.tabular.versions import FORMAT_VERSION
 from keplink_jax.orbits.final import final_orbits
 from keplink_jax.reading import as_observations
 from keplink_jax.search.budget import plan_budget
+from keplink_jax.search.chance import discounted, expected_false
 from keplink_jax.search.checkpoint import Checkpoint, describe_run
 from keplink_jax.search.conflicts import Settled
 from keplink_jax.search.earlier_run import earlier_proposals, with_earlier_detections
@@ -93,8 +94,12 @@ def run_search(
     earlier: LinkResult | None = None,
     checkpoint: Path | None = None,
     overwrite: bool = False,
+    so_far: bool = False,
 ) -> LinkResult:
-    """With `overwrite`, a checkpoint that does not apply is replaced rather than refused."""
+    """With `overwrite`, a checkpoint that does not apply is replaced rather than refused.
+
+    With `so_far`, the result is what the checkpoint holds: nothing is searched or saved.
+    """
     with monitor.timing("attributables"):
         if earlier is not None:
             observations = with_earlier_detections(observations, earlier)
@@ -105,10 +110,11 @@ def run_search(
     try:
         resumed = saved.load(indexed=budget.indexed)
     except InputError:
-        if not overwrite:
+        if so_far or not overwrite:
             raise
         resumed = None
-    monitor.plan(tracklets, budget=budget, resumed=resumed is not None)
+    if not so_far:
+        monitor.plan(tracklets, budget=budget, resumed=resumed is not None)
 
     settled = []
     if tracklets.has_rate.sum() > 2:
@@ -117,16 +123,22 @@ def run_search(
         try:
             if resumed is None:
                 monitor.counts[_REFITTED] += findings.adopt(proposals)
-            run_sweeps(findings, settings=settings, budget=budget, save=saved.offer)
+            if not so_far:
+                run_sweeps(findings, settings=settings, budget=budget, save=saved.offer)
             settled = findings.settled()
         except KeyboardInterrupt:
             saved.flush()
             raise
     with monitor.timing("final orbits"):
+        settled = discounted(tracklets, settled) if budget.crowded else settled
         orbits = final_orbits(tracklets, [item.linkage for item in settled])
         tables = result_tables(tracklets, settled, orbits)
+    counts = _counts(observations, settled, monitor, earlier)
     record = _describe_setup(observations, settings) | {
-        "counts": _counts(observations, settled, monitor, earlier),
+        "finished": not so_far,
+        "pairs_over_long_gaps": {"all": budget.long_pairs, "chosen_by_index": budget.indexed},
+        "expected_false_linkages": round(min(expected_false(settled), counts["confirmed"]), 1),
+        "counts": counts,
         "seconds": {stage: round(seconds, 3) for stage, seconds in monitor.seconds.items()},
     }
     return LinkResult(**tables._asdict(), record=record, _skipped=tuple(observations.skipped))

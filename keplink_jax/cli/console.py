@@ -1,13 +1,10 @@
-"""Tables for a person on stdout; progress and warnings on stderr."""
+"""Tables for a person on stdout; warnings on stderr."""
 
 import sys
-import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Sequence
 
 import pyarrow as pa
 
-_PLAIN_INTERVAL_S = 10.0  # between lines of progress in a log
 _DECIMALS = {"chi2": 2, "rms": 2, "arc": 2, "clock": 2, "sigma": 3}  # by how a column's name begins
 
 
@@ -45,31 +42,3 @@ def print_table(chunks: Iterable[pa.Table], columns: Sequence[str] | None = None
                     pad(cell, width) for pad, cell, width in zip(align, row, widths, strict=True)
                 ).rstrip()
             )
-
-
-@contextmanager
-def progress_bars() -> Iterator[Callable[[str, float, float], None]]:
-    """Gives update(stage, done, total): a live bar on a terminal, and else a line now and then."""
-    if not sys.stderr.isatty():
-        due: dict[str, float] = {}
-
-        def log(stage: str, done: float, total: float) -> None:
-            if done >= total or time.monotonic() >= due.get(stage, 0.0):
-                due[stage] = time.monotonic() + _PLAIN_INTERVAL_S
-                share = done / total if total else 1.0
-                warn(f"{stage:<18} [{'#' * int(30 * share):<30}] {share:4.0%}")
-
-        yield log
-        return
-    from rich.console import Console
-    from rich.progress import Progress, TaskID
-
-    with Progress(console=Console(stderr=True), redirect_stdout=False) as bars:
-        tasks: dict[str, TaskID] = {}
-
-        def update(stage: str, done: float, total: float) -> None:
-            if stage not in tasks:
-                tasks[stage] = bars.add_task(stage)
-            bars.update(tasks[stage], completed=done or not total, total=total or 1)
-
-        yield update

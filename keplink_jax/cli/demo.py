@@ -6,8 +6,9 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from keplink_jax.cli.console import progress_bars, warn
+from keplink_jax.cli.console import warn
 from keplink_jax.cli.link import Display
+from keplink_jax.cli.progress import progress_bars
 from keplink_jax.io.results.orbit_columns import ELEMENTS
 from keplink_jax.kernels.numerics.lanes import row_of
 from keplink_jax.kernels.stages.solutions import preliminary
@@ -53,9 +54,9 @@ def run(_: Namespace) -> None:
         examples = pool.map(_compare, (MOSSOTTI, LAPLACE))
         populations = ("main-belt",) * 3 + ("near-earth", "trojan", "distant")
         survey = simulate(_OBJECTS, populations=populations, unrelated=_UNRELATED)
-        with progress_bars() as update:
+        with progress_bars() as bars:
             result = run_search(
-                read_observations(survey.observations), settings=Settings(), monitor=Display(update)
+                read_observations(survey.observations), settings=Settings(), monitor=Display(bars)
             )
         print(*examples, sep="\n")
     found, confirmed = score(result, survey.truth), result.record["counts"]["confirmed"]

@@ -1,18 +1,22 @@
 """`keplink link`."""
 
 from argparse import Namespace
-from collections.abc import Callable
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
 
 import jax
 import pyarrow as pa
 
 from keplink_jax.cli.common import read_input
-from keplink_jax.cli.console import print_table, progress_bars, warn
+from keplink_jax.cli.console import print_table, warn
+from keplink_jax.cli.progress import Bars, progress_bars
 from keplink_jax.errors import InputError
 from keplink_jax.io.results.link_result import CHECKPOINT, LinkResult, check_folder, read_result
 from keplink_jax.io.results.mpc import submitter_header
 from keplink_jax.linking import run_search
 from keplink_jax.search.budget import Budget
+from keplink_jax.search.cost import expected_cost
 from keplink_jax.search.monitor import Monitor
 from keplink_jax.search.settings import Settings
 from keplink_jax.tracklets.table import TrackletTable
@@ -29,27 +33,44 @@ _SHOWN = (
     "tracklets",
 )
 _UNITS = ((86_400, "days"), (3600, "h"), (60, "min"))
-_SECONDS_PER_PAIR, _SECONDS_PER_TRACKLET = 3e-6, 1e-3  # measured on two CPU cores
+_READING = "reading"
+_STAGES = {"days": "linking over days", "index": "filing the index", "years": "linking over years"}
+
+
+def _duration(seconds: float) -> str:
+    unit, name = next(((unit, name) for unit, name in _UNITS if seconds > 2 * unit), (1, "s"))
+    return f"{seconds / unit:.0f} {name}"
 
 
 class Display(Monitor):
-    def __init__(self, update: Callable[[str, float, float], None]) -> None:
+    def __init__(self, bars: Bars) -> None:
         super().__init__()
-        self._update = update
+        self._bars = bars
 
     def plan(self, tracklets: TrackletTable, *, budget: Budget, resumed: bool) -> None:
-        pairs = budget.pairs
-        seconds = pairs * _SECONDS_PER_PAIR + len(tracklets) * _SECONDS_PER_TRACKLET
-        unit, name = next(((unit, name) for unit, name in _UNITS if seconds > 2 * unit), (1, "s"))
-        estimate = f"{max(seconds / unit, 1):.0f} {name}"
-        warn(f"up to {pairs:,} pairs over long gaps; estimated time on two CPU cores: {estimate}")
+        self._bars.update(_READING, 1, 1)
+        if budget.indexed:
+            chosen = f"an index chooses about {budget.pairs:,}"
+            warn(f"of {budget.long_pairs:,} pairs over long gaps, {chosen} (see --effort)")
+        else:
+            warn(f"up to {budget.pairs:,} pairs over long gaps")
+        seconds, memory = expected_cost(len(tracklets), budget)
+        warn(
+            f"estimated time on two CPU cores: {_duration(seconds)}; memory: {memory / 1e9:.1f} GB"
+        )
         narrowing = "--max-gap, --min-distance and --max-distance narrow the search"
         warn(f"  (a first run also compiles; {narrowing})")
         if resumed:
             warn("resuming from the checkpoint")
 
     def progress(self, stage: str, done: float, total: float) -> None:
-        self._update(f"linking over {stage}", done, total)
+        self._bars.update(_STAGES[stage], done, total)
+
+    @contextmanager
+    def timing(self, stage: str) -> Iterator[None]:
+        self._bars.remark(stage)
+        with super().timing(stage):
+            yield
 
 
 def _join_hosts(options: Namespace) -> None:
@@ -64,6 +85,15 @@ def _join_hosts(options: Namespace) -> None:
         raise InputError(f"cannot join the other processes: {error}") from None
 
 
+def _check_so_far(options: Namespace) -> None:
+    if options.out is None or options.so_far.resolve() == options.out.resolve():
+        raise InputError("--so-far takes a folder of its own, and needs the run's folder as --out")
+    if not (options.out / CHECKPOINT).exists():
+        raise InputError(
+            f"{options.out} has no checkpoint: its run has finished, or has saved nothing yet"
+        )
+
+
 def run(options: Namespace) -> None:
     settings = Settings(
         max_gap_days=options.max_gap,
@@ -75,19 +105,24 @@ def run(options: Namespace) -> None:
     )
     submitter_header(options.submitter, options.email)
     checkpoint = options.out and options.out / CHECKPOINT
-    if options.out:
-        check_folder(options.out, options.overwrite)
-    _join_hosts(options)
-    observations = read_input(options)
-    earlier = read_result(options.orbits) if options.orbits else None
-    with progress_bars() as update:
+    if options.so_far:
+        _check_so_far(options)
+    if folder := options.so_far or options.out:
+        check_folder(folder, options.overwrite)
+    if not options.so_far:
+        _join_hosts(options)
+    with progress_bars() as bars:
+        bars.update(_READING, 0, 1)
+        observations = read_input(options)
+        earlier = read_result(options.orbits) if options.orbits else None
         result = run_search(
             observations,
             settings=settings,
-            monitor=Display(update),
+            monitor=Display(bars),
             earlier=earlier,
             checkpoint=checkpoint,
             overwrite=options.overwrite,
+            so_far=options.so_far is not None,
         )
     if jax.process_index() > 0:
         return
@@ -97,10 +132,10 @@ def run(options: Namespace) -> None:
             f"{lost} earlier linkages no longer have a good fit; "
             "their tracklets went back into the search"
         )
-    if options.out is None:
+    if folder is None:
         _print_linkages(result)
     else:
-        _write(result, options)
+        _write(result, folder, options)
 
 
 def _print_linkages(result: LinkResult) -> None:
@@ -111,22 +146,27 @@ def _print_linkages(result: LinkResult) -> None:
     print_table([result.linkages.append_column("tracklets", pa.array(listed, pa.string()))], _SHOWN)
 
 
-def _write(result: LinkResult, options: Namespace) -> None:
+def _write(result: LinkResult, folder: Path, options: Namespace) -> None:
     reading = ("column", "time_scale", "date_order", "encoding", "station", "stations")
     result.record["reading"] = {name: vars(options)[name] for name in reading}
     result.write(
-        options.out,
+        folder,
         overwrite=options.overwrite,
         parquet=options.parquet,
         submitter=options.submitter,
         email=options.email,
     )
-    (options.out / CHECKPOINT).unlink(missing_ok=True)
+    if not options.so_far:
+        (folder / CHECKPOINT).unlink(missing_ok=True)
     counts = result.record["counts"]
     passing = sum(result.linkages["mpc_acceptable"].to_pylist())
     found = f"{counts['confirmed']} confirmed linkages, {counts['candidates']} candidates"
     print(f"{found}; {passing} meet MPC rules")
-    print(f"results in {options.out}; open {options.out / 'report.html'}")
+    if counts["confirmed"]:
+        print(
+            f"expected to be false among the confirmed: {result.record['expected_false_linkages']}"
+        )
+    print(f"results{' so far' * bool(options.so_far)} in {folder}; open {folder / 'report.html'}")
     if passing and not (options.submitter and options.email):
         warn(
             "the MPC files need a name and address in their header: "

@@ -88,6 +88,12 @@ def add_link_options(parser: argparse.ArgumentParser) -> None:
         help="for the header of the MPC's identifications file",
     )
     add("--email", default="", metavar="ADDRESS", help="likewise; nothing is ever sent")
+    add(
+        "--so-far",
+        type=Path,
+        metavar="DIR",
+        help="write here what the run in --out has found, and leave it running",
+    )
     add = parser.add_argument_group("search").add_argument
     add(
         "--orbits",

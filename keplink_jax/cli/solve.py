@@ -6,7 +6,8 @@ from collections.abc import Iterator
 import pyarrow as pa
 
 from keplink_jax.cli.common import check_output, deliver, read_input
-from keplink_jax.cli.console import progress_bars, warn
+from keplink_jax.cli.console import warn
+from keplink_jax.cli.progress import progress_bars
 from keplink_jax.fitting import fit_designations
 from keplink_jax.io.lists import read_tracklet_list
 from keplink_jax.io.observations.attributables import attributable_columns
@@ -33,9 +34,9 @@ def run_attributables(options: Namespace) -> None:
 def run_fit(options: Namespace) -> None:
     check_output(options)
     observations = read_input(options)
-    with progress_bars() as update:
+    with progress_bars() as bars:
         table = fit_designations(
-            observations, options.epoch, lambda done, total: update("fitting", done, total)
+            observations, options.epoch, lambda done, total: bars.update("fitting", done, total)
         )
     shown = (
         "object",
@@ -59,8 +60,10 @@ def run_solutions(options: Namespace) -> None:
     warn(f"{solving.total:,} {noun}" + (advice if solving.total > _MANY_GROUPS else ""))
 
     def chunks() -> Iterator[pa.Table]:
-        with progress_bars() as update:
-            yield from solving.chunks(lambda done: update(f"solving {noun}", done, solving.total))
+        with progress_bars() as bars:
+            yield from solving.chunks(
+                lambda done: bars.update(f"solving {noun}", done, solving.total)
+            )
 
     numbered = [name.format(k + 1) for name in ("tracklet_{}", "rho_{}_au") for k in range(size)]
     shown = (*numbered, "chi2_compatibility", "chi2", "accepted", "a_au", "e", "i_deg")

@@ -7,13 +7,14 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from keplink_jax.kernels.stages.pairs import PairFits, solve_chords, solve_conics
+from keplink_jax.kernels.stages.pairs import ConicTile, PairFits, solve_chords, solve_conics
 from keplink_jax.orbits.thresholds import FLOAT32_CHI2, SAME_DISTANCE, SAME_VELOCITY
 from keplink_jax.runtime.groups import ranges
 from keplink_jax.runtime.rows import Rows
 from keplink_jax.runtime.tiles import Lookup, Tiled
 
 CONICS = Tiled(solve_conics, lanes=8192, common=("gate",))
+_CHOSEN_CONICS = Tiled(solve_conics, lanes=8192, common=("gate",), static={"kind": "chosen"})
 _CHORDS = Tiled(solve_chords, lanes=128)
 _THINNING_MARGIN = 1.2  # of a crowded tile's load, since the survivors are not spread evenly
 _FIRST, _SECOND = range(2)
@@ -82,18 +83,22 @@ class Scanned(NamedTuple):
 
 
 def _solve_tiles(
-    packed: np.ndarray, pairs: Int[np.ndarray, "n 2"], gate: float, thinning: int = 1
+    kernel: Tiled[ConicTile],
+    packed: np.ndarray,
+    pairs: Int[np.ndarray, "n 2"],
+    gate: float,
+    thinning: int = 1,
 ) -> PairOrbits:
     """With one in `thinning` of each tile's lanes in use. A crowded tile is done again, thinner."""
     if not len(pairs):
         return PairOrbits.none()
-    used = CONICS.lanes // thinning
+    used = kernel.lanes // thinning
     tiles = -(-len(pairs) // used)
-    tile, lane = np.divmod(np.arange(tiles * CONICS.lanes), CONICS.lanes)
+    tile, lane = np.divmod(np.arange(tiles * kernel.lanes), kernel.lanes)
     pair = tile * used + lane
     live, pair = (lane < used) & (pair < len(pairs)), np.minimum(pair, len(pairs) - 1)
     first, second = (Lookup(packed, end[pair]) for end in pairs.T)
-    found = CONICS.padded(gate=packed.dtype.type(gate), first=first, second=second, live=live)
+    found = kernel.padded(gate=packed.dtype.type(gate), first=first, second=second, live=live)
 
     # Several devices may have added tiles of padding.
     room, load = len(found.lane) // len(found.kept), found.load[:tiles]
@@ -104,21 +109,30 @@ def _solve_tiles(
     if not crowded.any():
         return orbits
     thinner = thinning * int(np.ceil(_THINNING_MARGIN * load.max()))
-    again = _solve_tiles(packed, pairs[pair[live & crowded[tile]]], gate=gate, thinning=thinner)
+    again = _solve_tiles(
+        kernel, packed, pairs[pair[live & crowded[tile]]], gate=gate, thinning=thinner
+    )
     return PairOrbits.concatenate([orbits, again])
 
 
 def conic_orbits(
-    packed: np.ndarray, pairs: Int[np.ndarray, "n 2"], *, gate: float, float32: bool = False
+    packed: np.ndarray,
+    pairs: Int[np.ndarray, "n 2"],
+    *,
+    gate: float,
+    float32: bool = False,
+    chosen: bool = False,
 ) -> PairOrbits:
     """By Link2 and the two-arc refinement: those with a chi-square below `gate`.
 
-    The pairs are of the rows of `packed`, as in `TrackletTable`.
+    The pairs are of the rows of `packed`, as in `TrackletTable`. Many of them are expected to
+    pass if the index has `chosen` them.
     """
+    kernel = _CHOSEN_CONICS if chosen else CONICS
     if float32:
-        rough = _solve_tiles(packed.astype(np.float32), pairs, FLOAT32_CHI2)
+        rough = _solve_tiles(kernel, packed.astype(np.float32), pairs, FLOAT32_CHI2)
         pairs = np.unique(rough.ends, axis=0)
-    return _solve_tiles(packed, pairs, gate)
+    return _solve_tiles(kernel, packed, pairs, gate)
 
 
 def chord_orbits(packed: np.ndarray, pairs: Int[np.ndarray, "n 2"], *, gate: float) -> Scanned:

@@ -64,7 +64,8 @@ class _Joined(NamedTuple):
 def estimates_of(tracklets: TrackletTable, orbits: PairOrbits) -> Estimates:
     """The anchor is the first end of an orbit."""
     if not len(orbits):
-        return Estimates(*orbits.ends.T, np.zeros(0), np.zeros((0, 5)), np.zeros((0, 5, 5)))
+        x, covariance = np.zeros((0, len(FREE))), np.zeros((0, len(FREE), len(FREE)))
+        return Estimates(orbits.first, orbits.second, np.zeros(0), x, covariance)
     orbits = orbits[best_in_group(orbits.first, orbits.chi2, ORBITS_PER_ANCHOR)]
     orbits = orbits[np.lexsort((orbits.first_rho, orbits.second, orbits.first))]
     starts = Starts(orbits.ends, orbits.first_rho, orbits.first_velocity)
@@ -129,14 +130,17 @@ def best_pairs(tracklets: TrackletTable, estimates: Estimates) -> ShortArcs:
     return ShortArcs.of(pairs.members, odds=best.odds, rho=pairs.rho, velocity=pairs.velocity)
 
 
-def agreeing_pairs(tracklets: TrackletTable, estimates: Estimates, *, most: int) -> Starts:
-    """Each anchor's `most` best triplets on three nights."""
+def agreeing_pairs(
+    tracklets: TrackletTable, estimates: Estimates, *, most: int, by_odds: bool = False
+) -> Starts:
+    """Each anchor's `most` best triplets on three nights. `by_odds` counts the pairs' own too."""
     a, b = _plausible(estimates, tracklets.night[estimates.partner])
     parts = np.array_split(np.arange(len(a)), len(a) // _TESTS_AT_ONCE + 1)
     joins = [_join(estimates[a[part]], estimates[b[part]]) for part in parts]
     joined = _Joined._make(map(np.concatenate, zip(*joins, strict=True)))
     keep = np.flatnonzero((joined.chi2 < AGREEMENT_CHI2) & (joined.mean[:, INVERSE_DISTANCE] > 0))
-    keep = keep[best_in_group(estimates.anchor[a[keep]], joined.cost[keep], most)]
+    cost = joined.cost - 2 * by_odds * (estimates.odds[a] + estimates.odds[b])
+    keep = keep[best_in_group(estimates.anchor[a[keep]], cost[keep], most)]
     a, b = a[keep], b[keep]
     members = np.column_stack([estimates.anchor[a], estimates.partner[a], estimates.partner[b]])
     return _starts(tracklets, members, joined.mean[keep])

@@ -36,6 +36,11 @@ class _Gaussians(NamedTuple):
     evidence: Float[np.ndarray, "n"]
 
 
+def _triangular(factor: Float[np.ndarray, "n k more"]) -> Float[np.ndarray, "n k k"]:
+    """The lower triangle that is a factor of the same covariance."""
+    return np.asarray(np.linalg.qr(factor.mT, "r")).mT
+
+
 def _fit(tracklets: TrackletTable, arcs: ShortArcs, size: int, iterations: int) -> _Gaussians:
     parts = [_Gaussians(np.zeros((0, 4)), np.zeros((0, 4, 4)), np.zeros(0))]
     for start in range(0, len(arcs), _ARCS_AT_ONCE):
@@ -43,8 +48,9 @@ def _fit(tracklets: TrackletTable, arcs: ShortArcs, size: int, iterations: int) 
         members = some.members[:, :size].astype(np.int64)
         starts = Starts(members, some.rho.astype(float), some.velocity.astype(float))
         fit = fit_two_body(tracklets, starts, iterations=iterations)
-        upper = np.linalg.qr(np.nan_to_num(fit.free_factor[:, _UNKNOWNS]).mT, "r")
-        parts.append(_Gaussians(np.asarray(fit.free[:, _UNKNOWNS]), upper.mT, fit.log_evidence))
+        lower = _triangular(np.nan_to_num(fit.free_factor[:, _UNKNOWNS]))
+        mean, evidence = np.asarray(fit.free[:, _UNKNOWNS]), np.asarray(fit.log_evidence)
+        parts.append(_Gaussians(mean, lower, evidence))
     return _Gaussians._make(map(np.concatenate, zip(*parts, strict=True)))
 
 
@@ -132,7 +138,7 @@ class ArcTable:
             np.broadcast_arrays(_LEAST_DISTANCE_SIGMA, _LEAST_SPEED_SIGMA * circular)
         )
         floor = (nearness[:, None] * least)[..., None] * np.eye(2)
-        widened = np.linalg.qr(np.concatenate([open_lower, floor], axis=2).mT, "r").mT
+        widened = _triangular(np.concatenate([open_lower, floor], axis=2))
         whitening[joined] = np.linalg.inv(widened)
         return Cloud(
             sight=in_ecliptic(tracklets.sight[head]),

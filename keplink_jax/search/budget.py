@@ -8,30 +8,49 @@ from jaxtyping import Bool, Float, Int
 from keplink_jax.search import thresholds
 from keplink_jax.search.pair_choice import long_partners
 from keplink_jax.search.settings import Settings
+from keplink_jax.search.short_arcs import worth_indexing
 from keplink_jax.tracklets.table import TrackletTable
+
+# A plan is made before the arcs are known. It takes one tracklet in so many to begin one.
+_TRACKLETS_PER_ARC = 12
 
 
 class Budget(NamedTuple):
     long_pairs: int  # all that there are
     pairs: int  # about how many will be solved
-    indexed: bool  # otherwise every pair is solved
+    arcs: int  # about how many the index will hold; with none, every pair is solved
+
+    @property
+    def indexed(self) -> bool:
+        return self.arcs > 0
+
+    @property
+    def crowded(self) -> bool:
+        """Whatever the effort."""
+        return self.long_pairs > thresholds.EVERY_PAIR_UP_TO
 
 
 def quotas(
-    epoch: Float[np.ndarray, "n"], joined: Bool[np.ndarray, "n"], settings: Settings
+    epoch: Float[np.ndarray, "n"],
+    joined: Bool[np.ndarray, "n"],
+    settings: Settings,
+    long_pairs: int,
 ) -> Int[np.ndarray, "n"]:
     """How many partners the index may give each arc. `joined` ones have several nights."""
     partners = long_partners(epoch, settings.max_gap_days)
     quota = np.minimum(thresholds.PARTNER_SHARE * partners, np.sqrt(partners))
     quota = np.where(joined, quota, np.minimum(quota, thresholds.LONE_PARTNERS))
+    quota = np.maximum(quota, thresholds.FEWEST_CHOSEN * partners / (2 * long_pairs))
     return np.minimum(np.ceil(settings.effort * quota), partners).astype(np.int64)
 
 
 def plan_budget(tracklets: TrackletTable, settings: Settings) -> Budget:
-    """Before any arcs are known, so it counts every tracklet as a lone one."""
     epoch = tracklets.epoch[tracklets.has_rate]
     long_pairs = int(long_partners(epoch, settings.max_gap_days).sum()) // 2
-    chosen = int(quotas(epoch, np.zeros(len(epoch), bool), settings).sum())
-    affordable = max(settings.effort * thresholds.EVERY_PAIR_UP_TO, chosen)
-    indexed = long_pairs > affordable and not settings.exhaustive
-    return Budget(long_pairs=long_pairs, pairs=chosen if indexed else long_pairs, indexed=indexed)
+    every_pair = Budget(long_pairs=long_pairs, pairs=long_pairs, arcs=0)
+    if settings.exhaustive or long_pairs <= settings.effort * thresholds.EVERY_PAIR_UP_TO:
+        return every_pair
+    joined = np.arange(len(epoch)) % _TRACKLETS_PER_ARC == 0
+    filed = worth_indexing(1 + joined, span_days=np.ptp(epoch))
+    pairs = int(quotas(epoch[filed], joined[filed], settings, long_pairs).sum())
+    return Budget(long_pairs, pairs, arcs=int(filed.sum())) if pairs < long_pairs else every_pair

@@ -18,6 +18,11 @@ THREE_NIGHTS = "three nights"
 class Settled(NamedTuple):
     linkage: Linkage
     note: str  # empty if it is confirmed
+    log_odds: float
+
+    @classmethod
+    def of(cls, linkage: Linkage, note: str) -> "Settled":
+        return cls(linkage, note=note, log_odds=linkage.weakest)
 
 
 class _Award(NamedTuple):
@@ -110,12 +115,12 @@ def settle(tracklets: TrackletTable, linkages: Sequence[Linkage]) -> list[Settle
     strong = [linkage for linkage in linkages if is_confirmable(tracklets, linkage)]
     weak = [linkage for linkage in linkages if not is_confirmable(tracklets, linkage)]
     winners, beaten = _award(tracklets, _merge(tracklets, strong))
-    result = [Settled(linkage, "") for linkage in sorted(winners, key=lambda own: own.members)]
+    result = [Settled.of(linkage, "") for linkage in sorted(winners, key=lambda own: own.members)]
     taken = {member for linkage in winners for member in linkage.members}
-    result += [Settled(own, CONFLICT) for own in _by_odds(beaten) if not _is_mostly(own, taken)]
+    result += [Settled.of(own, CONFLICT) for own in _by_odds(beaten) if not _is_mostly(own, taken)]
     for linkage in _by_odds(weak):
         if taken.isdisjoint(linkage.members):
             enough_nights = tracklets.nights(linkage.members) >= CONFIRM_NIGHTS
-            result.append(Settled(linkage, WEAK if enough_nights else THREE_NIGHTS))
+            result.append(Settled.of(linkage, WEAK if enough_nights else THREE_NIGHTS))
             taken.update(linkage.members)
     return result

@@ -64,10 +64,14 @@ class _Members(NamedTuple):
         return self.crowding[:, k] - log_det - 0.5 * diagonal[..., RESIDUAL] ** 2
 
 
+def _owners(seen: Detections, count: int) -> Bool[np.ndarray, "n m slots"]:
+    return np.asarray(seen.tracklet)[:, None, :] == np.arange(count)[:, None]
+
+
 def _members(
-    tracklets: TrackletTable, members: np.ndarray, first: np.ndarray, fits: Correction
+    tracklets: TrackletTable, members: np.ndarray, seen: Detections, fits: Correction
 ) -> _Members:
-    """`first` is the slot of each member's first detection."""
+    first = _owners(seen, members.shape[1]).argmax(axis=2)  # each one's first slot
     lane, size = np.arange(len(members))[:, None], tracklets.size[members]
     within = np.arange(size.max())
     slots = np.minimum(first[..., None] + within, fits.rejected.shape[1] - 1)
@@ -96,9 +100,8 @@ def weigh_joints(
     """
     count = members.shape[1]
     each, alone = np.arange(count), np.eye(count, dtype=bool)
-    owner = np.asarray(seen.tracklet)[:, None, :] == each[:, None]
-    outliers = BAD_DETECTION_ODDS * (owner & fits.rejected[:, None]).sum(axis=2)
-    log_z = _members(tracklets, members, first=owner.argmax(axis=2), fits=fits).log_z
+    outliers = BAD_DETECTION_ODDS * (_owners(seen, count) & fits.rejected[:, None]).sum(axis=2)
+    log_z = _members(tracklets, members, seen=seen, fits=fits).log_z
     whole, single = log_z(np.ones((count, count), bool), each), log_z(alone, each)
 
     neighbour = np.where(each > 0, each - 1, 1)
@@ -109,3 +112,21 @@ def weigh_joints(
         cuts=whole[:, last_before] - log_z(before, last_before) - log_z(~before, first_after),
         odds=whole.mean(axis=1) + (outliers - single).sum(axis=1),
     )
+
+
+def weigh_seasons(
+    tracklets: TrackletTable,
+    members: Int[np.ndarray, "n m"],
+    season: Int[np.ndarray, "m"],
+    *,
+    seen: Detections,
+    fits: Correction,
+) -> Float[np.ndarray, "n"]:
+    """The log odds that the members are one object, rather than one for each season."""
+    log_z, parts = (
+        _members(tracklets, members, seen, fits).log_z,
+        season == np.unique(season)[:, None],
+    )
+    first = parts.argmax(axis=1)
+    whole = log_z(np.ones_like(parts), first)
+    return np.asarray(whole.mean(axis=1) - log_z(parts, first).sum(axis=1))

@@ -11,7 +11,7 @@ from keplink_jax.search import thresholds
 from keplink_jax.search.attribution import Forecaster
 from keplink_jax.search.conflicts import Settled, settle
 from keplink_jax.search.growth import grow
-from keplink_jax.search.linkage import Linkage, Proposal, fit_linkages, is_confirmable
+from keplink_jax.search.linkage import Linkage, Proposal, fit_linkages, hopeful, is_confirmable
 from keplink_jax.search.monitor import Monitor
 from keplink_jax.search.progress import Progress
 from keplink_jax.search.pruning import prune
@@ -33,11 +33,11 @@ class Findings:
         self.active = eligible.copy()
         self._retire(self.progress.linkages)
 
-    def adopt(self, proposals: Sequence[Proposal]) -> int:
+    def adopt(self, proposals: Sequence[Proposal], least_odds: float = -np.inf) -> int:
         """Fit, grow and keep. Returns how many had a good fit."""
         with self.monitor.timing("n-body fits"):
             fits = fit_linkages(self.tracklets, proposals)
-        fitted = [fit for fit in fits if isinstance(fit, Linkage)]
+        fitted = [fit for fit in fits if isinstance(fit, Linkage) and not fit.weakest < least_odds]
         self.monitor.passed("n-body fits", [linkage.members for linkage in fitted])
         with self.monitor.timing("growth"):
             grown = prune(self.tracklets, grow(self.forecaster, fitted))
@@ -51,7 +51,13 @@ class Findings:
         for rivals in thresholds.FITS_PER_TRACKLET:
             # The fourth may have retired: it could be in a linkage that this one extends.
             at_most_one_retired = (~self.active[seeds.members]).sum(axis=1) <= 1
-            self.adopt(_pick(seeds[at_most_one_retired], rivals, fitted))
+            proposals = _pick(seeds[at_most_one_retired], rivals, fitted)
+            if self._indexed and self.progress.sweep > 0:
+                with self.monitor.timing("n-body fits"):
+                    proposals = hopeful(self.tracklets, proposals)
+                self.adopt(proposals, least_odds=thresholds.WORTH_GROWING_ODDS)
+            else:
+                self.adopt(proposals)
 
     def extend(
         self, seeds: Seeds, *, with_another: Callable[[Seeds], Seeds], waves: Sequence[int]

@@ -6,10 +6,12 @@ from functools import cache
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jaxtyping import Float, Int
 
 from keplink_jax.errors import InputError
 from keplink_jax.kernels.dynamics.state import POSITION, VELOCITY
+from keplink_jax.kernels.numerics.arrays import AnyArray
 from keplink_jax.kernels.stages.cells import BLANK, CELLS
 from keplink_jax.kernels.stages.draws import draw_cells
 from keplink_jax.kernels.stages.index import (
@@ -40,7 +42,7 @@ _SIZES_PER_OCTAVE = 4  # arrays are padded to these, so that runs of like size s
 
 
 @cache
-def _partner_kernel(places: int) -> Tiled[np.ndarray]:
+def _partner_kernel(places: int) -> Tiled[Array]:
     common = ("index", "times", "gaps")
     return Tiled(likeliest_partners, lanes=4, common=common, static={"places": places})
 
@@ -57,9 +59,9 @@ def _padded(rows: np.ndarray, multiple: int) -> np.ndarray:
     )
 
 
-def _listed(found: Int[np.ndarray, "n places"]) -> tuple[np.ndarray, np.ndarray]:
+def _listed(found: Int[AnyArray, "n places"]) -> tuple[np.ndarray, np.ndarray]:
     row, place = np.nonzero(found != NOBODY)
-    return row, found[row, place].astype(np.int64)
+    return row, np.asarray(found[row, place], np.int64)
 
 
 class ArcIndex:
@@ -69,7 +71,7 @@ class ArcIndex:
         tally = Tally(jnp.zeros(CELLS + 1, jnp.uint32), jnp.zeros(CELLS + 1, jnp.float32))
         for _, words in self._drawn(earlier_passes=0):
             tally = _TALLY(held=tally, words=words)
-        count = np.asarray(tally.count)
+        count = np.asarray(tally.size)
         room = _padded_size(int(count.sum(dtype=np.int64)) + RUN, RUN)
         if room > np.iinfo(count.dtype).max:
             raise InputError(f"{len(table):,} arcs are more than the index holds; split the input")
@@ -118,7 +120,7 @@ class ArcIndex:
         epoch: Float[np.ndarray, "n"],
         known: Int[np.ndarray, "n 3"],
     ) -> tuple[Int[np.ndarray, "hits"], Int[np.ndarray, "hits"]]:
-        """For a few arcs near each orbit's path, other than its `known` ones: which orbit, and the arc."""
+        """For a few arcs near each orbit's path, but not its `known` ones: the orbit and arc."""
         parts = in_ecliptic(state[:, POSITION]), in_ecliptic(state[:, VELOCITY] / GAUSS)
         found = _NEAR_ORBITS(
             filed=self._index.filed,

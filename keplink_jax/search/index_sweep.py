@@ -4,7 +4,7 @@ An arc of several nights needs one partner to have an orbit. A lone tracklet nee
 The index then offers further arcs along each orbit.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -13,22 +13,24 @@ from jaxtyping import Int
 
 from keplink_jax.orbits.pairs import PairOrbits, chord_orbits, conic_orbits
 from keplink_jax.orbits.two_body import Starts
+from keplink_jax.runtime.groups import best_in_group
 from keplink_jax.search import thresholds
 from keplink_jax.search.agreement import agreeing_pairs, estimates_of
 from keplink_jax.search.arc_table import ArcTable
-from keplink_jax.search.budget import quotas
+from keplink_jax.search.budget import Budget, quotas
 from keplink_jax.search.findings import Findings
 from keplink_jax.search.index import ArcIndex
-from keplink_jax.search.seeds import Seeds, matched_quadruplets, weigh_seeds
+from keplink_jax.search.seeds import SEED_ITERATIONS, Seeds, matched_quadruplets, weigh_seeds
 from keplink_jax.search.settings import Settings
 from keplink_jax.search.short_arcs import HEAD, SECOND, THIRD
 from keplink_jax.tracklets.motion import chord_applies
 
-_PAIRS_IN_A_BLOCK, _MOST_ANCHORS = 1 << 18, 4096  # a few seconds' work
+_PAIRS_IN_A_BLOCK, _MOST_ANCHORS = 1 << 18, 2048  # a few seconds' work
+_JOINING_ITERATIONS = 12  # two arcs start from an orbit that fits only half of their nights
 
 
 class IndexSweep:
-    def __init__(self, findings: Findings, *, settings: Settings) -> None:
+    def __init__(self, findings: Findings, *, settings: Settings, budget: Budget) -> None:
         self.findings, self.settings, self.arcs = findings, settings, findings.progress.arcs
         self.tracklets, self.monitor = findings.tracklets, findings.monitor
         with self.monitor.timing("index"):
@@ -36,7 +38,7 @@ class IndexSweep:
             self.index = ArcIndex(self.table, partial(self.monitor.progress, "index"))
         self.size, self.arc_of = self.arcs.size, np.zeros(len(self.tracklets), np.int32)
         self.arc_of[self.arcs.members] = np.arange(len(self.arcs))[:, None]
-        self.quota = quotas(self.table.epoch, self.size > 1, settings)
+        self.quota = quotas(self.table.epoch, self.size > 1, settings, budget.long_pairs)
 
     def blocks(self) -> Iterator[None]:
         """Give each arc its turn, and pause wherever the search can resume."""
@@ -61,19 +63,26 @@ class IndexSweep:
             pairs = self.index.partners(anchors, self.quota[anchors], max_gap_days=gap)
         with self.monitor.timing("pairs over years"):
             orbits = self._solve(pairs[self._is_active(pairs[:, 1])])
+        lone = self.size[orbits.first] == 1
         with self.monitor.timing("triplets"):
-            lone = self.size[orbits.first] == 1
             three, four = self._with_companions(orbits[~lone])
-            three = Starts.concatenate([three, self._agreeing(orbits[lone])])
-            triplets, joined = self._fit(three), self._fit(four)
-        self.monitor.passed("triplets proposed", three.members)
+            agreeing, joined = self._agreeing(orbits[lone]), self._fit(four, _JOINING_ITERATIONS)
+        self.findings.adopt_seeds(joined, set())
+        self._extend(joined, thresholds.LOOKUPS_PER_ARC)
+        self._follow(three, thresholds.LOOKUPS_PER_ARC)
+        self._follow(agreeing, thresholds.LOOKUPS_PER_LONE)
+
+    def _follow(self, starts: Starts, waves: Sequence[int]) -> None:
+        with self.monitor.timing("triplets"):
+            triplets = self._fit(starts)
+        self.monitor.passed("triplets proposed", starts.members)
         self.monitor.passed("triplets", triplets.members)
-        self.findings.adopt_seeds(joined[joined.odds > thresholds.JOINED_ARCS_ODDS], set())
-        for seeds in (joined, triplets):
-            self.findings.extend(
-                seeds, with_another=self._with_another, waves=thresholds.LOOKUPS_PER_ANCHOR
-            )
+        self._extend(triplets, waves)
         self.findings.keep_unclaimed(triplets, thresholds.CROWDED_CANDIDATE_ODDS)
+
+    def _extend(self, seeds: Seeds, waves: Sequence[int]) -> None:
+        if len(seeds):
+            self.findings.extend(seeds, with_another=self._with_another, waves=waves)
 
     def _solve(self, pairs: Int[np.ndarray, "n 2"]) -> PairOrbits:
         """The ends of these pairs and their orbits are arcs, not tracklets."""
@@ -81,7 +90,7 @@ class IndexSweep:
         self.monitor.passed("pairs solved", head[pairs])
         distant = pairs[chord_applies(self.tracklets, head[pairs])]
         found = [
-            conic_orbits(rows, pairs, gate=gate, float32=self.settings.float32_screen),
+            conic_orbits(rows, pairs, gate=gate, float32=self.settings.float32_screen, chosen=True),
             chord_orbits(rows, distant, gate=gate).orbits,
         ]
         orbits = PairOrbits.concatenate(found).distinct()
@@ -101,20 +110,23 @@ class IndexSweep:
     def _agreeing(self, orbits: PairOrbits) -> Starts:
         of_tracklets = replace(orbits, ends=self.arcs.head[orbits.ends])
         estimates = estimates_of(self.tracklets, of_tracklets)
-        return agreeing_pairs(self.tracklets, estimates, most=thresholds.CROWDED_PROPOSALS)
+        best = best_in_group(estimates.anchor, -estimates.odds, thresholds.CROWDED_ORBITS)
+        most = thresholds.CROWDED_PROPOSALS
+        return agreeing_pairs(self.tracklets, estimates[best], most=most, by_odds=True)
 
-    def _fit(self, starts: Starts) -> Seeds:
-        return weigh_seeds(self.tracklets, starts, self.table.log_density)
+    def _fit(self, starts: Starts, iterations: int = SEED_ITERATIONS) -> Seeds:
+        seeds = weigh_seeds(self.tracklets, starts, self.table.log_density, iterations)
+        return seeds[seeds.odds > thresholds.CROWDED_SEED_ODDS[starts.members.shape[1]]]
 
     def _with_another(self, seeds: Seeds) -> Seeds:
         if not len(seeds):
             return Seeds.none(4)
-        seed, arc = self.index.near_orbits(
-            seeds.state, self.tracklets.epoch[seeds.anchor], self.arc_of[seeds.members[:, :3]]
-        )
-        tracklet, night = self.arcs.head[arc].astype(np.int64), self.tracklets.night
+        epoch, night = self.tracklets.epoch[seeds.anchor], self.tracklets.night
+        known = self.arc_of[seeds.members[:, :3]]
+        seed, arc = self.index.near_orbits(seeds.state, epoch, known=known)
+        tracklet = self.arcs.head[arc].astype(np.int64)
         new = (night[seeds.members[seed]] != night[tracklet, None]).all(axis=1)
         matches = self.findings.forecaster.scored(seeds.orbits, seed[new], tracklet[new])
-        likely = seeds.odds[matches.orbit] + matches.odds > thresholds.CROWDED_MATCH_ODDS
-        longer = self._fit(matched_quadruplets(self.tracklets, seeds, matches[likely]))
-        return longer[longer.odds > thresholds.SEED_ODDS[4]]
+        hope = seeds.odds[matches.orbit] + matches.odds + thresholds.MATCH_SLACK_ODDS
+        likely = matches[hope > thresholds.CROWDED_SEED_ODDS[4]]
+        return self._fit(matched_quadruplets(self.tracklets, seeds, likely))

@@ -4,17 +4,24 @@ It pairs an anchor only with what comes after it in the queue, so that no pair i
 """
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 
-from keplink_jax.runtime.groups import runs
-from keplink_jax.search.thresholds import INDEX_REACH
+from keplink_jax.runtime.groups import ranges, runs
+from keplink_jax.search.thresholds import INDEX_REACH, SEASON_DAYS
 from keplink_jax.tracklets.motion import SHORT_GAP_DAYS, moves_smoothly, tolerances
 from keplink_jax.tracklets.table import TrackletTable
 
 PAIRS_AT_ONCE = 1 << 20  # bounds the memory for lists of pairs
+
+
+def by_season(tracklets: TrackletTable, queue: np.ndarray) -> np.ndarray:
+    """A block of anchors then needs the sky indexes of a few nights, not of the whole survey."""
+    season = (tracklets.epoch[queue] - tracklets.epoch.min()) // SEASON_DAYS
+    return queue[np.argsort(season, kind="stable")]
 
 
 def _near_in_night(
@@ -58,24 +65,35 @@ def smooth_pairs(
     return np.concatenate(found)
 
 
+class _Windows(NamedTuple):
+    """Two runs of sorted dates for each epoch: one before it, and one after."""
+
+    first: Int[np.ndarray, "n 2"]
+    size: Int[np.ndarray, "n 2"]
+
+
+def _long_gaps(epoch: np.ndarray, dates: np.ndarray, max_gap_days: float) -> _Windows:
+    gaps = np.array([SHORT_GAP_DAYS, max(max_gap_days, SHORT_GAP_DAYS)])
+    before = np.searchsorted(dates, epoch[:, None] - gaps[::-1], "left")
+    after = np.searchsorted(dates, epoch[:, None] + gaps, "right")
+    first, end = np.stack([before.T, after.T], axis=-1)
+    return _Windows(first, size=end - first)
+
+
 def all_long_pairs(
     tracklets: TrackletTable, queue: np.ndarray, *, count: int, max_gap_days: float
 ) -> Iterator[Int[np.ndarray, "n 2"]]:
     """Over longer gaps: every pair, a bounded number at a time."""
-    step, epoch = max(1, PAIRS_AT_ONCE // len(queue)), tracklets.epoch[queue]
-    for start in range(0, count, step):
-        turns = np.arange(start, min(start + step, count))
-        gap = np.abs(epoch[turns, None] - epoch)
-        later = turns[:, None] < np.arange(len(queue))
-        turn, partner = np.nonzero((gap > SHORT_GAP_DAYS) & (gap <= max_gap_days) & later)
-        yield queue[np.stack([turns[turn], partner], axis=-1)]
+    epoch = tracklets.epoch[queue]
+    by_date, windows = np.argsort(epoch), _long_gaps(epoch[:count], np.sort(epoch), max_gap_days)
+    load = np.cumsum(windows.size.sum(axis=1))
+    for turns in runs(load // PAIRS_AT_ONCE):
+        first, size = windows.first[turns], windows.size[turns]
+        turn = np.repeat(np.arange(count)[turns], size.sum(axis=1))
+        partner = by_date[ranges(first.ravel(), size.ravel())]
+        yield queue[np.column_stack([turn, partner])[turn < partner]]
 
 
 def long_partners(epoch: Float[np.ndarray, "n"], max_gap_days: float) -> Int[np.ndarray, "n"]:
-    """How many of these epochs lie a long gap from each one, before or after it."""
-    ordered = np.sort(epoch)
-    outer, inner = (
-        np.searchsorted(ordered, epoch + gap, "right") - np.searchsorted(ordered, epoch - gap)
-        for gap in (max_gap_days, SHORT_GAP_DAYS)
-    )
-    return np.maximum(outer - inner, 0)
+    """How many of these epochs lie a long gap from each one."""
+    return np.asarray(_long_gaps(epoch, np.sort(epoch), max_gap_days).size.sum(axis=1))

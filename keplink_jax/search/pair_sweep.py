@@ -63,7 +63,7 @@ class PairSweep:
         self.monitor.passed("pair orbits", new.ends)
         # A pair orbit serves both its ends, so a reversed copy waits for the other's turn. Among
         # too many pairs those would fill the memory.
-        few = self.name == "days" or self.budget.long_pairs <= thresholds.EVERY_PAIR_UP_TO
+        few = self.name == "days" or not self.budget.crowded
         orbits = PairOrbits.concatenate([progress.waiting, new, *[new.reversed()] * few])
         alive, due = findings.active[orbits.ends].all(axis=1), np.isin(orbits.first, queue[:count])
         progress.waiting = orbits[alive & ~due]

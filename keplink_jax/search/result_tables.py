@@ -32,7 +32,7 @@ def _mpc_rules(
     given = details_of(tracklets.stated).records.ready_covariance[tracklets.first_row]
     ready_made = np.array([covariance is not None for covariance in given])
     rules = np.full(len(settled), "", object)
-    for k, (linkage, note) in enumerate(settled):
+    for k, (linkage, note, _) in enumerate(settled):
         own, row = list(linkage.members), {name: column[k] for name, column in columns.items()}
         if ready_made[own].any():
             doubt = "made from attributables, not observations"
@@ -53,7 +53,7 @@ def _linkage_columns(
         "rms_arcsec": np.array([orbit.rms_arcsec for orbit in orbits]),
         **describe_orbits(*stack_orbits(orbits)),
         "n_rejected": np.array([orbit.rejected.sum() for orbit in orbits], np.int64),
-        "log_odds": np.array([item.linkage.weakest for item in settled]),
+        "log_odds": np.array([item.log_odds for item in settled]),
         "note": notes,
     }
     rules = _mpc_rules(tracklets, settled, columns)

@@ -16,7 +16,7 @@ from keplink_jax.search import thresholds
 from keplink_jax.search.attribution import AnchoredOrbits, Forecaster, Matches
 from keplink_jax.tracklets.table import TrackletTable
 
-_ITERATIONS = 6  # a seed starts from an orbit that all but one of its members fit already
+SEED_ITERATIONS = 6  # a seed starts from an orbit that all but one of its members fit already
 
 
 @dataclass
@@ -59,7 +59,12 @@ def distance_at_anchor(
     return np.asarray(light_path(State.of(state), observer, Order.FIRST).offset.norm())
 
 
-def weigh_seeds(tracklets: TrackletTable, starts: Starts, log_density: np.ndarray) -> Seeds:
+def weigh_seeds(
+    tracklets: TrackletTable,
+    starts: Starts,
+    log_density: np.ndarray,
+    iterations: int = SEED_ITERATIONS,
+) -> Seeds:
     """Those that fit, best first.
 
     Their odds compare the density of the members after the anchor if they are its object
@@ -68,7 +73,7 @@ def weigh_seeds(tracklets: TrackletTable, starts: Starts, log_density: np.ndarra
     size = starts.members.shape[1]
     if not len(starts):
         return Seeds.none(size)
-    fit = fit_two_body(tracklets, starts, iterations=_ITERATIONS)
+    fit = fit_two_body(tracklets, starts, iterations=iterations)
     chance = log_density[np.delete(starts.members, ANCHOR, axis=1)].sum(axis=1)
     seeds = Seeds(
         members=starts.members,

@@ -14,7 +14,8 @@ from keplink_jax.kernels.dynamics.state import VELOCITY
 from keplink_jax.runtime.rows import Rows
 from keplink_jax.search.linkage import Linkage
 from keplink_jax.search.seeds import Seeds, distance_at_anchor
-from keplink_jax.search.thresholds import ARC_ODDS, SETTLED_ARC_DAYS
+from keplink_jax.search.thresholds import ARC_ODDS, NEARBY_DAYS, SETTLED_ARC_DAYS
+from keplink_jax.tracklets.motion import SHORT_GAP_DAYS
 from keplink_jax.tracklets.table import TrackletTable
 
 HEAD, SECOND, THIRD = _SLOTS = range(3)
@@ -84,6 +85,16 @@ def _claim(groups: Sequence[Sequence[int]], free: Bool[np.ndarray, "tracklets"])
     return claimed
 
 
+def worth_indexing(size: Int[np.ndarray, "n"], *, span_days: float) -> Bool[np.ndarray, "n"]:
+    """Whether a survey is long enough for arcs of these sizes to gain by the index.
+
+    A forecast has already followed three nights through their season. So within one, a new linkage
+    has no arc of more than two nights, and takes two long gaps if it has a lone tracklet.
+    """
+    shortest = np.select([size == 1, size == 2], [2 * SHORT_GAP_DAYS, SHORT_GAP_DAYS], NEARBY_DAYS)
+    return span_days > shortest
+
+
 def queue_of_arcs(
     tracklets: TrackletTable,
     order: Int[np.ndarray, "n"],
@@ -107,4 +118,5 @@ def queue_of_arcs(
         likely = likely[np.argsort(-likely.odds, kind="stable")]
         parts.append(likely[np.array(_claim(likely.members.tolist(), free), int)])
     queue = ShortArcs.concatenate([*parts, ShortArcs.lone(np.flatnonzero(free))])
+    queue = queue[worth_indexing(queue.size, span_days=np.ptp(tracklets.epoch))]
     return queue[np.lexsort((place[queue.head], -queue.size))]

@@ -13,6 +13,7 @@ from keplink_jax.orbits.pairs import PairOrbits
 from keplink_jax.search.budget import Budget
 from keplink_jax.search.findings import Findings
 from keplink_jax.search.index_sweep import IndexSweep
+from keplink_jax.search.pair_choice import by_season
 from keplink_jax.search.pair_sweep import PairSweep
 from keplink_jax.search.progress import SWEEPS, Progress
 from keplink_jax.search.settings import Settings
@@ -31,17 +32,24 @@ def run_sweeps(
     order = order[eligible[order]]
     while progress.sweep < len(SWEEPS):
         findings.begin_sweep(eligible)
-        if budget.indexed and SWEEPS[progress.sweep] == "years":
-            blocks = _indexed_blocks(findings, order, settings)
+        pair_sweep = PairSweep(findings, settings=settings, budget=budget)
+        if SWEEPS[progress.sweep] == "years" and not budget.long_pairs:
+            blocks: Iterator[None] = iter(())
+        elif not budget.indexed:
+            blocks = pair_sweep.blocks(order)
+        elif SWEEPS[progress.sweep] == "days":
+            blocks = pair_sweep.blocks(by_season(tracklets, order))
         else:
-            blocks = PairSweep(findings, settings=settings, budget=budget).blocks(order)
+            blocks = _indexed_blocks(findings, order, settings, budget)
         for _ in blocks:
             save(progress)
         progress.sweep, progress.done = progress.sweep + 1, 0
         progress.waiting = PairOrbits.none()
 
 
-def _indexed_blocks(findings: Findings, order: np.ndarray, settings: Settings) -> Iterator[None]:
+def _indexed_blocks(
+    findings: Findings, order: np.ndarray, settings: Settings, budget: Budget
+) -> Iterator[None]:
     progress = findings.progress
     if progress.done == 0:
         progress.arcs = queue_of_arcs(
@@ -52,4 +60,4 @@ def _indexed_blocks(findings: Findings, order: np.ndarray, settings: Settings) -
             pairs=progress.arcs,
         )
     if len(progress.arcs) > 1:
-        yield from IndexSweep(findings, settings=settings).blocks()
+        yield from IndexSweep(findings, settings=settings, budget=budget).blocks()

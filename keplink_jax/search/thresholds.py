@@ -13,15 +13,8 @@ PARTNER_SHARE = 0.005
 # A lone tracklet gets at most so many. It needs two true ones, so more would buy less than for an
 # arc of several nights; and their cost stays linear in the tracklets.
 LONE_PARTNERS = 200
-
-# --- With the index
-# For each night after the first. Tracklets above these odds are from then on one arc.
-ARC_ODDS = 2.0
-CROWDED_PROPOSALS = 24
-LOOKUPS_PER_ANCHOR = (2, 10)
-CROWDED_MATCH_ODDS = -16.0
-JOINED_ARCS_ODDS = 3.0
-CROWDED_CANDIDATE_ODDS = 8.0
+# Smaller inputs get more, up to so many pairs in all, which take as long as EVERY_PAIR_UP_TO.
+FEWEST_CHOSEN = 10_000_000
 
 # --- Pairs
 # 2 dof, loses 3e-4. Tighter than the verdict on a user's pair: an object has other pairs, and the
@@ -108,3 +101,35 @@ RETIRE_ODDS = 8.0
 SETTLED_ARC_DAYS = 200.0
 # By which a linkage must outbid another for a tracklet: seven to one.
 CLEAR_LEAD_ODDS = 2.0
+
+# --- With the index, where ranks decide: a true seed's odds fall as the crowd grows
+# For each night after the first. Tracklets above these odds are from then on one arc.
+ARC_ODDS = 2.0
+# A lone anchor compares its likeliest pair orbits, and fits the likeliest triplets that agree.
+# Twice as many of either find under 1% more objects.
+CROWDED_ORBITS, CROWDED_PROPOSALS = 64, 24
+# Waves of an anchor's triplets that look for a fourth tracklet. An arc's triplets have passed no
+# test of agreement, so the true one can be far down its list.
+LOOKUPS_PER_ARC, LOOKUPS_PER_LONE = (2, 10, 48), (4,)
+# A conic's allowance for the planets costs it about 10 that the n-body fit wins back. Seeds below
+# these would still be far from confirmation.
+CROWDED_SEED_ODDS = {3: -15.0, 4: -7.0}
+# By which a quadruplet's odds can exceed the sum of its triplet's and its match's.
+MATCH_SLACK_ODDS = 4.0
+# For each detection, after the first and the second step of an n-body fit that rejects none. Good
+# fits stay under 1,300 and 12; of chance's seeds, one in 16 passes both.
+HOPELESS_CHI2 = (3000.0, 100.0)
+# Growth costs as much as 50 such steps, and half of chance's good fits are weaker than this.
+WORTH_GROWING_ODDS = -3.0
+# A conic through three nights is kept for a candidate only with these odds; chance makes thousands
+# of weaker ones.
+CROWDED_CANDIDATE_ODDS = 8.0
+
+# --- Chance, as measured in crowds with known truth (benchmarks/scale.py)
+# False linkages thin out as exp(-CHANCE_DECAY odds), about the bar for confirmation.
+CHANCE_DECAY = 0.7
+# Those that miss the bar by less than this are counted, to estimate how many passed it.
+NEAR_MISS_ODDS = 2.0
+# Among so many tracklets, about two false linkages have seasons that pass the bar. The odds of the
+# seasons fall by DISCOUNT for each e-fold more, which holds that number.
+UNDISCOUNTED_TRACKLETS, DISCOUNT = 100_000, 1.5

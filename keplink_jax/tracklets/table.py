@@ -30,6 +30,7 @@ _RATE_SIGMAS, _SPEED_SLACK = 3, 0.05
 # enough to follow a survey's footprint, and enough for an error of about one half.
 _SKY_NEIGHBOURS, _RATE_NEIGHBOURS = 40, 4
 _LEAST_SKY_RADIUS, _LEAST_SPEED = 1e-3, 1e-4  # rad and rad/day; these keep a density finite
+_DENSITIES_AT_ONCE = 1 << 14  # bounds the memory for their neighbours
 
 
 def pack_attributables(att: Attributable, sun: Float[np.ndarray, "n 6"]) -> np.ndarray:
@@ -117,9 +118,12 @@ class TrackletTable:
         if count < _RATE_NEIGHBOURS:  # too few to tell: spread them over the whole sky
             volume = 4 * np.pi * np.pi * (self.speed**2 + _LEAST_SPEED**2)
             return np.log(max(len(moving), 1) / volume)
-        # The nearest of all is the tracklet itself.
-        apart, near = KDTree(self.sight[moving]).query(self.sight, np.arange(2, count + 2))
-        unlike = np.sort(length(self.rate[moving[near]] - self.rate[:, None]), axis=1)
-        r_squared = apart.max(axis=1) ** 2 + _LEAST_SKY_RADIUS**2
-        s_squared = unlike[:, _RATE_NEIGHBOURS - 1] ** 2 + self.rate_sigma**2
-        return np.log(_RATE_NEIGHBOURS / (np.pi**2 * r_squared * s_squared))
+        tree, log_density = KDTree(self.sight[moving]), np.zeros(len(self))
+        for rows in np.array_split(np.arange(len(self)), len(self) // _DENSITIES_AT_ONCE + 1):
+            # The nearest of all is the tracklet itself.
+            apart, near = tree.query(self.sight[rows], np.arange(2, count + 2))
+            unlike = np.sort(length(self.rate[moving[near]] - self.rate[rows, None]), axis=1)
+            r_squared = apart.max(axis=1) ** 2 + _LEAST_SKY_RADIUS**2
+            s_squared = unlike[:, _RATE_NEIGHBOURS - 1] ** 2 + self.rate_sigma[rows] ** 2
+            log_density[rows] = np.log(_RATE_NEIGHBOURS / (np.pi**2 * r_squared * s_squared))
+        return log_density

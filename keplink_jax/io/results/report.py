@@ -45,6 +45,8 @@ def render_report(linkages: pa.Table, residuals: pa.Table, record: dict[str, Any
         "linkages": _columns(linkages, (*_LINKAGE, *ELEMENTS, "x_au", "y_au")),
         "residuals": _columns(residuals, _RESIDUAL),
         "counts": record["counts"],
+        "false": record.get("expected_false_linkages"),
+        "finished": record.get("finished", True),
         "inputs": [source["name"] for source in record["inputs"]],
     }
     # With no "<" left, no name can close the script element. The page only ever sets textContent.

@@ -54,8 +54,8 @@ class Cloud(NamedTuple):
 
 
 class _Dice(NamedTuple):
-    radial: Lanes  # uniform in 0 to 1
-    noise: list[Lanes]  # two, normal
+    radial: AnyArray  # uniform in 0 to 1
+    noise: list[AnyArray]  # two, normal
 
 
 def even_points(count: int, dimensions: int) -> Float[np.ndarray, "dimensions count"]:
@@ -141,6 +141,6 @@ def draw_cells(*, nudge: Float[Array, ""], cloud: Cloud) -> UInt32[Array, "lanes
     dice, nudges = np.split(even_points(DRAWS, 3 + len(Coordinates._fields)), [3])
     state, weight = _orbit(cloud, log_rho, _dice(dice))
     weight = stored(weight / own)
-    at = stored(coordinates_of(state, cloud.time[:, None]))
+    at = stored(coordinates_of(state, jnp.asarray(cloud.time)[:, None]))
     cell = stored(cell_of(at, [nudge * ndtri(uniform) for uniform in nudges]))
     return merged(cell, weight / weight.sum(axis=1, keepdims=True))

@@ -35,7 +35,7 @@ _ROW_BITS = 12  # of a score's 32, which hold its place in the bucket instead
 
 # An orbit asks in its own cell and those next to it: so many draws, moved by this share of a cell.
 _ORBIT_DRAWS, _ORBIT_NUDGE = 32, 0.35
-_PLACES_PER_ORBIT = 16
+_PLACES_PER_ORBIT = 32
 _KEPLER_ITERATIONS = 3  # enough for a tenth of the errors below
 # About how far an orbit through three tracklets is out at another apparition: along its path and
 # across it as shares of the distance from the Sun, and as a share of its velocity.
@@ -46,18 +46,18 @@ _MOST_MISS = 32.0  # in squares of those; K4 judges what is left
 class Tally(NamedTuple):
     """By cell, with one more for the blanks."""
 
-    count: UInt32[AnyArray, "cells"]
-    weight: Float[AnyArray, "cells"]
+    size: UInt32[Array, "cells"]
+    weight: Float[Array, "cells"]
 
 
 class Filing(NamedTuple):
-    ends: UInt32[AnyArray, "cells"]  # of each cell's entries so far
-    entries: UInt32[AnyArray, "room"]  # words that name an arc; a last run is left spare
+    ends: UInt32[Array, "cells"]  # of each cell's entries so far
+    entries: UInt32[Array, "room"]  # words that name an arc; a last run is left spare
 
 
 class Index(NamedTuple):
     filed: Filing
-    weight: Float[AnyArray, "cells"]  # of all its entries
+    weight: Float[Array, "cells"]  # of all its entries
 
 
 class Sightings(NamedTuple):
@@ -88,8 +88,8 @@ _SIGHTINGS = jax.tree.structure(Sightings._make([0, *[Vec._make(range(3))] * 4, 
 
 def tally_cells(*, held: Tally, words: UInt32[Array, "lanes draws"]) -> Tally:
     cell, weight = stored((cells.number_in(words), cells.weight_in(words)))
-    count = held.count.at[cell].add(stored((weight > 0).astype(jnp.uint32)))
-    return Tally(count, held.weight.at[cell].add(weight))
+    size = held.size.at[cell].add(stored((weight > 0).astype(jnp.uint32)))
+    return Tally(size, held.weight.at[cell].add(weight))
 
 
 def file_cells(
@@ -158,10 +158,11 @@ def likeliest_partners(
         times: Padded to whole rows of buckets.
         gaps: The least and the most time between partners.
     """
-    (lanes, draws), arcs, buckets = asking.words.shape, len(times), BUCKETS_PER_PLACE * places
-    cell = stored(cells.number_in(asking.words).ravel())
+    words, own_arc, quota = map(jnp.asarray, asking)
+    (lanes, draws), arcs, buckets = words.shape, len(times), BUCKETS_PER_PLACE * places
+    cell = stored(cells.number_in(words).ravel())
     crowding = stored(index.weight[cell]) + _LEAST_CELL_WEIGHT
-    share = stored(cells.weight_in(asking.words).ravel() / crowding)
+    share = stored(cells.weight_in(words).ravel() / crowding)
 
     def add(scores: Array, runs: _Runs) -> Array:
         own, lane = stored((share[runs.asked], runs.asked // draws))
@@ -170,26 +171,27 @@ def likeliest_partners(
         return scores.at[stored(place)].add(stored(gain), mode="promise_in_bounds")
 
     scores = _over_entries(index.filed, cell, add, jnp.zeros(lanes * arcs, jnp.float32))
-    scores, own_time = scores.reshape(lanes, arcs), times[asking.arc]
+    scores, own_time = scores.reshape(lanes, arcs), times[own_arc]
 
     def best_so_far(row: Array, best: Array) -> Array:
         first, (shortest, longest) = row * buckets, gaps
         gap = jnp.abs(jax.lax.dynamic_slice_in_dim(times, first, buckets) - own_time[:, None])
-        later = first + jnp.arange(buckets, dtype=jnp.int32) > asking.arc[:, None]
+        later = first + jnp.arange(buckets, dtype=jnp.int32) > own_arc[:, None]
         # Positive floats are in the same order as their bits.
         bits = jax.lax.dynamic_slice_in_dim(scores, first, buckets, axis=1).view(jnp.int32)
         key = bits >> _ROW_BITS << _ROW_BITS | row
         return jnp.maximum(best, jnp.where(later & (gap > shortest) & (gap <= longest), key, 0))
 
     none = jnp.zeros((lanes, buckets), jnp.int32)
-    best = jax.lax.fori_loop(jnp.int32(0), jnp.int32(arcs // buckets), best_so_far, none)
+    first_row = own_arc.min() // buckets
+    best = jax.lax.fori_loop(first_row, jnp.int32(arcs // buckets), best_so_far, none)
     arc = (best & (1 << _ROW_BITS) - 1) * buckets + jnp.arange(buckets, dtype=jnp.int32)
 
     def listed(chosen: Mask, arc: Array) -> Array:
         kept = survivors(chosen.reshape(BUCKETS_PER_PLACE, -1), places)
         return jnp.where(kept.present, arc[kept.indices], NOBODY)
 
-    return jax.vmap(listed)(_highest(best, asking.quota), stored(arc))
+    return jax.vmap(listed)(_highest(best, quota), stored(arc))
 
 
 def _miss(state: State, seen: Sightings) -> Lanes:
@@ -226,7 +228,7 @@ def arcs_near_orbits(
         lane = runs.asked // _ORBIT_DRAWS
         arc = stored(jnp.where(runs.present, cells.number_in(runs.words), 0))
         rows = stored(sightings.at[arc].get(mode="promise_in_bounds"))
-        seen = _SIGHTINGS.unflatten(stored(rows[..., k]) for k in range(rows.shape[-1]))
+        seen = jax.tree.unflatten(_SIGHTINGS, [stored(rows[..., k]) for k in range(rows.shape[-1])])
         own, then = jax.tree.map(lambda x: x[:, None], take((start, time), lane))
         there = kepler_flow(own, seen.time - then, mu=1.0, iterations=_KEPLER_ITERATIONS)
         miss = _miss(stored(there), seen)

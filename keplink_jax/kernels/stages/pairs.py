@@ -31,11 +31,21 @@ from keplink_jax.kernels.numerics.roots import bracketed_roots
 from keplink_jax.kernels.numerics.sums import inner
 from keplink_jax.kernels.stages.tracklet_rows import PackedRows, unpack
 
-# Room in a tile, for each of its lanes: for roots, for fits on time, and for results. Pairs that
-# the index chose nearly fill it, and the driver thins a tile that overflows.
-_ROOTS_PER_LANE, _LANES_PER_RESULT = 3, 2
+_RESULT_ROWS = 8  # of the mask from which results are gathered; see `survivors`
 _TIMED_STEPS = 7  # enough to tell whether a fit will pass the gate
 _ORBITS_PER_SCAN = 2  # a short arc often fits both a near and a far object
+
+
+class Room(NamedTuple):
+    """In a tile, for each of its lanes. The driver thins a tile that overflows."""
+
+    roots: int
+    timed_fits: int
+    results: float
+
+
+# One unrelated pair in a hundred has an orbit, and about half of those that the index chose.
+ROOMS = {"any": Room(2, 1, 1 / 8), "chosen": Room(4, 2, 1.25)}
 
 
 class PairFits(NamedTuple):
@@ -102,18 +112,23 @@ def _could_be_on_time(geometry: Descent[Conic]) -> Bool[Array, "2 roots"]:
 
 
 def solve_conics(
-    *, gate: Float[Array, ""], first: PackedRows, second: PackedRows, live: Bool[Array, "lanes"]
+    *,
+    gate: Float[Array, ""],
+    first: PackedRows,
+    second: PackedRows,
+    live: Bool[Array, "lanes"],
+    kind: str = "any",
 ) -> ConicTile:
-    """The orbits with a chi-square below `gate`, for the pairs that are `live`.
+    """Orbits with a chi-square below `gate`, for the pairs that are `live`, of a kind in `ROOMS`.
 
     Three steps, each dearer than the last and taken only by its survivors: Link2's roots, a fit of
     each to the rates, and a fit to the rates and the time of flight.
     """
-    lanes = len(live)
+    lanes, room = len(live), ROOMS[kind]
     tracks = TrackPair(unpack(first).track, unpack(second).track)
     starts = _link2_starts(tracks)
     distances = jax.tree.map(jnp.ravel, (starts.rho, starts.rho_dot))
-    root_room = _ROOTS_PER_LANE * lanes
+    root_room = room.roots * lanes
 
     def fit_rates(slot_and_lane: Array) -> tuple[Lanes, Descent[Conic]]:
         rho, rho_dot = take(distances, slot_and_lane)
@@ -131,12 +146,12 @@ def solve_conics(
         best = fit_timed(take(geometry.unknowns, root), passage, turns=turns, steps=_TIMED_STEPS)
         return lane, _Scored(best.chi2, fly(best.unknowns, passage).orbit)
 
-    on_time = survivors(roots.present & _could_be_on_time(geometry), lanes)
+    on_time = survivors(roots.present & _could_be_on_time(geometry), room.timed_fits * lanes)
     lane, scored = for_survivors(fit_time, on_time)
 
     nearest = jnp.minimum(scored.orbit.rho1, scored.orbit.rho2)
     good = on_time.present & (scored.chi2 < gate) & (nearest > thresholds.NEAREST_AU)
-    kept = survivors(good.reshape(_LANES_PER_RESULT, -1), lanes // _LANES_PER_RESULT)
+    kept = survivors(good.reshape(_RESULT_ROWS, -1), int(room.results * lanes))
     own_lane, own_fit = for_survivors(lambda rows: take((lane, scored), rows), kept)
     return ConicTile(
         load=jnp.maximum(jnp.maximum(roots.load, on_time.load), kept.load)[None],
