@@ -32,7 +32,7 @@ for count in map(int, sys.argv[1:] or (1_000_000, 10_000_000)):
     with tempfile.TemporaryDirectory() as scratch:
         write_lines(Path(scratch, "big.obs"), count)
         before = baseline_seconds()
-        seconds, memory = run_measured(
+        seconds, memory, _ = run_measured(
             "attributables", Path(scratch, "big.obs"), "--out", Path(scratch, "out.csv")
         )
     solves = seconds / min(before, baseline_seconds())

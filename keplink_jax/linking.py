@@ -20,6 +20,7 @@ from keplink_jax.search.budget import plan_budget
 from keplink_jax.search.chance import discounted, expected_false
 from keplink_jax.search.checkpoint import Checkpoint, describe_run
 from keplink_jax.search.conflicts import Settled
+from keplink_jax.search.cost import expected_cost
 from keplink_jax.search.earlier_run import earlier_proposals, with_earlier_detections
 from keplink_jax.search.findings import Findings
 from keplink_jax.search.monitor import STAGES, Monitor
@@ -134,11 +135,13 @@ def run_search(
         orbits = final_orbits(tracklets, [item.linkage for item in settled])
         tables = result_tables(tracklets, settled, orbits)
     counts = _counts(observations, settled, monitor, earlier)
+    cost = expected_cost(len(tracklets), budget)
     record = _describe_setup(observations, settings) | {
         "finished": not so_far,
         "pairs_over_long_gaps": {"all": budget.long_pairs, "chosen_by_index": budget.indexed},
         "expected_false_linkages": round(min(expected_false(settled), counts["confirmed"]), 1),
         "counts": counts,
+        "estimate": {"seconds": round(cost.seconds), "peak_gb": round(cost.peak_bytes / 1e9, 1)},
         "seconds": {stage: round(seconds, 3) for stage, seconds in monitor.seconds.items()},
     }
     return LinkResult(**tables._asdict(), record=record, _skipped=tuple(observations.skipped))

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import jax
+import numpy as np
 
 from keplink_jax.benchmark import SLOW_BATCH, baseline_seconds, time_kernels
 from keplink_jax.errors import InputError
@@ -20,28 +21,29 @@ from keplink_jax.errors import InputError
 class Cost(NamedTuple):
     seconds: float
     peak_gb: float
+    longest_silence: float  # s without a line on stderr
 
 
 def run_measured(*arguments: str | Path, environment: Mapping[str, str] | None = None) -> Cost:
     """A keplink command in a process of its own."""
-    with tempfile.TemporaryFile("w+") as messages:
-        start = time.perf_counter()
-        command = [sys.executable, "-m", "keplink_jax", *map(str, arguments)]
-        child = subprocess.Popen(
-            command,
-            stdout=subprocess.DEVNULL,
-            stderr=messages,
-            env={**os.environ, **(environment or {})},
-        )
+    times, message = [time.perf_counter()], ""
+    with subprocess.Popen(
+        [sys.executable, "-m", "keplink_jax", *map(str, arguments)],
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.PIPE,
+        text=True,
+        env={**os.environ, **(environment or {})},
+    ) as child:
+        for line in child.stderr or ():
+            times.append(time.perf_counter())
+            message = line.strip() or message
         _, status, usage = os.wait4(child.pid, 0)
         child.returncode = os.waitstatus_to_exitcode(status)
-        if child.returncode:
-            messages.seek(0)
-            raise InputError(
-                messages.read().strip().rpartition("\n")[2].removeprefix("keplink: error: ")
-            )
+    times.append(time.perf_counter())
+    if child.returncode:
+        raise InputError(message.removeprefix("keplink: error: "))
     peak_bytes = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    return Cost(time.perf_counter() - start, peak_bytes / 1e9)
+    return Cost(times[-1] - times[0], peak_bytes / 1e9, float(np.diff(times).max()))
 
 
 def _whole_runs(files: list[Path], scratch: Path) -> None:
@@ -51,9 +53,9 @@ def _whole_runs(files: list[Path], scratch: Path) -> None:
         )
     for file in files or [scratch / "survey" / "observations.csv"]:
         command = ("link", file, "--out", scratch / "result", "--overwrite")
-        first, _ = run_measured(*command)
+        first = run_measured(*command).seconds
         before = baseline_seconds()
-        seconds, memory = run_measured(*command)
+        seconds, memory, _ = run_measured(*command)
         unit = min(before, baseline_seconds())
         stages = json.loads((scratch / "result" / "run.json").read_bytes())["seconds"]
         print(f"\nlink {file if files else 'on a synthetic survey of 2,000 tracklets'}")

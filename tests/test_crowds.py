@@ -1,0 +1,232 @@
+"""The search when pairs are too many: its budget, the index, and what chance does in a crowd."""
+
+import json
+import math
+import shutil
+import threading
+from collections import Counter
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from oracle import groups
+
+import keplink_jax as kl
+from keplink_jax.cli import progress
+from keplink_jax.runtime import in_place, tiles
+from keplink_jax.search import checkpoint, index_sweep, thresholds
+from keplink_jax.search.arc_table import ArcTable
+from keplink_jax.search.budget import plan_budget
+from keplink_jax.search.chance import discounted, expected_false
+from keplink_jax.search.conflicts import WEAK, Settled
+from keplink_jax.search.index import ArcIndex
+from keplink_jax.search.settings import Settings
+from keplink_jax.search.short_arcs import ShortArcs
+from keplink_jax.simulation.populations import POPULATIONS, Population
+from keplink_jax.tracklets.table import TrackletTable
+
+STORED = Path(__file__).parent / "stored"
+KINDS = ("main-belt", "near-earth", "trojan", "distant", "comet")
+# The budget of a crowd, scaled down to 2,000 tracklets: the index chooses a pair in fifty.
+SMALL_BUDGET = {"EVERY_PAIR_UP_TO": 200_000, "FEWEST_CHOSEN": 40_000}
+
+
+@pytest.fixture(scope="module")
+def crowd():
+    """Twenty objects of each kind, among 1,500 lone tracklets. No prior expects the comets."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setitem(POPULATIONS, "comet", Population(a=(5, 15), e=(0.5, 0.8), tilt_deg=90))
+        return kl.simulate(100, populations=KINDS, unrelated=1500, seed=7)
+
+
+@pytest.fixture(scope="module")
+def table(crowd):
+    return TrackletTable(kl.read_observations(crowd.observations))
+
+
+@pytest.fixture
+def small_budget(monkeypatch):
+    for name, value in SMALL_BUDGET.items():
+        monkeypatch.setattr(thresholds, name, value)
+
+
+def kind_of_tracklet(crowd):
+    kinds = {row["object"]: row["population"] for row in crowd.orbits.to_pylist()}
+    return {row["tracklet"]: kinds.get(row["object"]) for row in crowd.truth.to_pylist()}
+
+
+def test_a_budget_covers_small_inputs_and_scales_with_the_effort(table, monkeypatch):
+    apart = np.abs(table.epoch[:, None] - table.epoch) > 16
+    small = plan_budget(table, Settings())
+    assert (small.pairs, small.indexed) == (apart.sum() // 2, False)
+    for name, value in SMALL_BUDGET.items():
+        monkeypatch.setattr(thresholds, name, value)
+    once, thrice = (plan_budget(table, Settings(effort=effort)) for effort in (1, 3))
+    assert once.indexed and once.pairs == pytest.approx(40_000, rel=0.05)
+    assert thrice.pairs == pytest.approx(3 * once.pairs, rel=0.05)
+    for settings in (Settings(exhaustive=True), Settings(effort=100)):
+        assert plan_budget(table, settings) == small
+
+
+@pytest.mark.parametrize("effort", ["0", "-1", "nan", "inf"])
+def test_an_effort_must_be_a_positive_number(effort, keplink):
+    refusal = keplink("link", STORED / "v1" / "observations.csv", f"--effort={effort}", code=2)
+    assert "--effort must be a positive number" in refusal.err
+
+
+@pytest.mark.parametrize("max_gap_days", [math.inf, 700])
+def test_the_index_keeps_most_true_pairs_of_every_kind_among_few(crowd, table, max_gap_days):
+    everyone, quota = np.arange(len(table)), 20
+    index = ArcIndex(ArcTable(table, ShortArcs.lone(everyone)), lambda done, total: None)
+    first, second = index.partners(
+        everyone, np.full(len(table), quota), max_gap_days=max_gap_days
+    ).T
+    gap = np.abs(table.epoch[:, None] - table.epoch)
+    allowed = np.triu((gap > 16) & (gap <= max_gap_days))
+    chosen = np.zeros_like(allowed)
+    chosen[first, second] = True
+    assert chosen.sum() == len(first) and chosen.sum(axis=1).max() == quota
+    assert not (chosen & ~allowed).any()
+
+    objects = {row["tracklet"]: row["object"] for row in crowd.truth.to_pylist()}
+    names, kinds = table.stated.tracklets[table.source], kind_of_tracklet(crowd)
+    owner, kind = (np.array([own[name] for name in names]) for own in (objects, kinds))
+    true = allowed & (owner[:, None] == owner)
+    kept = {name: chosen[true & (kind == name)].mean() for name in KINDS}
+    print(kept)
+    assert min(kept.values()) > 0.6, kept
+
+
+def test_a_crowd_is_linked_from_a_few_of_its_pairs(crowd, small_budget, tmp_path):
+    result = kl.link(crowd.observations)
+    record, kinds = result.record, kind_of_tracklet(crowd)
+    assert record["pairs_over_long_gaps"]["chosen_by_index"]
+    assert record["counts"]["pairs solved"] < 0.03 * record["pairs_over_long_gaps"]["all"]
+    assert kl.score(result, crowd.truth).impure == 0
+    found = Counter(kinds[min(members)] for members in groups(result))
+    print(found)
+    assert min(found[kind] for kind in KINDS) >= 16, found
+    result.write(tmp_path)
+    expected = json.loads((tmp_path / "run.json").read_text())["expected_false_linkages"]
+    assert 0 < expected < 1
+    assert f'"expected_false_linkages":{expected}' in (tmp_path / "report.html").read_text()
+
+
+def test_arcs_of_several_nights_are_joined_across_years(survey, result):
+    indexed = kl.link(survey.observations, effort=2e-4)
+    assert indexed.record["pairs_over_long_gaps"]["chosen_by_index"]
+    assert groups(indexed) == groups(result)
+
+
+def test_an_indexed_run_can_be_looked_at_and_resumes_to_the_same_result(
+    crowd, small_budget, keplink, tmp_path, monkeypatch
+):
+    crowd.write(tmp_path)
+    monkeypatch.setattr(index_sweep, "_MOST_ANCHORS", 100)
+    command = ("link", tmp_path / "observations.csv", "--out", tmp_path / "out")
+    look = (*command, "--so-far", tmp_path / "look")
+    assert "no checkpoint" in keplink(*look, code=2).err
+    assert "folder of its own" in keplink(*command, "--so-far", tmp_path / "out", code=2).err
+    keplink(*command[:-1], tmp_path / "whole")
+    offer = checkpoint.Checkpoint.offer
+
+    def interrupt(self, progress):
+        offer(self, progress)
+        if progress.sweep:
+            raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(checkpoint.Checkpoint, "offer", interrupt)
+        keplink(*command, code=130)
+    saved = (tmp_path / "out" / "checkpoint.npz").read_bytes()
+    assert "results so far" in keplink(*look).out
+    assert (tmp_path / "out" / "checkpoint.npz").read_bytes() == saved
+    early, whole = (kl.read_result(tmp_path / name) for name in ("look", "whole"))
+    assert (early.record["finished"], whole.record["finished"]) == (False, True)
+    assert set() < groups(early) < groups(whole)
+
+    assert "other effort" in keplink(*command, "--effort", 2, code=2).err
+    assert "resuming" in keplink(*command).err
+    for name in ("linkages.csv", "members.csv"):
+        assert (tmp_path / "out" / name).read_bytes() == (tmp_path / "whole" / name).read_bytes()
+
+
+@pytest.mark.parametrize("name", ["v1", "v1_midway"])
+def test_a_checkpoint_from_before_the_index_keeps_its_linkages(name, tmp_path, monkeypatch):
+    path = Path(shutil.copy(STORED / name / "checkpoint.npz", tmp_path))
+    with np.load(path) as archive:
+        saved = len(archive["linkages.odds"])
+    # With no search, whatever is in the result came from the checkpoint.
+    with monkeypatch.context() as patch:
+        patch.setattr("keplink_jax.linking.run_sweeps", lambda *_, **__: None)
+        kept = kl.link(STORED / name / "observations.csv", checkpoint=path, effort=1e-5)
+    assert kept.record["pairs_over_long_gaps"]["chosen_by_index"]
+    print(saved, len(groups(kept)), len(groups(kl.read_result(STORED / name))))
+    assert groups(kept) and groups(kept) <= groups(kl.read_result(STORED / name))
+    resumed = kl.link(STORED / name / "observations.csv", checkpoint=path, effort=1e-5)
+    assert groups(kept) <= groups(resumed)
+
+
+def test_the_index_exports_for_cuda_and_tpu_without_callbacks(survey, monkeypatch):
+    calls, run, change = {}, tiles.Tiled._run, in_place.InPlace.__call__
+
+    def note(kernel, arguments):
+        shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), arguments)
+        calls.setdefault(kernel.function.__name__, (kernel, shapes))
+
+    def noted_run(self, arguments):
+        note(self.kernel, arguments)
+        return run(self, arguments)
+
+    def noted_change(self, **arguments):
+        note(self.kernel, arguments)
+        return change(self, **arguments)
+
+    monkeypatch.setattr(tiles.Tiled, "_run", noted_run)
+    monkeypatch.setattr(in_place.InPlace, "__call__", noted_change)
+    kl.link(survey.observations, effort=2e-4)
+    for name in ("draw_cells", "tally_cells", "file_cells", "likeliest_partners", "arcs_near_orbits"):
+        kernel, shapes = calls[name]
+        exported = jax.export.export(jax.jit(kernel.__call__), platforms=("cuda", "tpu"))(**shapes)
+        assert "custom_call" not in exported.mlir_module(), name
+
+
+def test_the_estimate_of_false_linkages_counts_chances_tail():
+    odds = np.random.default_rng(0).exponential(1 / thresholds.CHANCE_DECAY, 20_000)
+    chance = [Settled(None, note=WEAK * bool(own < 5), log_odds=own) for own in odds]
+    sure = [Settled(None, note="", log_odds=20.0)] * 1000
+    three_nights = [Settled(None, note="three nights", log_odds=4.0)] * 1000
+    estimate = expected_false(chance + sure + three_nights)
+    assert estimate == pytest.approx((odds >= 5).sum(), rel=0.15)
+
+
+def test_a_larger_crowd_asks_more_of_a_linkage_across_seasons(survey, small_budget, monkeypatch):
+    monkeypatch.setattr(thresholds, "EVERY_PAIR_UP_TO", 0)
+    seen = []
+    monkeypatch.setattr(
+        "keplink_jax.linking.discounted", lambda *given: seen.append(given) or discounted(*given)
+    )
+    confirmed = len(groups(kl.link(survey.observations, exhaustive=True)))
+    ((tracklets, settled),) = seen
+    assert confirmed == sum(not item.note for item in settled) > 30
+    monkeypatch.setattr(thresholds, "UNDISCOUNTED_TRACKLETS", 1e-100)
+    for item in discounted(tracklets, settled):
+        assert np.diff(tracklets.epoch[list(item.linkage.members)]).max() <= 100
+
+
+def test_a_log_shows_progress_while_one_step_lasts(capsys, monkeypatch):
+    monkeypatch.setattr(progress, "_LOG_INTERVAL_S", 0.01)
+    lines, repeated = [], threading.Event()
+
+    def write(line):
+        lines.append(line)
+        if line.endswith("growth"):
+            repeated.set()
+
+    monkeypatch.setattr(progress, "warn", write)
+    with progress.progress_bars() as bars:
+        bars.update("linking", 1, 4)
+        bars.remark("growth")
+        assert repeated.wait(timeout=60)
+    assert lines[-1].startswith("linking") and "25.0%" in lines[-1]
