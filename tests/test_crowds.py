@@ -94,8 +94,7 @@ def test_the_index_keeps_most_true_pairs_of_every_kind_among_few(crowd, table, m
     owner, kind = (np.array([own[name] for name in names]) for own in (objects, kinds))
     true = allowed & (owner[:, None] == owner)
     kept = {name: chosen[true & (kind == name)].mean() for name in KINDS}
-    print(kept)
-    assert min(kept.values()) > 0.6, kept
+    assert min(kept.values()) > 0.7, kept
 
 
 def test_a_crowd_is_linked_from_a_few_of_its_pairs(crowd, small_budget, tmp_path):
@@ -105,12 +104,11 @@ def test_a_crowd_is_linked_from_a_few_of_its_pairs(crowd, small_budget, tmp_path
     assert record["counts"]["pairs solved"] < 0.03 * record["pairs_over_long_gaps"]["all"]
     assert kl.score(result, crowd.truth).impure == 0
     found = Counter(kinds[min(members)] for members in groups(result))
-    print(found)
-    assert min(found[kind] for kind in KINDS) >= 16, found
+    assert min(found[kind] for kind in KINDS) >= 18, found
     result.write(tmp_path)
     expected = json.loads((tmp_path / "run.json").read_text())["expected_false_linkages"]
     assert 0 < expected < 1
-    assert f'"expected_false_linkages":{expected}' in (tmp_path / "report.html").read_text()
+    assert f'"false":{expected}' in (tmp_path / "report.html").read_text()
 
 
 def test_arcs_of_several_nights_are_joined_across_years(survey, result):
@@ -155,20 +153,17 @@ def test_an_indexed_run_can_be_looked_at_and_resumes_to_the_same_result(
 @pytest.mark.parametrize("name", ["v1", "v1_midway"])
 def test_a_checkpoint_from_before_the_index_keeps_its_linkages(name, tmp_path, monkeypatch):
     path = Path(shutil.copy(STORED / name / "checkpoint.npz", tmp_path))
-    with np.load(path) as archive:
-        saved = len(archive["linkages.odds"])
     # With no search, whatever is in the result came from the checkpoint.
     with monkeypatch.context() as patch:
         patch.setattr("keplink_jax.linking.run_sweeps", lambda *_, **__: None)
-        kept = kl.link(STORED / name / "observations.csv", checkpoint=path, effort=1e-5)
+        kept = kl.link(STORED / name / "observations.csv", checkpoint=path, effort=1e-7)
     assert kept.record["pairs_over_long_gaps"]["chosen_by_index"]
-    print(saved, len(groups(kept)), len(groups(kl.read_result(STORED / name))))
     assert groups(kept) and groups(kept) <= groups(kl.read_result(STORED / name))
-    resumed = kl.link(STORED / name / "observations.csv", checkpoint=path, effort=1e-5)
+    resumed = kl.link(STORED / name / "observations.csv", checkpoint=path, effort=1e-7)
     assert groups(kept) <= groups(resumed)
 
 
-def test_the_index_exports_for_cuda_and_tpu_without_callbacks(survey, monkeypatch):
+def test_the_index_exports_for_cuda_and_tpu_without_callbacks(crowd, small_budget, monkeypatch):
     calls, run, change = {}, tiles.Tiled._run, in_place.InPlace.__call__
 
     def note(kernel, arguments):
@@ -185,8 +180,9 @@ def test_the_index_exports_for_cuda_and_tpu_without_callbacks(survey, monkeypatc
 
     monkeypatch.setattr(tiles.Tiled, "_run", noted_run)
     monkeypatch.setattr(in_place.InPlace, "__call__", noted_change)
-    kl.link(survey.observations, effort=2e-4)
-    for name in ("draw_cells", "tally_cells", "file_cells", "likeliest_partners", "arcs_near_orbits"):
+    kl.link(crowd.observations, effort=0.1)
+    filing = ("draw_cells", "tally_cells", "file_cells")
+    for name in (*filing, "likeliest_partners", "arcs_near_orbits"):
         kernel, shapes = calls[name]
         exported = jax.export.export(jax.jit(kernel.__call__), platforms=("cuda", "tpu"))(**shapes)
         assert "custom_call" not in exported.mlir_module(), name

@@ -26,6 +26,9 @@ _ARCS_AT_ONCE = 1 << 15  # bounds the memory for their fits
 # Of 1 / rho, and of the circular speed. An arc that is surer could slip between the draws.
 _LEAST_DISTANCE_SIGMA, _LEAST_SPEED_SIGMA = 0.03, 0.05
 _RATE_MARGIN = 1.5  # on the sigmas of an arc's rate, which a linear covariance understates
+# au/day by which the planets may change a velocity over years: a thousandth of it. An arc's rate
+# is sharp enough to show that, and without this Link2 loses one true pair of arcs in twelve.
+_PLANETS_KICK = 2e-5
 
 
 class _Gaussians(NamedTuple):
@@ -109,10 +112,9 @@ class ArcTable:
         angles, covariance = np.array(own.angles), np.array(own.covariance)
         scale = np.column_stack([1 / np.cos(angles[:, DEC]), np.ones(len(head))])
         factor = _RATE_MARGIN * scale[..., None] * fits.lower[:, _SKY]
-        angles[:, _RATES], covariance[:, _RATES, _RATES] = (
-            scale * fits.mean[:, _SKY],
-            factor @ factor.mT,
-        )
+        kick = _PLANETS_KICK * fits.mean[:, :1, None] * scale[..., None] * np.eye(2)
+        angles[:, _RATES] = scale * fits.mean[:, _SKY]
+        covariance[:, _RATES, _RATES] = factor @ factor.mT + kick**2
         sharper = replace(own, angles=angles, covariance=covariance)
         return pack_attributables(sharper, self.tracklets.sun[head])
 

@@ -115,7 +115,9 @@ class IndexSweep:
         return agreeing_pairs(self.tracklets, estimates[best], most=most, by_odds=True)
 
     def _fit(self, starts: Starts, iterations: int = SEED_ITERATIONS) -> Seeds:
-        seeds = weigh_seeds(self.tracklets, starts, self.table.log_density, iterations)
+        arc = self.arc_of[starts.members]
+        pardon = thresholds.TWO_ARCS_PARDON * (arc[:, -1] == arc[:, 1])
+        seeds = weigh_seeds(self.tracklets, starts, self.table.log_density, iterations, pardon)
         return seeds[seeds.odds > thresholds.CROWDED_SEED_ODDS[starts.members.shape[1]]]
 
     def _with_another(self, seeds: Seeds) -> Seeds:

@@ -64,24 +64,28 @@ def weigh_seeds(
     starts: Starts,
     log_density: np.ndarray,
     iterations: int = SEED_ITERATIONS,
+    pardon: Float[np.ndarray, "n"] | float = 0.0,
 ) -> Seeds:
     """Those that fit, best first.
 
     Their odds compare the density of the members after the anchor if they are its object
-    (`arcs.log_evidence`) with `log_density`, that of unrelated tracklets like them.
+    (`arcs.log_evidence`) with `log_density`, that of unrelated tracklets like them. `pardon` is
+    the share of a chi-square's excess over its degrees of freedom that is blamed on the planets.
     """
     size = starts.members.shape[1]
     if not len(starts):
         return Seeds.none(size)
     fit = fit_two_body(tracklets, starts, iterations=iterations)
     chance = log_density[np.delete(starts.members, ANCHOR, axis=1)].sum(axis=1)
+    chi2 = np.asarray(fit.chi2)
+    pardoned = pardon * np.clip(chi2 - (4 * size - 6), 0, np.finfo(float).max)
     seeds = Seeds(
         members=starts.members,
-        odds=np.asarray(fit.log_evidence) - chance,
+        odds=np.asarray(fit.log_evidence) + pardoned / 2 - chance,
         state=np.asarray(fit.state),
         factor=np.asarray(fit.factor),
     )
-    fitting = np.isfinite(seeds.odds) & (np.asarray(fit.chi2) < thresholds.SEED_CHI2[size])
+    fitting = np.isfinite(seeds.odds) & (chi2 - pardoned < thresholds.SEED_CHI2[size])
     return seeds[fitting].distinct()
 
 

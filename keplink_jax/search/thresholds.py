@@ -114,6 +114,9 @@ LOOKUPS_PER_ARC, LOOKUPS_PER_LONE = (2, 10, 48), (4,)
 # A conic's allowance for the planets costs it about 10 that the n-body fit wins back. Seeds below
 # these would still be far from confirmation.
 CROWDED_SEED_ODDS = {3: -15.0, 4: -7.0}
+# Two arcs of several nights each know a velocity so well that the planets show in a conic's
+# chi-square. This share of its excess is not counted, which is to double the errors.
+TWO_ARCS_PARDON = 0.75
 # By which a quadruplet's odds can exceed the sum of its triplet's and its match's.
 MATCH_SLACK_ODDS = 4.0
 # For each detection, after the first and the second step of an n-body fit that rejects none. Good
