@@ -8,6 +8,7 @@ import signal
 import socket
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -129,19 +130,21 @@ def test_ctrl_c_between_blocks_loses_nothing(survey, keplink, tmp_path, monkeypa
     assert resumed.record["counts"] == whole.record["counts"]
 
 
-@pytest.mark.parametrize("name", ["v1", "v1_midway"])
+@pytest.mark.parametrize("name", ["v1", "v1_midway", "v2_indexed"])
 def test_a_stored_checkpoint_resumes_and_a_damaged_one_is_refused(name, solved, tmp_path):
     stored = Path(__file__).parent / "stored" / name
     path = Path(shutil.copy(stored / "checkpoint.npz", tmp_path))
     obs, saved = kl.read_observations(stored / "observations.csv"), pairs_saved(path)
-    resumed, whole = kl.link(obs, checkpoint=path), kl.read_result(stored)
+    whole = kl.read_result(stored)
+    link = partial(kl.link, obs, effort=whole.record["settings"].get("effort", 1.0))
+    resumed = link(checkpoint=path)
     for status in ("confirmed", "candidate"):
         assert groups(resumed, status) == groups(whole, status)
     assert resumed.record["counts"]["pairs solved"] == saved + sum(solved)
-    assert sum(solved) < kl.link(obs).record["counts"]["pairs solved"] / 2
+    assert sum(solved) < link().record["counts"]["pairs solved"] / 2
     path.write_bytes(path.read_bytes()[:-200])
     with pytest.raises(kl.InputError, match="damaged"):
-        kl.link(obs, checkpoint=path)
+        link(checkpoint=path)
 
 
 def test_a_full_disk_leaves_the_earlier_result_whole(result, tmp_path, monkeypatch):
@@ -180,7 +183,8 @@ def test_two_devices_in_one_process(survey, result, tmp_path):
     assert_same_linkages(tmp_path / "out", result)
 
 
-def test_two_processes_on_loopback(survey, result, tmp_path):
+@pytest.mark.parametrize("effort", [1, 2e-4], ids=["every pair", "the index"])
+def test_two_processes_on_loopback(survey, result, tmp_path, effort):
     survey.write(tmp_path)
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -194,6 +198,8 @@ def test_two_processes_on_loopback(survey, result, tmp_path):
         address,
         "--processes",
         2,
+        "--effort",
+        effort,
     )
     finish(*(start(*command, "--process-id", k, XLA_FLAGS=QUICK_TO_COMPILE) for k in range(2)))
     assert_same_linkages(tmp_path / "out", result)
