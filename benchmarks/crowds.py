@@ -11,9 +11,9 @@ import pyarrow.csv
 from common import DATA
 
 import keplink_jax as kl
-from keplink_jax.benchmark import baseline_seconds
 from keplink_jax.cli.benchmark import run_measured
 from keplink_jax.io.lists import read_truth
+from keplink_jax.runtime.baseline import baseline_seconds
 
 CROWD_TOOL = DATA.parent / "tools" / "crowd.py"
 SIMULATED, POPULATIONS = "simulated", ("main-belt", "near-earth", "trojan", "distant")

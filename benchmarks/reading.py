@@ -7,8 +7,8 @@ from pathlib import Path
 import common  # noqa: F401
 import numpy as np
 
-from keplink_jax.benchmark import baseline_seconds
 from keplink_jax.cli.benchmark import run_measured
+from keplink_jax.runtime.baseline import baseline_seconds
 
 
 def write_lines(path, count):

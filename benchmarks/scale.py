@@ -106,6 +106,7 @@ if not CROWD_TOOL.exists():
     print(f"skipped: no {CROWD_TOOL} to make the crowds")
     sys.exit(0)
 folder = Path(sys.argv[1])
+folder.mkdir(parents=True, exist_ok=True)
 every = {*OTHERS}.union(*BY_EFFORT.values(), *BY_SIZE.values())
 wanted = list(map(parse, sys.argv[2:])) or sorted(every, key=lambda case: (case.crowd, case))
 if missing := [case for case in wanted if not (folder / f"{case}.json").exists()]:

@@ -1,4 +1,4 @@
-"""Speed in baseline solves, a unit measured in the same run so that machines compare."""
+"""The speed of each kernel on this machine."""
 
 import time
 from collections.abc import Callable, Iterator
@@ -24,13 +24,13 @@ from keplink_jax.kernels.gronchi.solutions import Solutions
 from keplink_jax.kernels.status import Status
 from keplink_jax.orbits.pairs import conic_orbits
 from keplink_jax.reading import attributables, read_observations
+from keplink_jax.runtime.baseline import best_time
 from keplink_jax.search.thresholds import PAIR_CHI2
 from keplink_jax.simulation.populations import POPULATIONS, draw_elements
 from keplink_jax.simulation.survey import simulate
 from keplink_jax.tracklets.table import TrackletTable
 
 Result = TypeVar("Result")
-BASELINE_MATRICES = 8192  # part of the baseline's definition
 SLOW_BATCH = 256  # for the stages that work on every slot, and cost a hundred times a solution
 _PAIRS_PER_FIT = 64  # an n-body fit costs more still, so its batch is smaller by this
 _SEARCH_BATCHES = 16  # enough tiles to keep every worker busy
@@ -41,23 +41,6 @@ class Timing(NamedTuple):
     seconds: float  # for each item
     first_call: float  # which compiles, or loads from the cache
     remark: str
-
-
-def best_time(function: Callable[[], object], seconds: float) -> float:
-    """The least of the calls in so many seconds: the one that other programs disturbed least."""
-    times: list[float] = []
-    while len(times) < 2 or sum(times) < seconds:
-        start = time.perf_counter()
-        jax.block_until_ready(function())
-        times.append(time.perf_counter() - start)
-    return min(times)
-
-
-def baseline_seconds() -> float:
-    """The time per matrix of numpy.linalg.eigvals on stacked 9 x 9 companion matrices."""
-    companion = np.tile(np.eye(9, k=-1), (BASELINE_MATRICES, 1, 1))
-    companion[:, :, -1] = np.random.default_rng(0).normal(size=(BASELINE_MATRICES, 9))
-    return best_time(lambda: np.linalg.eigvals(companion), seconds=1.5) / BASELINE_MATRICES
 
 
 def share_found(reference: Solutions, tried: Solutions) -> float:

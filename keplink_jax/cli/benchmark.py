@@ -14,8 +14,9 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from keplink_jax.benchmark import SLOW_BATCH, baseline_seconds, time_kernels
+from keplink_jax.benchmark import SLOW_BATCH, time_kernels
 from keplink_jax.errors import InputError
+from keplink_jax.runtime.baseline import baseline_seconds
 
 
 class Cost(NamedTuple):

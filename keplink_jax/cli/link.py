@@ -55,9 +55,8 @@ class Display(Monitor):
         else:
             warn(f"up to {budget.pairs:,} pairs over long gaps")
         seconds, memory = expected_cost(len(tracklets), budget)
-        warn(
-            f"estimated time on two CPU cores: {_duration(seconds)}; memory: {memory / 1e9:.1f} GB"
-        )
+        cost = f"{_duration(seconds)}; memory: {memory / 1e9:.1f} GB"
+        warn(f"estimated time on two CPU cores like these: {cost}")
         narrowing = "--max-gap, --min-distance and --max-distance narrow the search"
         warn(f"  (a first run also compiles; {narrowing})")
         if resumed:
