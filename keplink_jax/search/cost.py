@@ -30,9 +30,8 @@ def _seconds_per_solve() -> float:
 def expected_cost(tracklets: int, budget: Budget) -> Cost:
     solves, memory = _START + _TRACKLET * tracklets, _START_BYTES + _TRACKLET_BYTES * tracklets
     if budget.indexed:
-        solves += (
-            budget.arcs * (_ARC + _ARC_AGAINST_ARC * budget.arcs) + _CHOSEN_PAIR * budget.pairs
-        )
+        solves += budget.arcs * (_ARC + _ARC_AGAINST_ARC * budget.arcs)
+        solves += _CHOSEN_PAIR * budget.pairs
         memory += _INDEX_BYTES + _ARC_BYTES * budget.arcs
     else:
         solves += _PAIR * budget.pairs
