@@ -78,10 +78,9 @@ def test_an_effort_must_be_a_positive_number(effort, keplink):
 @pytest.mark.parametrize("max_gap_days", [math.inf, 700])
 def test_the_index_keeps_most_true_pairs_of_every_kind_among_few(crowd, table, max_gap_days):
     everyone, quota = np.arange(len(table)), 20
-    index = ArcIndex(ArcTable(table, ShortArcs.lone(everyone)), lambda done, total: None)
-    first, second = index.partners(
-        everyone, np.full(len(table), quota), max_gap_days=max_gap_days
-    ).T
+    arcs, quotas = ArcTable(table, ShortArcs.lone(everyone)), np.full(len(table), quota)
+    index = ArcIndex(arcs, lambda done, total: None)
+    first, second = index.partners(arcs, everyone, quotas, max_gap_days=max_gap_days).T
     gap = np.abs(table.epoch[:, None] - table.epoch)
     allowed = np.triu((gap > 16) & (gap <= max_gap_days))
     chosen = np.zeros_like(allowed)

@@ -77,6 +77,17 @@ class PairOrbits(Rows):
         return found[np.append(True, ~same)[: len(found)]]
 
 
+class Ends(NamedTuple):
+    """The tables of packed rows, as in `TrackletTable`, to which a pair's two numbers refer."""
+
+    first: np.ndarray
+    second: np.ndarray
+
+    @classmethod
+    def within(cls, packed: np.ndarray) -> "Ends":
+        return cls(packed, packed)
+
+
 class Scanned(NamedTuple):
     orbits: PairOrbits
     pair: Int[np.ndarray, "n"]  # which of the given pairs each is from
@@ -84,7 +95,7 @@ class Scanned(NamedTuple):
 
 def _solve_tiles(
     kernel: Tiled[ConicTile],
-    packed: np.ndarray,
+    tables: Ends,
     pairs: Int[np.ndarray, "n 2"],
     gate: float,
     thinning: int = 1,
@@ -97,8 +108,8 @@ def _solve_tiles(
     tile, lane = np.divmod(np.arange(tiles * kernel.lanes), kernel.lanes)
     pair = tile * used + lane
     live, pair = (lane < used) & (pair < len(pairs)), np.minimum(pair, len(pairs) - 1)
-    first, second = (Lookup(packed, end[pair]) for end in pairs.T)
-    found = kernel.padded(gate=packed.dtype.type(gate), first=first, second=second, live=live)
+    first, second = map(Lookup, tables, pairs[pair].T)
+    found = kernel.padded(gate=tables.first.dtype.type(gate), first=first, second=second, live=live)
 
     # Several devices may have added tiles of padding.
     room, load = len(found.lane) // len(found.kept), found.load[:tiles]
@@ -110,36 +121,34 @@ def _solve_tiles(
         return orbits
     thinner = thinning * int(np.ceil(_THINNING_MARGIN * load.max()))
     again = _solve_tiles(
-        kernel, packed, pairs[pair[live & crowded[tile]]], gate=gate, thinning=thinner
+        kernel, tables, pairs[pair[live & crowded[tile]]], gate=gate, thinning=thinner
     )
     return PairOrbits.concatenate([orbits, again])
 
 
 def conic_orbits(
-    packed: np.ndarray,
-    pairs: Int[np.ndarray, "n 2"],
-    *,
-    gate: float,
-    float32: bool = False,
-    chosen: bool = False,
+    packed: np.ndarray, pairs: Int[np.ndarray, "n 2"], *, gate: float, float32: bool = False
 ) -> PairOrbits:
     """By Link2 and the two-arc refinement: those with a chi-square below `gate`.
 
-    The pairs are of the rows of `packed`, as in `TrackletTable`. Many of them are expected to
-    pass if the index has `chosen` them.
+    The pairs are of the rows of `packed`, as in `TrackletTable`.
     """
-    kernel = _CHOSEN_CONICS if chosen else CONICS
     if float32:
-        rough = _solve_tiles(kernel, packed.astype(np.float32), pairs, FLOAT32_CHI2)
+        rough = _solve_tiles(CONICS, Ends.within(packed.astype(np.float32)), pairs, FLOAT32_CHI2)
         pairs = np.unique(rough.ends, axis=0)
-    return _solve_tiles(kernel, packed, pairs, gate)
+    return _solve_tiles(CONICS, Ends.within(packed), pairs, gate)
 
 
-def chord_orbits(packed: np.ndarray, pairs: Int[np.ndarray, "n 2"], *, gate: float) -> Scanned:
+def likely_conic_orbits(tables: Ends, pairs: Int[np.ndarray, "n 2"], *, gate: float) -> PairOrbits:
+    """The same for pairs of which many will pass, in the precision of the tables."""
+    return _solve_tiles(_CHOSEN_CONICS, tables, pairs, gate)
+
+
+def chord_orbits(tables: Ends, pairs: Int[np.ndarray, "n 2"], *, gate: float) -> Scanned:
     """The same by the distance scan, for pairs that span a small part of an orbit."""
     if not len(pairs):
         return Scanned(PairOrbits.none(), np.zeros(0, np.int64))
-    first, second = (Lookup(packed, end) for end in pairs.T)
+    first, second = map(Lookup, tables, pairs.T)
     fits = _CHORDS(first=first, second=second)
     pair, slot = np.nonzero(fits.chi2 < gate)
     passed = jax.tree.map(lambda leaf: leaf[pair, slot], fits)

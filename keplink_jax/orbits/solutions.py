@@ -16,7 +16,7 @@ from keplink_jax.kernels.numerics.arrays import AnyArray
 from keplink_jax.kernels.stages.solutions import AllRoots, all_roots, paper_verdict
 from keplink_jax.kernels.status import Status
 from keplink_jax.kernels.thresholds import ACCEPT_CHI2, NEAREST_AU
-from keplink_jax.orbits.pairs import chord_orbits
+from keplink_jax.orbits.pairs import Ends, chord_orbits
 from keplink_jax.orbits.thresholds import SCAN_CHI2, TRIPLET_PRIOR_WEIGHT
 from keplink_jax.orbits.two_body import Starts, fit_two_body
 from keplink_jax.runtime.groups import best_in_group
@@ -155,7 +155,7 @@ def _from_roots(tracklets: TrackletTable, members: np.ndarray, method: str) -> L
 def _from_scan(tracklets: TrackletTable, pairs: Int[np.ndarray, "n 2"]) -> SolutionRows:
     gap = np.ptp(tracklets.epoch[pairs], axis=1)
     asked = np.flatnonzero((gap > 0) & ((gap <= SHORT_GAP_DAYS) | chord_applies(tracklets, pairs)))
-    orbits, pair = chord_orbits(tracklets.packed, pairs[asked], gate=SCAN_CHI2)
+    orbits, pair = chord_orbits(Ends.within(tracklets.packed), pairs[asked], gate=SCAN_CHI2)
     first, rho = orbits.first, orbits.first_rho
     position = tracklets.observer[first] + tracklets.sight[first] * rho[:, None]
     state = np.hstack([position, orbits.first_velocity])

@@ -35,6 +35,7 @@ from keplink_jax.search.thresholds import (
     AGREEMENT_CHI2,
     AXIS_SCATTER,
     ORBITS_PER_ANCHOR,
+    SEASON_DAYS,
     SHEET_THICKNESS,
 )
 from keplink_jax.tracklets.table import TrackletTable
@@ -123,9 +124,11 @@ def _starts(tracklets: TrackletTable, members: np.ndarray, x: Float[np.ndarray, 
 
 
 def best_pairs(tracklets: TrackletTable, estimates: Estimates) -> ShortArcs:
-    """Each anchor with its likeliest partner, if that is likelier than chance."""
-    best = estimates[best_in_group(estimates.anchor, -estimates.odds)]
-    best = best[best.odds > 0]
+    """Each anchor with its likeliest partner of its season, if that is likelier than chance."""
+    gap = np.abs(tracklets.epoch[estimates.partner] - tracklets.epoch[estimates.anchor])
+    odds = estimates.odds + tracklets.season_odds[estimates.anchor]
+    likely = estimates[(gap < SEASON_DAYS) & (odds > 0)]
+    best = likely[best_in_group(likely.anchor, -likely.odds)]
     pairs = _starts(tracklets, np.column_stack([best.anchor, best.partner]), best.x)
     return ShortArcs.of(pairs.members, odds=best.odds, rho=pairs.rho, velocity=pairs.velocity)
 

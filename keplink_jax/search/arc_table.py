@@ -1,6 +1,7 @@
 """What the index and Link2 need to know of each short arc, in the forms that their kernels take."""
 
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -63,12 +64,12 @@ def in_ecliptic(vectors: Float[np.ndarray, "... 3"]) -> Float[np.ndarray, "... 3
 
 
 class ArcTable:
-    """`rows`, `cloud` and `sightings` have one row for each arc."""
+    """`rows`, `single_rows`, `cloud` and `sightings` have one row for each arc."""
 
     def __init__(self, tracklets: TrackletTable, arcs: ShortArcs) -> None:
         self.tracklets, self.arcs, head = tracklets, arcs, arcs.head
         self.epoch = tracklets.epoch[head]
-        self._middle = np.median(self.epoch)
+        self._middle = tracklets.epoch[len(tracklets) // 2]
 
         joined = np.flatnonzero(arcs.size > 1)
         fits = _fit(tracklets, arcs[joined], size=3, iterations=_ITERATIONS)
@@ -76,10 +77,11 @@ class ArcTable:
         sound = np.isfinite(fits.evidence) & (fits.mean[:, 0] > 0) & (spread > 0).all(axis=1)
         # One whose fit fails is known by its head alone.
         joined, fits = joined[sound], _Gaussians._make(field[sound] for field in fits)
-        self.log_density = self._densities(arcs[joined], fits)
+        self._joined, self._evidence = joined, fits.evidence
         self.rows = tracklets.packed[head]
         if len(joined):
             self.rows[joined] = self._sharpened(head[joined], fits)
+        self.single_rows = self.rows.astype(np.float32)
         self.cloud = self._clouds(joined, fits)
         # In the order of `stages.index.Sightings`.
         own = self.cloud
@@ -94,16 +96,19 @@ class ArcTable:
         """As the index counts it."""
         return (GAUSS * (epoch - self._middle)).astype(np.float32)
 
-    def _densities(self, arcs: ShortArcs, whole: _Gaussians) -> Float[np.ndarray, "tracklets"]:
-        """As `TrackletTable.log_density`, but given the members before it in its arc.
+    @cached_property
+    def log_density(self) -> Float[np.ndarray, "tracklets"]:
+        """As `TrackletTable.log_density`, but given the members before it in a sure arc.
 
-        That an arc hangs together is then no evidence for what it is linked to.
+        That such an arc hangs together is then no evidence for what it is linked to.
         """
+        sure = self.arcs[self._joined].sure
+        arcs, whole = self.arcs[self._joined[sure]], self._evidence[sure]
         log_density, three = self.tracklets.log_density.copy(), arcs.size == 3
         first_two = _fit(self.tracklets, arcs[three], size=2, iterations=1).evidence
-        log_density[arcs.members[:, SECOND]] = whole.evidence
+        log_density[arcs.members[:, SECOND]] = whole
         log_density[arcs.members[three, SECOND]] = first_two
-        log_density[arcs.members[three, THIRD]] = whole.evidence[three] - first_two
+        log_density[arcs.members[three, THIRD]] = whole[three] - first_two
         return log_density
 
     def _sharpened(self, head: np.ndarray, fits: _Gaussians) -> np.ndarray:

@@ -1,5 +1,6 @@
-"""How many pairs over long gaps a run solves."""
+"""How many pairs over long gaps a run solves, and which of their seeds it follows."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -39,9 +40,19 @@ def quotas(
     """How many partners the index may give each arc. `joined` ones have several nights."""
     partners = long_partners(epoch, settings.max_gap_days)
     quota = np.minimum(thresholds.PARTNER_SHARE * partners, np.sqrt(partners))
-    quota = np.where(joined, quota, np.minimum(quota, thresholds.LONE_PARTNERS))
+    lone = max(thresholds.LONE_PAIRS / max(len(epoch), 1), thresholds.FEWEST_LONE_PARTNERS)
+    quota = np.where(joined, quota, np.minimum(quota, lone))
     quota = np.maximum(quota, thresholds.FEWEST_CHOSEN * partners / (2 * long_pairs))
     return np.minimum(np.ceil(settings.effort * quota), partners).astype(np.int64)
+
+
+def least_seed_odds(arcs: int, settings: Settings) -> dict[int, float]:
+    """By their number of tracklets, for the seeds that are followed among so many arcs."""
+    e_folds = max(math.log(arcs / settings.effort / thresholds.UNDISCOUNTED_TRACKLETS), 0)
+    return {
+        size: odds + thresholds.SEED_ODDS_RISE[size] * e_folds
+        for size, odds in thresholds.CROWDED_SEED_ODDS.items()
+    }
 
 
 def plan_budget(tracklets: TrackletTable, settings: Settings) -> Budget:

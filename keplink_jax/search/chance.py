@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from keplink_jax.orbits.n_body import FitPlan, fit_groups, orbits_at_anchors
 from keplink_jax.search import thresholds
@@ -42,14 +42,30 @@ def _season_odds(tracklets: TrackletTable, linkages: Sequence[Linkage]) -> Float
     return odds
 
 
+def _least_crowds(tracklets: TrackletTable) -> Int[np.ndarray, "tracklets"]:
+    """For each, the tracklets of all the stations that have no more than its own has.
+
+    A large survey gives chance no further tries among the tracklets of small ones. So a linkage
+    answers for the least of these nested crowds that holds it.
+    """
+    count = np.bincount(tracklets.station, tracklets.has_rate).astype(np.int64)
+    ordered = np.sort(count)
+    return np.cumsum(ordered)[np.searchsorted(ordered, count, "right") - 1][tracklets.station]
+
+
 def discounted(tracklets: TrackletTable, settled: Sequence[Settled]) -> list[Settled]:
     """The verdicts in a crowd, confirmed linkages first. Chance's many weak ones are left out."""
-    crowd = max(tracklets.has_rate.sum() / thresholds.UNDISCOUNTED_TRACKLETS, 1)
-    seasons = _season_odds(tracklets, [item.linkage for item in settled])
+    linkages, crowds = [item.linkage for item in settled], _least_crowds(tracklets)
+    own = np.array([crowds[list(linkage.members)].max() for linkage in linkages])
+    own, whole = (np.log(size / thresholds.UNDISCOUNTED_TRACKLETS) for size in (own, crowds.max()))
+    seasons = _season_odds(tracklets, linkages) - thresholds.DISCOUNT * own
+    # The odds were taken against the density of all tracklets, which is more than its own crowd's.
+    relief = max(whole, 0) - np.maximum(own, 0)
+    odds = np.minimum([item.log_odds for item in settled], seasons) + relief
     judged = []
-    for item, odds in zip(settled, seasons - thresholds.DISCOUNT * math.log(crowd), strict=True):
-        log_odds = min(item.log_odds, float(odds))
-        note = item.note or (WEAK if log_odds < thresholds.CONFIRM_ODDS else "")
+    for item, log_odds in zip(settled, odds.tolist(), strict=True):
+        by_odds = WEAK if log_odds < thresholds.CONFIRM_ODDS else ""
+        note = by_odds if item.note in ("", WEAK) else item.note
         if log_odds > thresholds.CANDIDATE_ODDS:
             judged.append(Settled(item.linkage, note=note, log_odds=log_odds))
     return sorted(judged, key=lambda item: bool(item.note))

@@ -11,7 +11,7 @@ from keplink_jax.search import thresholds
 from keplink_jax.search.attribution import Forecaster
 from keplink_jax.search.conflicts import Settled, settle
 from keplink_jax.search.growth import grow
-from keplink_jax.search.linkage import Linkage, Proposal, fit_linkages, hopeful, is_confirmable
+from keplink_jax.search.linkage import Linkage, Proposal, fit_linkages, is_confirmable
 from keplink_jax.search.monitor import Monitor
 from keplink_jax.search.progress import Progress
 from keplink_jax.search.pruning import prune
@@ -48,16 +48,12 @@ class Findings:
     def adopt_seeds(self, seeds: Seeds, fitted: set[frozenset[int]]) -> None:
         """The best first, so that a success spares its rivals. `fitted` gains those tried."""
         self.monitor.passed("quadruplets", seeds.members)
+        by_index = self._indexed and self.progress.sweep > 0
+        least_odds = thresholds.WORTH_GROWING_ODDS if by_index else -np.inf
         for rivals in thresholds.FITS_PER_TRACKLET:
             # The fourth may have retired: it could be in a linkage that this one extends.
             at_most_one_retired = (~self.active[seeds.members]).sum(axis=1) <= 1
-            proposals = _pick(seeds[at_most_one_retired], rivals, fitted)
-            if self._indexed and self.progress.sweep > 0:
-                with self.monitor.timing("n-body fits"):
-                    proposals = hopeful(self.tracklets, proposals)
-                self.adopt(proposals, least_odds=thresholds.WORTH_GROWING_ODDS)
-            else:
-                self.adopt(proposals)
+            self.adopt(_pick(seeds[at_most_one_retired], rivals, fitted), least_odds)
 
     def extend(
         self, seeds: Seeds, *, with_another: Callable[[Seeds], Seeds], waves: Sequence[int]

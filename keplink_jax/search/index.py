@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator
 from functools import cache
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -13,13 +14,14 @@ from keplink_jax.errors import InputError
 from keplink_jax.kernels.dynamics.state import POSITION, VELOCITY
 from keplink_jax.kernels.numerics.arrays import AnyArray
 from keplink_jax.kernels.stages.cells import BLANK, CELLS
-from keplink_jax.kernels.stages.draws import draw_cells
+from keplink_jax.kernels.stages.draws import Cloud, draw_cells
 from keplink_jax.kernels.stages.index import (
-    BUCKETS_PER_PLACE,
+    ASKING_TURNS,
     NOBODY,
     RUN,
     Asking,
     Filing,
+    Gaps,
     Index,
     Tally,
     arcs_near_orbits,
@@ -30,6 +32,7 @@ from keplink_jax.kernels.stages.index import (
 from keplink_jax.runtime.in_place import InPlace
 from keplink_jax.runtime.tiles import Tiled, looked_up, on_every_device
 from keplink_jax.search.arc_table import GAUSS, ArcTable, in_ecliptic
+from keplink_jax.search.thresholds import SAME_SEASON_FAVOUR, SEASON_DAYS
 from keplink_jax.tracklets.motion import SHORT_GAP_DAYS
 
 _DRAW = Tiled(draw_cells, lanes=16, common=("nudge",))
@@ -44,7 +47,7 @@ _SIZES_PER_OCTAVE = 4  # arrays are padded to these, so that runs of like size s
 @cache
 def _partner_kernel(places: int) -> Tiled[Array]:
     common = ("index", "times", "gaps")
-    return Tiled(likeliest_partners, lanes=4, common=common, static={"places": places})
+    return Tiled(likeliest_partners, lanes=ASKING_TURNS, common=common, static={"places": places})
 
 
 def _padded_size(count: int, multiple: int) -> int:
@@ -52,11 +55,16 @@ def _padded_size(count: int, multiple: int) -> int:
     return -(-count // step) * step
 
 
-def _padded(rows: np.ndarray, multiple: int) -> np.ndarray:
-    size = _padded_size(len(rows), multiple)
+def _padded(rows: np.ndarray) -> np.ndarray:
+    """With one row of NaN or more."""
+    size = _padded_size(len(rows) + 1, _FEWEST_PLACES)
     return np.concatenate(
         [rows, np.full_like(rows, np.nan, shape=(size - len(rows), *rows.shape[1:]))]
     )
+
+
+def _draw(cloud: Cloud, arcs: Int[np.ndarray, "n"], nudge: float) -> np.ndarray:
+    return np.asarray(_DRAW(nudge=np.float32(nudge), cloud=looked_up(cloud, arcs)))
 
 
 def _listed(found: Int[AnyArray, "n places"]) -> tuple[np.ndarray, np.ndarray]:
@@ -80,38 +88,49 @@ class ArcIndex:
         for first, words in self._drawn(earlier_passes=1):
             filed = _FILE(held=filed, first=np.int32(first), words=words)
         self._index = on_every_device(Index(filed, tally.weight))
-        self._sightings = on_every_device(_padded(table.sightings, _FEWEST_PLACES))
-        self._times: dict[int, np.ndarray] = {}
+        self._sightings = on_every_device(_padded(table.sightings))
+        self._times = on_every_device(_padded(np.asarray(table.cloud.time)))
         report(1, 1)
-
-    def _draw(self, arcs: Int[np.ndarray, "n"], nudge: float) -> np.ndarray:
-        return np.asarray(_DRAW(nudge=np.float32(nudge), cloud=looked_up(self._table.cloud, arcs)))
 
     def _drawn(self, earlier_passes: int) -> Iterator[tuple[int, np.ndarray]]:
         """Drawing again for the second pass costs less than the memory to keep the first."""
         count = len(self._table)
         for first in range(0, count, _ARCS_AT_ONCE):
             self._report(earlier_passes * count + first, 2 * count)
-            words = self._draw(np.arange(first, min(first + _ARCS_AT_ONCE, count)), nudge=0.0)
+            arcs = np.arange(first, min(first + _ARCS_AT_ONCE, count))
+            words = _draw(self._table.cloud, arcs, nudge=0.0)
             padding = ((0, _ARCS_AT_ONCE - len(words)), (0, 0))
             yield first, np.pad(words, padding, constant_values=BLANK)
 
     def partners(
-        self, arcs: Int[np.ndarray, "n"], quota: Int[np.ndarray, "n"], *, max_gap_days: float
+        self,
+        asking: ArcTable,
+        arcs: Int[np.ndarray, "n"],
+        quota: Int[np.ndarray, "n"],
+        *,
+        max_gap_days: float,
     ) -> Int[np.ndarray, "pairs 2"]:
-        """Each of these arcs with the likeliest of those after it, over long gaps."""
+        """Each of these rows of `asking`, with the likeliest filed arcs over long gaps.
+
+        An arc that is itself filed gets only those after it, so that no pair comes twice.
+        """
+        after = arcs if asking is self._table else np.full(len(arcs), NOBODY)
         places = max(_FEWEST_PLACES, 1 << int(quota.max() - 1).bit_length())
-        if places not in self._times:
-            times = _padded(np.asarray(self._table.cloud.time), BUCKETS_PER_PLACE * places)
-            self._times[places] = on_every_device(times)
-        words = self._draw(arcs, _ASKING_NUDGE)
-        found = _partner_kernel(places)(
-            index=self._index,
-            times=self._times[places],
-            gaps=np.array([GAUSS * SHORT_GAP_DAYS, GAUSS * max_gap_days], np.float32),
-            asking=Asking(words, arc=arcs.astype(np.int32), quota=quota.astype(np.int32)),
+        gaps = Gaps(
+            least=GAUSS * SHORT_GAP_DAYS,
+            most=GAUSS * max_gap_days,
+            season=GAUSS * SEASON_DAYS,
+            season_favour=SAME_SEASON_FAVOUR,
         )
-        row, partner = _listed(found)
+        gaps = jax.tree.map(np.float32, gaps)
+        own = Asking(
+            words=_draw(asking.cloud, arcs, _ASKING_NUDGE),
+            time=asking.cloud.time[arcs],
+            after=after.astype(np.int32),
+            quota=quota.astype(np.int32),
+        )
+        kernel = _partner_kernel(places)
+        row, partner = _listed(kernel(index=self._index, times=self._times, gaps=gaps, asking=own))
         return np.column_stack([arcs[row], partner])
 
     def near_orbits(

@@ -13,10 +13,8 @@ from keplink_jax.kernels.status import Status
 from keplink_jax.orbits.n_body import FitBatch, FitPlan, fit_groups, orbits_at_anchors
 from keplink_jax.orbits.thresholds import IMPROBABLE, MOST_REJECTED
 from keplink_jax.search.evidence import weigh_joints
-from keplink_jax.search.thresholds import CHI2_SLACK, CONFIRM_NIGHTS, CONFIRM_ODDS, HOPELESS_CHI2
+from keplink_jax.search.thresholds import CHI2_SLACK, CONFIRM_NIGHTS, CONFIRM_ODDS
 from keplink_jax.tracklets.table import TrackletTable
-
-_ONE_STEP = FitPlan(rounds=(1,), leniency=0.0)
 
 
 class Proposal(NamedTuple):
@@ -101,21 +99,6 @@ def _verdicts(
                 odds=joints.odds[lane],
             )
             yield k, linkage
-
-
-def hopeful(tracklets: TrackletTable, proposals: Sequence[Proposal]) -> list[Proposal]:
-    """Those worth a whole fit, with better guesses. Most of chance's end after one step."""
-    for limit in HOPELESS_CHI2:
-        if not proposals:
-            break
-        chi2, guess = np.zeros(len(proposals)), orbits_at_anchors(tracklets, proposals)
-        groups, better = [sorted(item.members) for item in proposals], np.array(guess.state)
-        for which, seen, fits in fit_groups(tracklets, groups, guess=guess, plan=_ONE_STEP):
-            chi2[which], better[which] = fits.chi2 / seen.used.sum(axis=1), fits.state
-        proposals = [
-            proposals[k]._replace(state=better[k]) for k in np.flatnonzero(chi2 < limit).tolist()
-        ]
-    return list(proposals)
 
 
 def fit_linkages(tracklets: TrackletTable, proposals: Sequence[Proposal]) -> list[Linkage | Misfit]:

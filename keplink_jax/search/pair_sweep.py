@@ -10,7 +10,7 @@ from functools import partial
 
 import numpy as np
 
-from keplink_jax.orbits.pairs import PairOrbits, chord_orbits, conic_orbits
+from keplink_jax.orbits.pairs import Ends, PairOrbits, chord_orbits, conic_orbits
 from keplink_jax.search import pair_choice, thresholds
 from keplink_jax.search.agreement import agreeing_pairs, best_pairs, estimates_of
 from keplink_jax.search.budget import Budget
@@ -89,7 +89,8 @@ class PairSweep:
             self.tracklets, queue, count=count, max_gap_days=self.settings.max_gap_days
         )
         self.monitor.passed("pairs solved", pairs)
-        return chord_orbits(self.tracklets.packed, pairs, gate=thresholds.PAIR_CHI2).orbits
+        rows = Ends.within(self.tracklets.packed)
+        return chord_orbits(rows, pairs, gate=thresholds.PAIR_CHI2).orbits
 
     def _over_years(self, queue: np.ndarray, count: int) -> PairOrbits:
         tracklets, settings, gate, found = self.tracklets, self.settings, thresholds.PAIR_CHI2, []
@@ -100,5 +101,5 @@ class PairSweep:
             self.monitor.passed("pairs solved", pairs)
             found.append(conic_orbits(rows, pairs, gate=gate, float32=settings.float32_screen))
             distant = pairs[chord_applies(tracklets, pairs)]
-            found.append(chord_orbits(rows, distant, gate=gate).orbits)
+            found.append(chord_orbits(Ends.within(rows), distant, gate=gate).orbits)
         return PairOrbits.concatenate(found)

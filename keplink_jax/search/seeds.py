@@ -1,6 +1,6 @@
 """Seeds: conics through three or four tracklets, with their odds against chance."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -9,7 +9,7 @@ from keplink_jax.kernels.dynamics.light_time import Order, light_path
 from keplink_jax.kernels.dynamics.state import VELOCITY, State
 from keplink_jax.kernels.fits.arcs import ANCHOR
 from keplink_jax.kernels.numerics.vectors import Vec
-from keplink_jax.orbits.two_body import Starts, fit_two_body
+from keplink_jax.orbits.two_body import Starts, fit_perturbed, fit_two_body
 from keplink_jax.runtime.groups import best_in_group, group_numbers
 from keplink_jax.runtime.rows import Rows
 from keplink_jax.search import thresholds
@@ -59,12 +59,21 @@ def distance_at_anchor(
     return np.asarray(light_path(State.of(state), observer, Order.FIRST).offset.norm())
 
 
+def starts_at(tracklets: TrackletTable, seeds: Seeds) -> Starts:
+    rho = distance_at_anchor(tracklets, seeds.anchor, seeds.state)
+    return Starts(members=seeds.members, rho=rho, velocity=seeds.state[:, VELOCITY])
+
+
+def _chance(starts: Starts, log_density: np.ndarray) -> Float[np.ndarray, "n"]:
+    return np.asarray(log_density[np.delete(starts.members, ANCHOR, axis=1)].sum(axis=1))
+
+
 def weigh_seeds(
     tracklets: TrackletTable,
     starts: Starts,
     log_density: np.ndarray,
     iterations: int = SEED_ITERATIONS,
-    pardon: Float[np.ndarray, "n"] | float = 0.0,
+    pardon: float = 0.0,
 ) -> Seeds:
     """Those that fit, best first.
 
@@ -76,17 +85,29 @@ def weigh_seeds(
     if not len(starts):
         return Seeds.none(size)
     fit = fit_two_body(tracklets, starts, iterations=iterations)
-    chance = log_density[np.delete(starts.members, ANCHOR, axis=1)].sum(axis=1)
     chi2 = np.asarray(fit.chi2)
     pardoned = pardon * np.clip(chi2 - (4 * size - 6), 0, np.finfo(float).max)
     seeds = Seeds(
         members=starts.members,
-        odds=np.asarray(fit.log_evidence) + pardoned / 2 - chance,
+        odds=np.asarray(fit.log_evidence) + pardoned / 2 - _chance(starts, log_density),
         state=np.asarray(fit.state),
         factor=np.asarray(fit.factor),
     )
     fitting = np.isfinite(seeds.odds) & (chi2 - pardoned < thresholds.SEED_CHI2[size])
     return seeds[fitting].distinct()
+
+
+def weigh_perturbed(tracklets: TrackletTable, seeds: Seeds, log_density: np.ndarray) -> Seeds:
+    """Those that still fit with the planets' pull, best first. Their states become osculating."""
+    for least_odds in thresholds.PERTURBED_ODDS:
+        if not len(seeds):
+            break
+        starts = starts_at(tracklets, seeds)
+        fit = fit_perturbed(tracklets, starts)
+        odds = np.asarray(fit.log_evidence) - _chance(starts, log_density)
+        seeds = replace(seeds, odds=odds, state=np.asarray(fit.state))
+        seeds = seeds[np.isfinite(fit.chi2) & (odds > least_odds)]
+    return seeds.distinct()
 
 
 def fit_seeds(tracklets: TrackletTable, starts: Starts) -> Seeds:
@@ -96,14 +117,10 @@ def fit_seeds(tracklets: TrackletTable, starts: Starts) -> Seeds:
 
 
 def matched_quadruplets(tracklets: TrackletTable, seeds: Seeds, matches: Matches) -> Starts:
-    """The first three members of each seed, with each of its likeliest matches."""
+    """Each triplet with each of its likeliest matches."""
     matches = matches[best_in_group(matches.orbit, -matches.odds, thresholds.FOURTHS_PER_TRIPLET)]
-    chosen = seeds[matches.orbit]
-    return Starts(
-        members=np.column_stack([chosen.members[:, :3], matches.tracklet]),
-        rho=distance_at_anchor(tracklets, chosen.anchor, chosen.state),
-        velocity=chosen.state[:, VELOCITY],
-    )
+    starts = starts_at(tracklets, seeds[matches.orbit])
+    return replace(starts, members=np.column_stack([starts.members, matches.tracklet]))
 
 
 def forecast_quadruplets(forecaster: Forecaster, triplets: Seeds) -> Seeds:

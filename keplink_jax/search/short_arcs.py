@@ -2,6 +2,9 @@
 
 The index pairs these rather than tracklets. An arc of two nights knows its rate far better than
 either night does, and something of its distance, so it has fewer rivals.
+
+A *sure* arc takes the place of its members. A *hunch* is too doubtful for that: it gets a turn as
+an arc, and its members get their own as well.
 """
 
 from collections.abc import Sequence
@@ -14,7 +17,13 @@ from keplink_jax.kernels.dynamics.state import VELOCITY
 from keplink_jax.runtime.rows import Rows
 from keplink_jax.search.linkage import Linkage
 from keplink_jax.search.seeds import Seeds, distance_at_anchor
-from keplink_jax.search.thresholds import ARC_ODDS, NEARBY_DAYS, SETTLED_ARC_DAYS
+from keplink_jax.search.thresholds import (
+    ARC_ODDS,
+    HUNCH_ODDS,
+    NEARBY_DAYS,
+    SEASON_DAYS,
+    SETTLED_ARC_DAYS,
+)
 from keplink_jax.tracklets.motion import SHORT_GAP_DAYS
 from keplink_jax.tracklets.table import TrackletTable
 
@@ -54,8 +63,12 @@ class ShortArcs(Rows):
     def size(self) -> Int[np.ndarray, "n"]:
         return 1 + (np.diff(self.members, axis=1) != 0).sum(axis=1)
 
+    @property
+    def sure(self) -> Bool[np.ndarray, "n"]:
+        return self.odds > ARC_ODDS * (self.size - 1)
 
-def _of_seeds(tracklets: TrackletTable, seeds: Seeds) -> ShortArcs:
+
+def arcs_of_seeds(tracklets: TrackletTable, seeds: Seeds) -> ShortArcs:
     rho = distance_at_anchor(tracklets, seeds.anchor, seeds.state)
     return ShortArcs.of(seeds.members, odds=seeds.odds, rho=rho, velocity=seeds.state[:, VELOCITY])
 
@@ -85,6 +98,21 @@ def _claim(groups: Sequence[Sequence[int]], free: Bool[np.ndarray, "tracklets"])
     return claimed
 
 
+def _likeliest_apart(arcs: ShortArcs, free: Bool[np.ndarray, "tracklets"]) -> ShortArcs:
+    """Best first, those that can claim all their members from `free`."""
+    ranked = arcs[np.argsort(-arcs.odds, kind="stable")]
+    return ranked[np.array(_claim(ranked.members.tolist(), free), int)]
+
+
+def hunches_among(
+    tracklets: TrackletTable, arcs: ShortArcs, free: Bool[np.ndarray, "tracklets"]
+) -> ShortArcs:
+    """Those within one season that are worth a turn, with no member twice and all of them free."""
+    in_season = np.ptp(tracklets.epoch[arcs.members], axis=1) < SEASON_DAYS
+    likely = arcs.odds + tracklets.season_odds[arcs.head] > HUNCH_ODDS
+    return _likeliest_apart(arcs[in_season & likely], free.copy())
+
+
 def worth_indexing(size: Int[np.ndarray, "n"], *, span_days: float) -> Bool[np.ndarray, "n"]:
     """Whether a survey is long enough for arcs of these sizes to gain by the index.
 
@@ -103,7 +131,10 @@ def queue_of_arcs(
     triplets: Seeds,
     pairs: ShortArcs,
 ) -> ShortArcs:
-    """Each tracklet of `order` in one arc. Those of more nights come first, and then as ordered."""
+    """Each tracklet of `order` in one sure arc or alone, and the hunches among the lone ones.
+
+    Those of more nights come first, then the sure, and then as ordered.
+    """
     free, place = np.zeros(len(tracklets), bool), np.zeros(len(tracklets), np.int64)
     free[order], place[order] = True, np.arange(len(order))
     short = [
@@ -113,10 +144,9 @@ def queue_of_arcs(
         and linkage.weakest > ARC_ODDS
     ]
     parts = [_of_linkages(tracklets, [short[k] for k in _claim([a.members for a in short], free)])]
-    for arcs in (_of_seeds(tracklets, triplets), pairs):
-        likely = arcs[arcs.odds > ARC_ODDS * (arcs.size - 1)]
-        likely = likely[np.argsort(-likely.odds, kind="stable")]
-        parts.append(likely[np.array(_claim(likely.members.tolist(), free), int)])
+    for arcs in (arcs_of_seeds(tracklets, triplets), pairs):
+        parts.append(_likeliest_apart(arcs[arcs.sure], free))
+    parts.append(hunches_among(tracklets, pairs, free))
     queue = ShortArcs.concatenate([*parts, ShortArcs.lone(np.flatnonzero(free))])
     queue = queue[worth_indexing(queue.size, span_days=np.ptp(tracklets.epoch))]
-    return queue[np.lexsort((place[queue.head], -queue.size))]
+    return queue[np.lexsort((place[queue.head], ~queue.sure, -queue.size))]

@@ -10,9 +10,9 @@ Gaussian. What kernels decide by themselves is in `kernels/thresholds.py`.
 EVERY_PAIR_UP_TO = 50_000_000
 # Beyond that an arc gets this share of its possible partners, and at most their square root.
 PARTNER_SHARE = 0.005
-# A lone tracklet gets at most so many. It needs two true ones, so more would buy less than for an
-# arc of several nights; and their cost stays linear in the tracklets.
-LONE_PARTNERS = 200
+# Lone tracklets share at most so many pairs: each needs two true ones, so more would buy less than
+# for an arc of several nights. Yet each gets so many partners, which cost as much as its question.
+LONE_PAIRS, FEWEST_LONE_PARTNERS = 20_000_000, 100
 # Smaller inputs get more, up to so many pairs in all, which take as long as EVERY_PAIR_UP_TO.
 FEWEST_CHOSEN = 10_000_000
 
@@ -105,24 +105,33 @@ CLEAR_LEAD_ODDS = 2.0
 # --- With the index, where ranks decide: a true seed's odds fall as the crowd grows
 # For each night after the first. Tracklets above these odds are from then on one arc.
 ARC_ODDS = 2.0
+# Two or three nights of one season get a turn as an arc if they are likelier than not, against that
+# season's tracklets. Among a million, chance makes one such hunch for 100 tracklets.
+HUNCH_ODDS = 0.0
+# Multiplies the score of a partner in the same season: surveys come back to what they can see, and
+# such a pair becomes a hunch.
+SAME_SEASON_FAVOUR = 4.0
 # A lone anchor compares its likeliest pair orbits, and fits the likeliest triplets that agree.
 # Twice as many of either find under 1% more objects.
 CROWDED_ORBITS, CROWDED_PROPOSALS = 64, 24
 # Waves of an anchor's triplets that look for a fourth tracklet. An arc's triplets have passed no
 # test of agreement, so the true one can be far down its list.
-LOOKUPS_PER_ARC, LOOKUPS_PER_LONE = (2, 10, 48), (4,)
+LOOKUPS_PER_ARC, LOOKUPS_PER_LONE = (2, 10, 48), (4, 20)
 # A conic's allowance for the planets costs it about 10 that the n-body fit wins back. Seeds below
 # these would still be far from confirmation.
-CROWDED_SEED_ODDS = {3: -15.0, 4: -7.0}
-# Two arcs of several nights each know a velocity so well that the planets show in a conic's
-# chi-square. This share of its excess is not counted, which is to double the errors.
-TWO_ARCS_PARDON = 0.75
+CROWDED_SEED_ODDS = {3: -15.0, 4: -8.0}
+# For each e-fold of arcs beyond UNDISCOUNTED_TRACKLETS, or less effort. This holds the seeds that
+# are followed at about the same share of the pairs.
+SEED_ODDS_RISE = {3: 2.5, 4: 1.3}
+# Of a conic's chi-square beyond its degrees of freedom, the share that is blamed on the planets.
+# That nearly doubles a quadruplet's errors; their pull is worked out next.
+CROWDED_PARDON = {3: 0.0, 4: 0.7}
 # By which a quadruplet's odds can exceed the sum of its triplet's and its match's.
-MATCH_SLACK_ODDS = 4.0
-# For each detection, after the first and the second step of an n-body fit that rejects none. Good
-# fits stay under 1,300 and 12; of chance's seeds, one in 16 passes both.
-HOPELESS_CHI2 = (3000.0, 100.0)
-# Growth costs as much as 50 such steps, and half of chance's good fits are weaker than this.
+MATCH_SLACK_ODDS = 6.0
+# With the planets' pull on the conic, and then on the orbit that this gave. One in 50 of chance's
+# quadruplets passes both, and nearly all that have a good n-body fit.
+PERTURBED_ODDS = (-150.0, -6.0)
+# Growth costs as much as ten fits, and half of chance's good fits are weaker than this.
 WORTH_GROWING_ODDS = -3.0
 # A conic through three nights is kept for a candidate only with these odds; chance makes thousands
 # of weaker ones.
@@ -134,5 +143,5 @@ CHANCE_DECAY = 0.7
 # Those that miss the bar by less than this are counted, to estimate how many passed it.
 NEAR_MISS_ODDS = 2.0
 # Among so many tracklets, about two false linkages have seasons that pass the bar. The odds of the
-# seasons fall by DISCOUNT for each e-fold more, which holds that number.
+# seasons fall by DISCOUNT for each e-fold more, and rise for fewer, which holds that number.
 UNDISCOUNTED_TRACKLETS, DISCOUNT = 100_000, 1.5

@@ -31,6 +31,7 @@ _RATE_SIGMAS, _SPEED_SLACK = 3, 0.05
 _SKY_NEIGHBOURS, _RATE_NEIGHBOURS = 40, 4
 _LEAST_SKY_RADIUS, _LEAST_SPEED = 1e-3, 1e-4  # rad and rad/day; these keep a density finite
 _DENSITIES_AT_ONCE = 1 << 14  # bounds the memory for their neighbours
+_YEAR, _HALF_SEASON = 365.25, 50.0  # days
 
 
 def pack_attributables(att: Attributable, sun: Float[np.ndarray, "n 6"]) -> np.ndarray:
@@ -105,6 +106,22 @@ class TrackletTable:
             escape = np.sqrt(2 * MU / length(self.observer + rho * self.sight))
             reach[least_speed < (1 + _SPEED_SLACK) * escape] = _RUNG * rho
         return reach
+
+    @cached_property
+    def season_odds(self) -> Float[np.ndarray, "tracklets"]:
+        """What it adds to a pair's log odds that its two tracklets are of one season.
+
+        `log_density` counts the tracklets of all years, but only that season's can be taken for the
+        partner. This is the logarithm of how many more there are at that time of any year.
+        """
+
+        def count_near(centre: np.ndarray, dates: np.ndarray) -> np.ndarray:
+            begin, end = np.searchsorted(dates, [centre - _HALF_SEASON, centre + _HALF_SEASON])
+            return np.asarray(end - begin)
+
+        day = self.epoch % _YEAR
+        round_the_year = (np.sort(day) + _YEAR * np.array([[-1], [0], [1]])).ravel()
+        return np.log(count_near(day, round_the_year) / count_near(self.epoch, self.epoch))
 
     @cached_property
     def log_density(self) -> Float[np.ndarray, "tracklets"]:

@@ -73,6 +73,7 @@ class Arcs(NamedTuple):
     prior_weight: Scalar  # 1 for the prior as it stands, and 0 for none
     # At which the model's error becomes an angle; by default the orbit's own.
     distance: Float[Array, "members lanes"] | None = None
+    pulls: State | None = None  # how far the planets move each member from the conic, if known
 
     @property
     def anchor(self) -> Track:
@@ -81,6 +82,10 @@ class Arcs(NamedTuple):
     @property
     def days(self) -> Float[Array, "members lanes"]:
         return self.tracks.epoch - self.tracks.epoch[ANCHOR]
+
+    @property
+    def legs(self) -> Leg:
+        return Leg(days=self.days, sun_before=row_of(self.suns, ANCHOR), sun_after=self.suns)
 
 
 class ArcResiduals(NamedTuple):
@@ -116,8 +121,10 @@ def _position_noise(arcs: Arcs, distance: Float[Array, "members lanes"]) -> Chol
 
 def arc_residuals(chart: Chart, arcs: Arcs) -> tuple[ArcResiduals, Viewing]:
     state = chart.state(arcs.anchor)
-    leg = Leg(days=arcs.days, sun_before=row_of(arcs.suns, ANCHOR), sun_after=arcs.suns)
-    sky, distance = arcs.tracks.residuals(arcs.model.carry(state, leg))
+    carried = arcs.model.carry(state, arcs.legs)
+    if arcs.pulls is not None:
+        carried = jax.tree.map(jnp.add, carried, arcs.pulls)
+    sky, distance = arcs.tracks.residuals(carried)
     east, north, first_rate, second_rate = (list(stored(part * arcs.used)) for part in sky)
     noise = _position_noise(
         arcs, jax.lax.stop_gradient(distance) if arcs.distance is None else arcs.distance

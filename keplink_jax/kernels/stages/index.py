@@ -15,7 +15,7 @@ from scipy.special import ndtri
 
 from keplink_jax.kernels.dynamics.kepler import kepler_flow
 from keplink_jax.kernels.dynamics.state import State
-from keplink_jax.kernels.numerics.arrays import AnyArray, Lanes, Mask, Tree
+from keplink_jax.kernels.numerics.arrays import AnyArray, Lanes, Mask, Scalar, Tree
 from keplink_jax.kernels.numerics.compaction import survivors
 from keplink_jax.kernels.numerics.fusion import stored
 from keplink_jax.kernels.numerics.lanes import every, take
@@ -25,7 +25,12 @@ from keplink_jax.kernels.stages.draws import even_points
 
 NOBODY = -1
 RUN = 16  # a cell's entries are read in runs of so many: one line of a processor's cache
-_RUNS_AT_ONCE = 512
+_RUNS_AT_ONCE = 256
+ASKING_TURNS = 32  # in a tile. One lane's sums at a time fit a processor's cache.
+# Of the mean weight for each entry read. Cells that yield less hold 60% of the entries that an arc
+# would read, and 5% of its weight.
+_LEAST_YIELD = 0.25
+_ALWAYS_READ = 4 * RUN  # entries. An unusual orbit is light in its own cloud, but has few rivals.
 # Added to each cell's weight, so that two faint entries alone in a cell do not count as a match.
 _LEAST_CELL_WEIGHT = 1e-3
 # Each of so many buckets, for every place in the answer, gives only its best arc. That is cheap on
@@ -73,8 +78,18 @@ class Sightings(NamedTuple):
 
 class Asking(NamedTuple):
     words: UInt32[AnyArray, "lanes draws"]
-    arc: Int[AnyArray, "lanes"]  # its own number; only higher ones can be its partners
+    time: Float[AnyArray, "lanes"]
+    after: Int[AnyArray, "lanes"]  # only arcs of higher numbers can be its partners
     quota: Int[AnyArray, "lanes"]
+
+
+class Gaps(NamedTuple):
+    """Of time between partners."""
+
+    least: Scalar
+    most: Scalar
+    season: Scalar
+    season_favour: Scalar  # multiplies the score of a partner within that
 
 
 class _Runs(NamedTuple):
@@ -144,54 +159,79 @@ def _highest(keys: Int[Array, "lanes buckets"], quota: Int[Array, "lanes"]) -> M
     return keys >= (bar + (1 << _ROW_BITS))[:, None]
 
 
+def _worth_reading(index: Index, words: UInt32[Array, "lanes draws"]) -> tuple[Array, Lanes]:
+    """Each lane's cells, with P(cell | own) / P(cell). Those that are too dear become blanks."""
+    cell, weight = stored((cells.number_in(words), cells.weight_in(words)))
+    ends = index.filed.ends
+    size = stored((ends[cell] - jnp.where(cell > 0, ends[cell - 1], 0)).astype(weight.dtype))
+    worth = (size <= _ALWAYS_READ) | (
+        weight * size.sum(axis=1, keepdims=True) > _LEAST_YIELD * size
+    )
+    share = weight / (stored(index.weight[cell]) + _LEAST_CELL_WEIGHT)
+    return stored((jnp.where(worth, cell, cells.CELLS), share))
+
+
 def likeliest_partners(
     *,
     index: Index,
     times: Float[Array, "arcs"],
-    gaps: Float[Array, "2"],
+    gaps: Gaps,
     asking: Asking,
     places: int,
 ) -> Int[Array, "lanes places"]:
     """The arcs with the highest sum over cells of P(cell | own) P(cell | other) / P(cell).
 
+    The lanes take turns at one array of sums. Each clears what it touched, so that it costs only as
+    much as its cells hold.
+
     Args:
-        times: Padded to whole rows of buckets.
-        gaps: The least and the most time between partners.
+        times: The last is padding, and not a number.
     """
-    words, own_arc, quota = map(jnp.asarray, asking)
-    (lanes, draws), arcs, buckets = words.shape, len(times), BUCKETS_PER_PLACE * places
-    cell = stored(cells.number_in(words).ravel())
-    crowding = stored(index.weight[cell]) + _LEAST_CELL_WEIGHT
-    share = stored(cells.weight_in(words).ravel() / crowding)
+    (lanes, draws), arcs, buckets = asking.words.shape, len(times), BUCKETS_PER_PLACE * places
+    together = lanes // ASKING_TURNS
 
-    def add(scores: Array, runs: _Runs) -> Array:
-        own, lane = stored((share[runs.asked], runs.asked // draws))
-        gain = jnp.where(runs.present, own[:, None] * cells.weight_in(runs.words), 0.0)
-        place = lane[:, None] * arcs + jnp.where(runs.present, cells.number_in(runs.words), 0)
-        return scores.at[stored(place)].add(stored(gain), mode="promise_in_bounds")
+    def take_turn(scores: Array, own: list[Array]) -> tuple[Array, Array]:
+        cell, share, after, time = (part.ravel() for part in own)
 
-    scores = _over_entries(index.filed, cell, add, jnp.zeros(lanes * arcs, jnp.float32))
-    scores, own_time = scores.reshape(lanes, arcs), times[own_arc]
+        def eligible(runs: _Runs) -> tuple[Array, Array]:
+            """The lane and the arc. What is not eligible goes to the padding."""
+            lane, arc = runs.asked[:, None] // draws, cells.number_in(runs.words)
+            return lane, stored(jnp.where(runs.present & (arc > after[lane]), arc, arcs - 1))
 
-    def best_so_far(row: Array, best: Array) -> Array:
-        first, (shortest, longest) = row * buckets, gaps
-        gap = jnp.abs(jax.lax.dynamic_slice_in_dim(times, first, buckets) - own_time[:, None])
-        later = first + jnp.arange(buckets, dtype=jnp.int32) > own_arc[:, None]
-        # Positive floats are in the same order as their bits.
-        bits = jax.lax.dynamic_slice_in_dim(scores, first, buckets, axis=1).view(jnp.int32)
-        key = bits >> _ROW_BITS << _ROW_BITS | row
-        return jnp.maximum(best, jnp.where(later & (gap > shortest) & (gap <= longest), key, 0))
+        def add(scores: Array, runs: _Runs) -> Array:
+            lane, arc = eligible(runs)
+            gain = stored(share[runs.asked])[:, None] * cells.weight_in(runs.words)
+            return scores.at[stored(lane * arcs + arc)].add(stored(gain), mode="promise_in_bounds")
 
-    none = jnp.zeros((lanes, buckets), jnp.int32)
-    first_row = own_arc.min() // buckets
-    best = jax.lax.fori_loop(first_row, jnp.int32(arcs // buckets), best_so_far, none)
+        def collect(carried: tuple[Array, Array], runs: _Runs) -> tuple[Array, Array]:
+            (scores, best), (lane, arc) = carried, eligible(runs)
+            place = stored(lane * arcs + arc)
+            score = stored(scores.at[place].get(mode="promise_in_bounds"))
+            gap = jnp.abs(stored(times.at[arc].get(mode="promise_in_bounds")) - time[lane])
+            score = score * jnp.where(gap < gaps.season, gaps.season_favour, 1.0)
+            # Positive floats are in the same order as their bits.
+            key = score.view(jnp.int32) >> _ROW_BITS << _ROW_BITS | arc // buckets
+            key = stored(jnp.where((gap > gaps.least) & (gap <= gaps.most), key, 0))
+            bucket = stored(lane * buckets + arc % buckets)
+            best = best.at[bucket].max(key, mode="promise_in_bounds")
+            # Zeros that depend on the reading, or else XLA would copy the sums to be safe.
+            return scores.at[place].set(jnp.minimum(score, 0.0), mode="promise_in_bounds"), best
+
+        scores = _over_entries(index.filed, cell, add, scores)
+        none = jnp.zeros(together * buckets, jnp.int32)
+        return _over_entries(index.filed, cell, collect, (scores, none))
+
+    by_lane = [*_worth_reading(index, jnp.asarray(asking.words)), asking.after, asking.time]
+    turns = [jnp.reshape(part, (ASKING_TURNS, together, -1)) for part in by_lane]
+    _, best = jax.lax.scan(take_turn, jnp.zeros(together * arcs, jnp.float32), turns)
+    best = best.reshape(lanes, buckets)
     arc = (best & (1 << _ROW_BITS) - 1) * buckets + jnp.arange(buckets, dtype=jnp.int32)
 
     def listed(chosen: Mask, arc: Array) -> Array:
         kept = survivors(chosen.reshape(BUCKETS_PER_PLACE, -1), places)
         return jnp.where(kept.present, arc[kept.indices], NOBODY)
 
-    return jax.vmap(listed)(_highest(best, quota), stored(arc))
+    return jax.vmap(listed)(_highest(best, jnp.asarray(asking.quota)), stored(arc))
 
 
 def _miss(state: State, seen: Sightings) -> Lanes:

@@ -2,24 +2,29 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from keplink_jax.kernels.constants import MU
+from keplink_jax.kernels.dynamics.nbody import integrate
+from keplink_jax.kernels.dynamics.planets import Planets
 from keplink_jax.kernels.fits.arcs import ANCHOR, Arcs, Chart, fit_arcs, log_evidence
 from keplink_jax.kernels.fits.drift import Model
-from keplink_jax.kernels.numerics.arrays import AnyArray, Lanes
+from keplink_jax.kernels.numerics.arrays import AnyArray, Lanes, Scalar
 from keplink_jax.kernels.numerics.derivatives import linearize
 from keplink_jax.kernels.numerics.fusion import stored
 from keplink_jax.kernels.numerics.lanes import row_of
 from keplink_jax.kernels.numerics.sums import inner
 from keplink_jax.kernels.numerics.vectors import Vec
 from keplink_jax.kernels.stages.tracklet_rows import unpack
+from keplink_jax.kernels.thresholds import PERTURBED_DRIFT
 
 # Along the last axis of `ConicFit.free`: what the anchor's position leaves open, as in `Chart`, and
 # 1 / a. That follows from the others, but it is what a long gap measures best.
 EAST_RATE, NORTH_RATE, RADIAL_RATE, INVERSE_DISTANCE, INVERSE_AXIS = FREE = range(5)
+_PERTURBED_ITERATIONS = 3  # the planets move an orbit by little, so its fit is nearly linear
 
 
 class ConicFit(NamedTuple):
@@ -34,6 +39,25 @@ class ConicFit(NamedTuple):
     distance: Float[AnyArray, "lanes members"]  # au
 
 
+class PerturbedFit(NamedTuple):
+    chi2: Float[AnyArray, "lanes"]
+    log_evidence: Float[AnyArray, "lanes"]
+    state: Float[AnyArray, "lanes 6"]  # osculating
+
+
+def _arcs(
+    rows: Float[Array, "lanes members columns"], used: Array, rho: Lanes, prior_weight: Scalar
+) -> Arcs:
+    tracks, suns = unpack(rows.swapaxes(0, 1))
+    return Arcs(
+        tracks=tracks,
+        suns=suns,
+        used=stored(used.T.astype(float)),
+        model=Model.at(row_of(tracks, ANCHOR).sight.position(rho).norm()),
+        prior_weight=prior_weight,
+    )
+
+
 def fit_seed_tile(
     *,
     iterations: Int[Array, ""],
@@ -44,15 +68,8 @@ def fit_seed_tile(
     velocity: Float[Array, "lanes 3"],
 ) -> ConicFit:
     """From a distance and a heliocentric velocity at the anchor, which is the first member."""
-    tracks, suns = unpack(rows.swapaxes(0, 1))
-    anchor = row_of(tracks, ANCHOR)
-    arcs = Arcs(
-        tracks=tracks,
-        suns=suns,
-        used=stored(used.T.astype(float)),
-        model=Model.at(anchor.sight.position(rho).norm()),
-        prior_weight=prior_weight,
-    )
+    arcs = _arcs(rows, used, rho, prior_weight)
+    anchor = arcs.anchor
     fit = fit_arcs(Chart.on_sight(anchor, rho, Vec.of(velocity)), arcs, iterations)
     chart_columns = jnp.stack([jnp.stack(column) for column in stored(fit.normal.inverse_factor())])
 
@@ -75,4 +92,31 @@ def fit_seed_tile(
         free=jnp.stack(free, axis=-1),
         free_factor=factor(free_slopes),
         distance=fit.distance.T,
+    )
+
+
+def fit_perturbed_tile(
+    *,
+    planets: Planets,
+    rows: Float[Array, "lanes members columns"],
+    rho: Float[Array, "lanes"],
+    velocity: Float[Array, "lanes 3"],
+) -> PerturbedFit:
+    """The same from a conic that fits already, with the planets' pull on it worked out once.
+
+    That pull changes little as the fit moves, so this tells nearly what an n-body fit would, for
+    one integration without derivatives.
+    """
+    arcs = _arcs(rows, jnp.ones(rows.shape[:2]), rho, prior_weight=1.0)
+    anchor, start = arcs.anchor, Chart.on_sight(arcs.anchor, rho, Vec.of(velocity))
+    state = stored(start.state(anchor))
+    path = integrate(state, anchor.epoch, arcs.tracks.epoch, planets)
+    pulls = jax.tree.map(jnp.subtract, path.states, arcs.model.carry(state, arcs.legs))
+    model = arcs.model._replace(drift=PERTURBED_DRIFT * arcs.model.drift)
+    arcs = arcs._replace(model=model, pulls=stored(pulls))
+    fit = fit_arcs(start, arcs, _PERTURBED_ITERATIONS)
+    return PerturbedFit(
+        chi2=jnp.where(path.reached.all(axis=0), fit.chi2, jnp.inf),
+        log_evidence=log_evidence(fit, arcs),
+        state=stored(fit.chart.state(anchor)).stack(),
     )
