@@ -4,8 +4,9 @@ import json
 import math
 import shutil
 import threading
-from collections import Counter
+from collections import Counter, defaultdict
 from pathlib import Path
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -15,7 +16,7 @@ from oracle import groups
 import keplink_jax as kl
 from keplink_jax.cli import progress
 from keplink_jax.runtime import in_place, tiles
-from keplink_jax.search import checkpoint, index_sweep, thresholds
+from keplink_jax.search import chance, checkpoint, index_sweep, short_arcs, thresholds
 from keplink_jax.search.arc_table import ArcTable
 from keplink_jax.search.budget import plan_budget
 from keplink_jax.search.chance import discounted, expected_false
@@ -23,6 +24,7 @@ from keplink_jax.search.conflicts import WEAK, Settled
 from keplink_jax.search.index import ArcIndex
 from keplink_jax.search.settings import Settings
 from keplink_jax.search.short_arcs import ShortArcs
+from keplink_jax.simulation import schedule
 from keplink_jax.simulation.populations import POPULATIONS, Population
 from keplink_jax.tracklets.table import TrackletTable
 
@@ -48,6 +50,12 @@ def table(crowd):
 @pytest.fixture
 def small_budget(monkeypatch):
     for name, value in SMALL_BUDGET.items():
+        monkeypatch.setattr(thresholds, name, value)
+
+
+def by_index(monkeypatch, **others):
+    """For a survey of some 150 tracklets."""
+    for name, value in ({"EVERY_PAIR_UP_TO": 0, "FEWEST_CHOSEN": 2000} | others).items():
         monkeypatch.setattr(thresholds, name, value)
 
 
@@ -116,6 +124,58 @@ def test_arcs_of_several_nights_are_joined_across_years(survey, result):
     assert groups(indexed) == groups(result)
 
 
+def test_two_nights_weeks_apart_ask_the_index_as_an_arc(monkeypatch):
+    monkeypatch.setattr(schedule, "_RUN_NIGHTS", 50)
+    monkeypatch.setitem(schedule.CADENCES, "seasons", schedule.Cadence(2, days_apart=300))
+    survey = kl.simulate(40, cadence="seasons", tracklets=4, seed=1)
+    nights = defaultdict(list)
+    for row in survey.truth.to_pylist():
+        nights[row["object"]].append(int(row["night"]))
+    never_joined = {name for name, own in nights.items() if np.diff(sorted(own)).min() > 17}
+    objects = {row["tracklet"]: row["object"] for row in survey.truth.to_pylist()}
+    by_index(monkeypatch, CROWDED_PROPOSALS=0)  # no triplets from agreeing pairs
+
+    def found():
+        return never_joined & {objects[min(own)] for own in groups(kl.link(survey.observations))}
+
+    assert len(found()) >= 0.9 * len(never_joined) >= 4
+    monkeypatch.setattr(short_arcs, "HUNCH_ODDS", math.inf)
+    assert not found()
+
+
+def test_a_season_has_its_share_of_the_tracklets_at_that_time_of_year(table):
+    days = table.epoch - table.epoch[:, None]
+    any_year = (np.abs((days + 182.625) % 365.25 - 182.625) < 50).sum(axis=1)
+    expected = np.log(any_year / (np.abs(days) < 50).sum(axis=1))
+    np.testing.assert_allclose(table.season_odds, expected, atol=0.1)
+    assert np.median(expected) == pytest.approx(math.log(8), abs=0.2)
+
+
+def test_the_planets_pull_favours_real_orbits_over_bare_conics(monkeypatch):
+    weigh = index_sweep.weigh_perturbed
+    by_index(monkeypatch)
+
+    def gains_in_odds(n_body):
+        gains = []
+
+        def noted(tracklets, seeds, log_density):
+            kept = weigh(tracklets, seeds, log_density)
+            after = dict(zip(map(tuple, kept.members), kept.odds, strict=True))
+            for members, before in zip(map(tuple, seeds.members), seeds.odds, strict=True):
+                gains.append(after.get(members, -1e9) - before)
+            return kept
+
+        monkeypatch.setattr(index_sweep, "weigh_perturbed", noted)
+        kl.link(kl.simulate(30, n_body=n_body, seed=2).observations)
+        assert len(gains) > 50
+        return np.array(gains)
+
+    real, bare = gains_in_odds(n_body=True), gains_in_odds(n_body=False)
+    # A tenth of the allowance is worth up to ln 100 for each tracklet that it pins down.
+    assert np.median(real) > 3 and real.min() > -10
+    assert (bare < -10).mean() > 0.2
+
+
 def test_an_indexed_run_can_be_looked_at_and_resumes_to_the_same_result(
     crowd, small_budget, keplink, tmp_path, monkeypatch
 ):
@@ -181,7 +241,7 @@ def test_the_index_exports_for_cuda_and_tpu_without_callbacks(crowd, small_budge
     monkeypatch.setattr(in_place.InPlace, "__call__", noted_change)
     kl.link(crowd.observations, effort=0.1)
     filing = ("draw_cells", "tally_cells", "file_cells")
-    for name in (*filing, "likeliest_partners", "arcs_near_orbits"):
+    for name in (*filing, "likeliest_partners", "arcs_near_orbits", "fit_perturbed_tile"):
         kernel, shapes = calls[name]
         exported = jax.export.export(jax.jit(kernel.__call__), platforms=("cuda", "tpu"))(**shapes)
         assert "custom_call" not in exported.mlir_module(), name
@@ -208,6 +268,22 @@ def test_a_larger_crowd_asks_more_of_a_linkage_across_seasons(survey, small_budg
     monkeypatch.setattr(thresholds, "UNDISCOUNTED_TRACKLETS", 1e-100)
     for item in discounted(tracklets, settled):
         assert np.diff(tracklets.epoch[list(item.linkage.members)]).max() <= 100
+
+
+def test_a_large_survey_does_not_raise_the_bar_for_a_small_ones_linkages(monkeypatch):
+    station = np.repeat([0, 1, 2], [1_000_000, 60_000, 40_000])
+    tracklets = SimpleNamespace(station=station, has_rate=np.ones(len(station), bool))
+    large, middling, small = np.searchsorted(station, range(3))
+    monkeypatch.setattr(chance, "_season_odds", lambda _, linkages: np.full(len(linkages), 4.0))
+    settled = [
+        Settled(SimpleNamespace(members=members), note=WEAK, log_odds=4.0)
+        for members in [(small, large), (small, middling)]
+    ]
+    own, mixed = discounted(tracklets, settled)
+    assert (own.linkage, own.note, mixed.note) == (settled[1].linkage, "", WEAK)
+    # Among its own 100,000 it has 11 times fewer rivals, and no discount.
+    assert own.log_odds == pytest.approx(4 + math.log(11))
+    assert mixed.log_odds == pytest.approx(4 - 1.5 * math.log(11))
 
 
 def test_a_log_shows_progress_while_one_step_lasts(capsys, monkeypatch):

@@ -59,7 +59,7 @@ def check_derivatives(function, point=INPUT, steps=STEPS, rtol=1e-3, jit=jax.jit
     )
 
 
-@pytest.mark.parametrize("size", [2, 3])
+@pytest.mark.parametrize("size", [2, pytest.param(3, marks=pytest.mark.slow)])
 def test_roots_orbits_and_chi_squares(size):
     def results(*detections):
         att = kl.fit_attributable(*detections, 0.1 * ARCSEC)

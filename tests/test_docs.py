@@ -111,6 +111,7 @@ def test_every_command_is_documented_and_its_help_has_an_example_that_parses(cap
         assert {word for word in re.findall(r"--[a-z][\w-]+", text) if word not in manual} == set()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "expected"),
     [

@@ -44,7 +44,9 @@ def test_true_ones_are_kept_and_false_ones_dropped(data, keplink, figure, tmp_pa
         assert false <= most_false
 
 
-@pytest.mark.parametrize("name", MEASURED)
+@pytest.mark.parametrize(
+    "name", ["years", pytest.param("archive", marks=pytest.mark.slow), "fortnight", "distant"]
+)
 def test_blind_search(data, name):
     result = kl.link(next((data / name).glob("observations.*")))
     found = kl.score(result, pa.Table.from_pylist(read_csv(data / name / "truth.csv")))

@@ -33,7 +33,7 @@ _SHOWN = (
     "tracklets",
 )
 _UNITS = ((86_400, "days"), (3600, "h"), (60, "min"))
-_READING = "reading"
+_READING, _WRITING = "reading", "writing"
 _STAGES = {"days": "linking over days", "index": "filing the index", "years": "linking over years"}
 
 
@@ -123,8 +123,12 @@ def run(options: Namespace) -> None:
             overwrite=options.overwrite,
             so_far=options.so_far is not None,
         )
-    if jax.process_index() > 0:
-        return
+        if jax.process_index() > 0:
+            return
+        if folder is not None:
+            bars.update(_WRITING, 0, 1)
+            _write(result, folder, options)
+            bars.update(_WRITING, 1, 1)
     counts = result.record["counts"]
     if lost := counts.get("earlier linkages", 0) - counts.get("earlier linkages refitted", 0):
         warn(
@@ -134,7 +138,7 @@ def run(options: Namespace) -> None:
     if folder is None:
         _print_linkages(result)
     else:
-        _write(result, folder, options)
+        _print_summary(result, folder, options)
 
 
 def _print_linkages(result: LinkResult) -> None:
@@ -157,6 +161,9 @@ def _write(result: LinkResult, folder: Path, options: Namespace) -> None:
     )
     if not options.so_far:
         (folder / CHECKPOINT).unlink(missing_ok=True)
+
+
+def _print_summary(result: LinkResult, folder: Path, options: Namespace) -> None:
     counts = result.record["counts"]
     passing = sum(result.linkages["mpc_acceptable"].to_pylist())
     found = f"{counts['confirmed']} confirmed linkages, {counts['candidates']} candidates"

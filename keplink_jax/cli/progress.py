@@ -36,6 +36,7 @@ class _Log(Bars):
     def update(self, stage: str, done: float, total: float) -> None:
         share = done / total if total else 1.0
         begins_or_ends = stage != self._stage or self._share < share >= 1
+        self._remark = self._remark if stage == self._stage else ""
         self._stage, self._share = stage, share
         if begins_or_ends:
             self._write("")

@@ -64,14 +64,14 @@ def in_ecliptic(vectors: Float[np.ndarray, "... 3"]) -> Float[np.ndarray, "... 3
 
 
 class ArcTable:
-    """`rows`, `single_rows`, `cloud` and `sightings` have one row for each arc."""
+    """Each array has one row for each arc, except `log_density`."""
 
     def __init__(self, tracklets: TrackletTable, arcs: ShortArcs) -> None:
         self.tracklets, self.arcs, head = tracklets, arcs, arcs.head
-        self.epoch = tracklets.epoch[head]
+        self.epoch, self.size = tracklets.epoch[head], arcs.size
         self._middle = tracklets.epoch[len(tracklets) // 2]
 
-        joined = np.flatnonzero(arcs.size > 1)
+        joined = np.flatnonzero(self.size > 1)
         fits = _fit(tracklets, arcs[joined], size=3, iterations=_ITERATIONS)
         spread = np.abs(np.diagonal(fits.lower, axis1=1, axis2=2))
         sound = np.isfinite(fits.evidence) & (fits.mean[:, 0] > 0) & (spread > 0).all(axis=1)

@@ -48,7 +48,8 @@ def quotas(
 
 def least_seed_odds(arcs: int, settings: Settings) -> dict[int, float]:
     """By their number of tracklets, for the seeds that are followed among so many arcs."""
-    e_folds = max(math.log(arcs / settings.effort / thresholds.UNDISCOUNTED_TRACKLETS), 0)
+    affordable = max(settings.effort, 1) * thresholds.UNDISCOUNTED_TRACKLETS
+    e_folds = max(math.log(arcs / affordable), 0)
     return {
         size: odds + thresholds.SEED_ODDS_RISE[size] * e_folds
         for size, odds in thresholds.CROWDED_SEED_ODDS.items()

@@ -8,7 +8,7 @@ from keplink_jax.search.budget import Budget
 from keplink_jax.search.thresholds import EVERY_PAIR_UP_TO
 
 # In baseline solves. A pair that the index chose is likely to pass, and so to need further work.
-_START, _TRACKLET, _PAIR, _CHOSEN_PAIR, _ARC = 5e5, 25, 0.17, 0.55, 25
+_START, _TRACKLET, _PAIR, _CHOSEN_PAIR, _ARC = 5e5, 25, 0.17, 1.0, 25
 _ARC_AGAINST_ARC = 1e-4  # the one quadratic term
 
 _START_BYTES, _TRACKLET_BYTES = 7e8, 2500

@@ -51,12 +51,12 @@ class IndexSweep:
         with self.monitor.timing("index"):
             self.table = ArcTable(self.tracklets, self.arcs)
             self.index = ArcIndex(self.table, partial(self.monitor.progress, "index"))
-        self.size, self.arc_of = self.arcs.size, np.zeros(len(self.tracklets), np.int32)
+        self.size, self.arc_of = self.table.size, np.zeros(len(self.tracklets), np.int32)
         self.arc_of[self.arcs.members] = np.arange(len(self.arcs))[:, None]
         self.quota = quotas(self.table.epoch, self.size > 1, settings, budget.long_pairs)
-        self.least_odds = least_seed_odds(len(self.arcs), settings)
         as_arc = np.ones(len(self.arcs), bool)
         self.quota_as_arc = quotas(self.table.epoch, as_arc, settings, budget.long_pairs)
+        self.least_odds = least_seed_odds(len(self.arcs), settings)
 
     def blocks(self) -> Iterator[None]:
         """Give each arc its turn, and pause wherever the search can resume."""
@@ -83,7 +83,7 @@ class IndexSweep:
             pairs = self._choose(asking, anchors, quota)
         with self.monitor.timing("pairs over years"):
             orbits = self._solve(asking, pairs)
-        lone = asking.arcs[orbits.first].size == 1
+        lone = asking.size[orbits.first] == 1
         with self.monitor.timing("triplets"):
             three, four = self._with_companions(asking, orbits[~lone])
             estimates = self._estimates(asking, orbits[lone])
@@ -128,15 +128,19 @@ class IndexSweep:
     def _solve(self, asking: ArcTable, pairs: Int[np.ndarray, "n 2"]) -> PairOrbits:
         """The ends of these pairs and their orbits are arcs, not tracklets.
 
-        Link2 runs in single precision, which takes half the time and loses one pair in a hundred.
-        Every orbit is fitted again in double.
+        Link2 in single precision takes half the time and loses one pair in a hundred. So it is
+        double only for a pair that holds a whole linkage, whose object may have no other.
         """
         gate, heads = thresholds.PAIR_CHI2, self._heads(asking, pairs)
         self.monitor.passed("pairs solved", heads)
-        distant = pairs[chord_applies(self.tracklets, heads)]
+        own, other = pairs.T
+        whole = asking.size[own] + self.table.size[other] >= thresholds.CONFIRM_NIGHTS
+        double = Ends(asking.rows, self.table.rows)
+        single = Ends(asking.single_rows, self.table.single_rows)
         found = [
-            likely_conic_orbits(Ends(asking.single_rows, self.table.single_rows), pairs, gate=gate),
-            chord_orbits(Ends(asking.rows, self.table.rows), distant, gate=gate).orbits,
+            likely_conic_orbits(double, pairs[whole], gate=gate),
+            likely_conic_orbits(single, pairs[~whole], gate=gate),
+            chord_orbits(double, pairs[chord_applies(self.tracklets, heads)], gate=gate).orbits,
         ]
         orbits = PairOrbits.concatenate(found).distinct()
         orbits = orbits[self.settings.within_reach(orbits.rho).all(axis=1)]
@@ -156,9 +160,8 @@ class IndexSweep:
         """Each anchor's likeliest."""
         of_tracklets = replace(orbits, ends=self._heads(asking, orbits.ends))
         estimates = estimates_of(self.tracklets, of_tracklets)
-        return estimates[
-            best_in_group(estimates.anchor, -estimates.odds, thresholds.CROWDED_ORBITS)
-        ]
+        best = best_in_group(estimates.anchor, -estimates.odds, thresholds.CROWDED_ORBITS)
+        return estimates[best]
 
     def _fit(self, starts: Starts, iterations: int) -> Seeds:
         size = starts.members.shape[1]
@@ -167,9 +170,8 @@ class IndexSweep:
         return seeds[seeds.odds > self.least_odds[size]]
 
     def _quadruplets(self, starts: Starts, iterations: int = SEED_ITERATIONS) -> Seeds:
-        return weigh_perturbed(
-            self.tracklets, self._fit(starts, iterations), self.table.log_density
-        )
+        conics = self._fit(starts, iterations)
+        return weigh_perturbed(self.tracklets, conics, self.table.log_density)
 
     def _with_another(self, seeds: Seeds) -> Seeds:
         if not len(seeds):

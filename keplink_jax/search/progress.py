@@ -20,5 +20,5 @@ class Progress:
     waiting: PairOrbits = field(default_factory=PairOrbits.none)
     triplets: Seeds = field(default_factory=lambda: Seeds.none(3))  # the best that found no fourth
     linkages: list[Linkage] = field(default_factory=list)
-    # With the index: over days, each anchor's best pair; over years, the queue of all arcs.
+    # With the index: over days, each anchor's best pair; over years, the queue of arcs and hunches.
     arcs: ShortArcs = field(default_factory=ShortArcs.none)

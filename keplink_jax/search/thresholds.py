@@ -120,8 +120,8 @@ LOOKUPS_PER_ARC, LOOKUPS_PER_LONE = (2, 10, 48), (4, 20)
 # A conic's allowance for the planets costs it about 10 that the n-body fit wins back. Seeds below
 # these would still be far from confirmation.
 CROWDED_SEED_ODDS = {3: -15.0, 4: -8.0}
-# For each e-fold of arcs beyond UNDISCOUNTED_TRACKLETS, or less effort. This holds the seeds that
-# are followed at about the same share of the pairs.
+# For each e-fold of arcs beyond UNDISCOUNTED_TRACKLETS, which more effort multiplies. This holds
+# the seeds that are followed at about the same share of the pairs.
 SEED_ODDS_RISE = {3: 2.5, 4: 1.3}
 # Of a conic's chi-square beyond its degrees of freedom, the share that is blamed on the planets.
 # That nearly doubles a quadruplet's errors; their pull is worked out next.
