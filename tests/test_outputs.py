@@ -66,7 +66,7 @@ def test_the_folder(survey, result, keplink, tmp_path):
     out = tmp_path / "out"
     options = ("--parquet", "--submitter", "Zoë Example", "--email", "zoe@example.org")
     printed = keplink("link", tmp_path / "observations.csv", "--out", out, *options)
-    assert "100%" in printed.err
+    assert re.search(r"linking over years +\[#+\] 100.0%", printed.err)
     assert "pairs" in printed.err
     assert kl.read_result(out).linkages.equals(result.linkages)
     assert kl.read_result(out).residuals.equals(result.residuals)

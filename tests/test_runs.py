@@ -184,6 +184,7 @@ def test_two_devices_in_one_process(survey, result, tmp_path):
 
 
 @pytest.mark.parametrize("effort", [1, 2e-4], ids=["every pair", "the index"])
+@pytest.mark.slow
 def test_two_processes_on_loopback(survey, result, tmp_path, effort):
     survey.write(tmp_path)
     with socket.socket() as probe:
