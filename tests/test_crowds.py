@@ -274,7 +274,9 @@ def test_a_large_survey_does_not_raise_the_bar_for_a_small_ones_linkages(monkeyp
     station = np.repeat([0, 1, 2], [1_000_000, 60_000, 40_000])
     tracklets = SimpleNamespace(station=station, has_rate=np.ones(len(station), bool))
     large, middling, small = np.searchsorted(station, range(3))
-    monkeypatch.setattr(chance, "_season_odds", lambda _, linkages: np.full(len(linkages), 4.0))
+    monkeypatch.setattr(
+        chance, "_odds_against_seasons", lambda _, linkages: np.full(len(linkages), 4.0)
+    )
     settled = [
         Settled(SimpleNamespace(members=members), note=WEAK, log_odds=4.0)
         for members in [(small, large), (small, middling)]

@@ -22,7 +22,9 @@ from keplink_jax.tracklets.table import TrackletTable
 _ONE_LOOK = FitPlan(rounds=(1,))  # each linkage is at its best fit already
 
 
-def _season_odds(tracklets: TrackletTable, linkages: Sequence[Linkage]) -> Float[np.ndarray, "n"]:
+def _odds_against_seasons(
+    tracklets: TrackletTable, linkages: Sequence[Linkage]
+) -> Float[np.ndarray, "n"]:
     """Infinite for a linkage within one season."""
     seasons = [
         np.cumsum(np.diff(epochs, prepend=epochs[0]) > thresholds.SEASON_DAYS)
@@ -58,7 +60,7 @@ def discounted(tracklets: TrackletTable, settled: Sequence[Settled]) -> list[Set
     linkages, crowds = [item.linkage for item in settled], _least_crowds(tracklets)
     own = np.array([crowds[list(linkage.members)].max() for linkage in linkages])
     own, whole = (np.log(size / thresholds.UNDISCOUNTED_TRACKLETS) for size in (own, crowds.max()))
-    seasons = _season_odds(tracklets, linkages) - thresholds.DISCOUNT * own
+    seasons = _odds_against_seasons(tracklets, linkages) - thresholds.DISCOUNT * own
     # The odds were taken against the density of all tracklets, which is more than its own crowd's.
     relief = max(whole, 0) - np.maximum(own, 0)
     odds = np.minimum([item.log_odds for item in settled], seasons) + relief

@@ -51,9 +51,9 @@ class IndexSweep:
         with self.monitor.timing("index"):
             self.table = ArcTable(self.tracklets, self.arcs)
             self.index = ArcIndex(self.table, partial(self.monitor.progress, "index"))
-        self.size, self.arc_of = self.table.size, np.zeros(len(self.tracklets), np.int32)
+        self.arc_of = np.zeros(len(self.tracklets), np.int32)
         self.arc_of[self.arcs.members] = np.arange(len(self.arcs))[:, None]
-        self.quota = quotas(self.table.epoch, self.size > 1, settings, budget.long_pairs)
+        self.quota = quotas(self.table.epoch, self.table.size > 1, settings, budget.long_pairs)
         as_arc = np.ones(len(self.arcs), bool)
         self.quota_as_arc = quotas(self.table.epoch, as_arc, settings, budget.long_pairs)
         self.least_odds = least_seed_odds(len(self.arcs), settings)
@@ -120,7 +120,7 @@ class IndexSweep:
         night = self.tracklets.night
         # The index has kept only the two heads apart.
         apart = (night[own][:, :, None] != night[other][:, None]).all(axis=(1, 2))
-        return pairs[apart & self.findings.active[other[:, HEAD]]]
+        return pairs[apart & self._is_active(pairs[:, 1])]
 
     def _heads(self, asking: ArcTable, pairs: Int[np.ndarray, "n 2"]) -> Int[np.ndarray, "n 2"]:
         return np.column_stack([asking.arcs.head[pairs[:, 0]], self.arcs.head[pairs[:, 1]]])
@@ -150,7 +150,7 @@ class IndexSweep:
     def _with_companions(self, asking: ArcTable, orbits: PairOrbits) -> tuple[Starts, Starts]:
         """Each pair of heads with the other nights of its arcs: those of three, and of four."""
         own, other = asking.arcs.members[orbits.first], self.arcs.members[orbits.second]
-        fourth = np.where(self.size[orbits.second] > 1, other[:, SECOND], own[:, THIRD])
+        fourth = np.where(self.table.size[orbits.second] > 1, other[:, SECOND], own[:, THIRD])
         members = np.column_stack([own[:, HEAD], other[:, HEAD], own[:, SECOND], fourth])
         starts = Starts(members.astype(np.int64), orbits.first_rho, orbits.first_velocity)
         three = fourth == own[:, SECOND]

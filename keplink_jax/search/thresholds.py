@@ -131,7 +131,7 @@ MATCH_SLACK_ODDS = 6.0
 # With the planets' pull on the conic, and then on the orbit that this gave. One in 50 of chance's
 # quadruplets passes both, and nearly all that have a good n-body fit.
 PERTURBED_ODDS = (-150.0, -6.0)
-# Growth costs as much as ten fits, and half of chance's good fits are weaker than this.
+# Growth forecasts an orbit to every visit, and many of chance's good fits are weaker than this.
 WORTH_GROWING_ODDS = -3.0
 # A conic through three nights is kept for a candidate only with these odds; chance makes thousands
 # of weaker ones.
