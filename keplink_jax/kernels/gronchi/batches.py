@@ -44,7 +44,8 @@ def solve_batch(
     `polished` gives the candidates, and whether each has settled. `phi` gives their derivatives.
     """
 
-    def solve(sights: list[Sight]) -> tuple[list[Array], Array]:
+    def solve(atts: list[Attributable]) -> Solutions:
+        sights = stored([sight_of(att) for att in atts])
         found, settled = polished(sights)
         physical = found.roots.real & every(map(is_bound, sights, found.rho, found.rho_dot))
         physical, settled = stored((physical, settled))
@@ -55,22 +56,23 @@ def solve_batch(
             [Status.NOT_FINITE, Status.DEGENERATE, Status.NOT_CONVERGED],
             Status.OK,
         )
-        unknowns = [jnp.where(valid, part, 0.0) for part in (*found.rho, *found.rho_dot)]
-        return unknowns, status.astype(jnp.int32)
+        rho, rho_dot = (
+            stored(jnp.stack(stored([jnp.where(valid, part, 0.0) for part in parts]))).T
+            for parts in (found.rho, found.rho_dot)
+        )
+        return Solutions(rho, rho_dot, valid=stored(valid).T, status=status.astype(jnp.int32))
 
     def with_derivative(unknowns: Array, sights: StackedSights, valid: Array) -> Array:
         return implicit_root(phi, unknowns, sights, valid=valid)
 
     batch = common_batch({name: batch_of(name, att) for name, att in given.items()})
     atts = flatten_batch([broadcast_attributable(att, batch) for att in given.values()], batch)
-    unknowns, status = in_groups(solve, [sight_of(att) for att in jax.lax.stop_gradient(atts)])
-    first_distance, *_ = unknowns
-    valid = first_distance > 0
+    found = in_groups(solve, jax.lax.stop_gradient(atts))
+    unknowns, valid = Root(found.rho, found.rho_dot).stack(), found.valid
     sights = StackedSights.of(mask_inputs(valid.any(axis=1), atts))
     each_slot = jax.vmap(jax.vmap(with_derivative, (0, None, 0)))
-    root = Root.of(each_slot(jnp.stack(unknowns, axis=-1), sights, valid))
-    rho, rho_dot = map(jnp.asarray, root)
-    return unflatten_batch(Solutions(rho=rho, rho_dot=rho_dot, valid=valid, status=status), batch)
+    rho, rho_dot = map(jnp.asarray, Root.of(each_slot(unknowns, sights, valid)))
+    return unflatten_batch(found._replace(rho=rho, rho_dot=rho_dot), batch)
 
 
 def for_valid_slots(

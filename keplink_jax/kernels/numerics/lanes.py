@@ -10,11 +10,13 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Int
 
-from keplink_jax.kernels.numerics.arrays import Mask, Shape, Tree
+from keplink_jax.kernels.numerics.arrays import AnyArray, Mask, Shape, Tree
 from keplink_jax.kernels.numerics.fusion import stored
 
 Result = TypeVar("Result")
-_GROUP_LANES = 128  # their polynomials' coefficients fit in a processor's first cache
+# XLA shares each loop among a CPU's threads, and a smaller group is done before one wakes.
+_GROUP_LANES = 4096
+_ACCELERATOR_GROUP_LANES = 1 << 16  # enough to fill one
 
 
 def every(conditions: Iterable[Mask]) -> Mask:
@@ -35,12 +37,12 @@ def select_rows(condition: Mask, chosen: Tree, otherwise: Tree) -> Tree:
     return jax.tree.map(where, chosen, otherwise)
 
 
-def row_of(tree: Tree, index: int) -> Tree:
+def row_of(tree: Tree, index: int | Int[Array, ""]) -> Tree:
     """One index along the first axis of every leaf."""
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
-def take(tree: Tree, index: Int[Array, "taken"]) -> Tree:
+def take(tree: Tree, index: Int[AnyArray, "taken"]) -> Tree:
     """The lanes at these indices, which must be in range."""
     return jax.tree.map(lambda leaf: stored(leaf.at[index].get(mode="promise_in_bounds")), tree)
 
@@ -56,19 +58,31 @@ def unflatten_batch(tree: Tree, batch: Shape) -> Tree:
     return jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:]), tree)
 
 
-def in_groups(function: Callable[[Tree], Result], lanes: Tree) -> Result:
-    """Apply a function to small groups of lanes. In its results the lanes move from last to first.
+def in_groups(function: Callable[[Tree], Result], rows: Tree) -> Result:
+    """Apply a function to one group of rows after another, so that any number cost the same each.
 
-    All the slots of a group are then worked through while its data are in the processor's cache.
+    The last group overlaps the one before it, which spares a padded copy of the input.
     """
-    count = len(jax.tree.leaves(lanes)[0])
-    if count <= _GROUP_LANES:
-        return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), stored(function(lanes)))
+    count = len(jax.tree.leaves(rows)[0])
+    size = _GROUP_LANES if jax.default_backend() == "cpu" else _ACCELERATOR_GROUP_LANES
+    if count <= size:
+        return function(rows)
+    function = jax.jit(function)
 
-    def split(leaf: Array) -> Array:
-        return jnp.pad(leaf, (0, -count % _GROUP_LANES)).reshape(-1, _GROUP_LANES)
+    def group(first: Array | int) -> Tree:
+        return jax.tree.map(lambda leaf: jax.lax.dynamic_slice_in_dim(leaf, first, size), rows)
 
-    def join(leaf: Array) -> Array:
-        return jnp.moveaxis(leaf, -1, 1).reshape(-1, *leaf.shape[1:-1])[:count]
+    def step(number: Array, results: Result) -> Result:
+        first = jnp.minimum(number * size, count - size)
 
-    return jax.tree.map(join, stored(jax.vmap(function)(jax.tree.map(split, lanes))))
+        def write(whole: Array, part: Array) -> Array:
+            begin = first * (part.size // size)
+            return jax.lax.dynamic_update_slice_in_dim(whole, stored(part.ravel()), begin, 0)
+
+        return jax.tree.map(write, results, function(group(first)))
+
+    # Flat, or XLA would keep them transposed and turn them all round at the end, out of the cache.
+    example = jax.eval_shape(function, group(0))
+    blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.size // size * count, leaf.dtype), example)
+    flat = jax.lax.fori_loop(0, -(-count // size), step, blank)
+    return jax.tree.map(lambda leaf, own: leaf.reshape(count, *own.shape[1:]), flat, example)

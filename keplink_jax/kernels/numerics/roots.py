@@ -81,13 +81,16 @@ def bracketed_roots(coefficients: Sequence[Scalar]) -> Roots:
         return jax.lax.bitcast_convert_type(bits, jnp.float32).astype(example.dtype)
 
     def bisect(terms: Sequence[Scalar], low: _Bits, high: _Bits, steps: int) -> _Bits:
-        negative, width = horner(terms, value(low)) < 0, high - low
+        width = high - low
+        uphill = jnp.where(horner(terms, value(low)) < 0, width, -width)
 
-        def halve(step: Array, below: _Bits) -> _Bits:
-            middle = below + (width >> (step + 1).astype(jnp.int32))
-            return jnp.where((horner(terms, value(middle)) < 0) == negative, middle, below)
+        # Each step moves the middle. To keep an end or not would compile to a masked store, which
+        # makes the whole loop four times slower on AMD's processors.
+        def halve(step: Array, middle: _Bits) -> _Bits:
+            stride = uphill >> (step + 2).astype(jnp.int32)
+            return middle + jnp.where(horner(terms, value(middle)) < 0, stride, -stride)
 
-        return jax.lax.fori_loop(0, steps, halve, low) + (width >> (steps + 1))
+        return jnp.clip(jax.lax.fori_loop(0, steps, halve, low + (width >> 1)), low, high)
 
     found, roughest = floor[:0], len(_BISECTIONS) - 1
     for order in reversed(range(degree)):
