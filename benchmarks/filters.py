@@ -8,12 +8,15 @@ from common import DATA, labels_of, observations_of, require_data, truth_of
 
 import keplink_jax as kl
 from keplink_jax.astrometry.observations import details_of
-from keplink_jax.kernels.thresholds import NEAREST_AU
+from keplink_jax.kernels.stages import rooms
+from keplink_jax.kernels.stages.motion import chord_applies
+from keplink_jax.kernels.thresholds import NEAREST_AU, SHORT_GAP_DAYS
 from keplink_jax.orbits.pairs import conic_orbits
 from keplink_jax.runtime.groups import factorize
-from keplink_jax.search.pair_choice import smooth_pairs
+from keplink_jax.runtime.lists import fetch, in_batches
+from keplink_jax.search.pair_choice import SmoothPairs, turns_on_device
+from keplink_jax.search.settings import Settings
 from keplink_jax.search.thresholds import PAIR_CHI2
-from keplink_jax.tracklets.motion import SHORT_GAP_DAYS, chord_applies
 from keplink_jax.tracklets.table import TrackletTable
 
 
@@ -46,10 +49,19 @@ def pairs_alike(*keys):
     return (counts * (counts - 1) // 2).sum()
 
 
+def smooth_pairs(tracklets):
+    choice, moving = SmoothPairs(tracklets, Settings()), np.flatnonzero(tracklets.has_rate)
+    turn = turns_on_device(tracklets, moving)
+
+    def listed(some, scale):
+        return fetch(choice.pairs(moving[some], turn, scale)).ends
+
+    return np.concatenate(in_batches(listed, len(moving), most=rooms.ANCHORS))
+
+
 def over_days():
     tracklets, _, label = fortnight = Labelled.load("fortnight")
-    everyone = np.arange(len(tracklets))
-    pairs = smooth_pairs(tracklets, everyone, count=len(everyone), max_gap_days=np.inf)
+    pairs = smooth_pairs(tracklets)
     true = fortnight.true(pairs)
     all_true = pairs_alike(label) - pairs_alike(label, tracklets.night)
     all_false = pairs_alike(0 * label) - pairs_alike(tracklets.night) - all_true
@@ -65,7 +77,7 @@ def far_away():
     distant = Labelled.load("distant")
     epoch = distant.tracklets.epoch
     pairs = np.argwhere(epoch - epoch[:, None] > SHORT_GAP_DAYS)
-    kept = chord_applies(distant.tracklets, pairs)
+    kept = chord_applies(*map(distant.tracklets.motion, pairs.T))
     report("distant, reach of the chord model", kept, distant.true(pairs))
 
 
@@ -96,7 +108,7 @@ def over_years():
         "pairs, q = 0 meets both admissible regions", conic_meets_regions(tracklets, pairs), true
     )
     for float32 in (False, True):
-        found = conic_orbits(tracklets.packed, pairs, gate=PAIR_CHI2, float32=float32)
+        found = conic_orbits(tracklets, pairs, gate=PAIR_CHI2, float32=float32)
         solved = set(map(tuple, found.ends.tolist()))
         kept = np.array([tuple(pair) in solved for pair in pairs.tolist()])
         report(f"pairs, Link2 and refinement{' behind the float32 screen' * float32}", kept, true)

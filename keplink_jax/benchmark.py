@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from keplink_jax.astrometry import solar_system
+from keplink_jax.astrometry.observations import Observations
 from keplink_jax.kernels.constants import ARCSEC
 from keplink_jax.kernels.dynamics.detections import Detections
 from keplink_jax.kernels.dynamics.elements import from_elements
@@ -25,6 +26,7 @@ from keplink_jax.kernels.status import Status
 from keplink_jax.orbits.pairs import conic_orbits
 from keplink_jax.reading import attributables, read_observations
 from keplink_jax.runtime.baseline import best_time
+from keplink_jax.runtime.messages import compiling
 from keplink_jax.search.thresholds import PAIR_CHI2
 from keplink_jax.simulation.populations import POPULATIONS, draw_elements
 from keplink_jax.simulation.survey import simulate
@@ -33,7 +35,7 @@ from keplink_jax.tracklets.table import TrackletTable
 Result = TypeVar("Result")
 SLOW_BATCH = 256  # for the stages that work on every slot, and cost a hundred times a solution
 _PAIRS_PER_FIT = 64  # an n-body fit costs more still, so its batch is smaller by this
-_SEARCH_BATCHES = 16  # enough tiles to keep every worker busy
+_SEARCH_BATCHES = 32  # enough tiles to keep every worker busy
 
 
 class Timing(NamedTuple):
@@ -58,7 +60,8 @@ def _timed(
     remark: Callable[[Result], str] = lambda _: "",
 ) -> Timing:
     start = time.perf_counter()
-    result = jax.block_until_ready(function())
+    with compiling():
+        result = jax.block_until_ready(function())
     first_call = time.perf_counter() - start
     seconds = best_time(function, seconds=2.0) / items
     return Timing(name, seconds=seconds, first_call=first_call, remark=remark(result))
@@ -105,19 +108,29 @@ def _time_fits(rng: np.random.Generator, count: int) -> Timing:
     )
 
 
-def time_kernels(batch: int, every_stage: bool) -> Iterator[Timing]:
-    """On tracklets of all populations, matched at random as in a search."""
-    rng = np.random.default_rng(0)
+class Matched(NamedTuple):
+    observations: Observations
+    attributables: Attributable
+    rows: np.ndarray  # of those, shaped (3, batch)
+
+
+def random_triplets(rng: np.random.Generator, batch: int) -> Matched:
+    """Tracklets of all populations, matched at random as in a search."""
     survey = simulate(400, populations=["main-belt"] * 6 + list(POPULATIONS), n_body=False)
     observations = read_observations(survey.observations)
     att = attributables(observations)
     first = rng.integers(len(att), size=batch)
     ahead, behind = rng.integers(1, len(att) // 2, size=(2, batch))
-    second, third = (first + ahead) % len(att), (first - behind) % len(att)
+    return Matched(observations, att, np.array([first, first + ahead, first - behind]) % len(att))
+
+
+def time_kernels(batch: int, every_stage: bool) -> Iterator[Timing]:
+    rng = np.random.default_rng(0)
+    observations, att, (first, second, third) = random_triplets(rng, batch)
     yield from _time_solvers(link2, [att[first], att[second]], every_stage=every_stage)
     if every_stage:
         yield from _time_solvers(link3, [att[first], att[second], att[third]], every_stage=True)
         pairs = np.tile([first, second], _SEARCH_BATCHES).T
-        solve = partial(conic_orbits, TrackletTable(observations).packed, pairs, gate=PAIR_CHI2)
+        solve = partial(conic_orbits, TrackletTable(observations), pairs, gate=PAIR_CHI2)
         yield _timed("the search's Link2 and refinement", solve, items=len(pairs))
     yield _time_fits(rng, max(batch // _PAIRS_PER_FIT, 1))

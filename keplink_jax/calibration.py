@@ -22,8 +22,10 @@ from keplink_jax.kernels.dynamics.state import POSITION, VELOCITY, Orbit
 from keplink_jax.kernels.fits.optimization import fit_parameters, robust_objective
 from keplink_jax.kernels.numerics.sphere import length
 from keplink_jax.kernels.stages.ephemeris import SkySlopes, sky_slopes
+from keplink_jax.runtime.messages import compiling
 from keplink_jax.runtime.rows import Rows
-from keplink_jax.runtime.tiles import Tiled, on_every_device
+from keplink_jax.runtime.tables import on_every_device
+from keplink_jax.runtime.tiles import Tiled
 
 _SLOPES = Tiled(sky_slopes, lanes=16, common=("planets",))
 _SLOTS = 32  # detections of each linkage in one call
@@ -187,7 +189,8 @@ def calibrate(result: LinkResult) -> pa.Table:
     """A station file. What the data cannot determine is left empty, and named under `note`."""
     linear, names = _linearize(result)
     count = len(names)
-    found = _estimate(linear, count)
+    with compiling():  # which is most of this wait: the model is built for its data
+        found = _estimate(linear, count)
     raw = _Estimate(
         found["clock"].value * _CLOCK_UNIT_S, found["clock"].covariance * _CLOCK_UNIT_S**2
     )

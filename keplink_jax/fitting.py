@@ -13,10 +13,10 @@ from keplink_jax.io.tabular.write import make_table
 from keplink_jax.kernels.dynamics.state import Orbit
 from keplink_jax.orbits.description import describe_arcs, describe_orbits
 from keplink_jax.orbits.determination import determine
-from keplink_jax.orbits.final import final_orbits, stack_orbits
+from keplink_jax.orbits.final import final_orbits
 from keplink_jax.orbits.n_body import carry_orbits
 from keplink_jax.orbits.thresholds import FIT_PRIOR_WEIGHT
-from keplink_jax.runtime.groups import factorize, runs
+from keplink_jax.runtime.groups import Ragged, factorize, runs
 from keplink_jax.tracklets.table import TrackletTable
 
 _OBJECTS_AT_ONCE = 200  # enough to fill the tiles, and few enough for progress to move
@@ -56,19 +56,17 @@ def fit_designations(
     fitted = np.flatnonzero(reason == "")
     attempts = [outcome for outcome in outcomes if not isinstance(outcome, str)]
     orbits = final_orbits(tracklets, attempts, FIT_PRIOR_WEIGHT)
-    orbit, factor = stack_orbits(orbits)
+    orbit, factor = orbits.orbit, orbits.factor
     if epoch is not None and orbits:
-        carried = carry_orbits(tracklets, orbit, factor, times=np.array([epoch]))
-        state, factor = carried.state.squeeze(1), carried.factor.squeeze(1)
+        state, factor = carry_orbits(tracklets, orbit, factor, epoch)
         orbit = Orbit(state, np.full(len(state), epoch))
         lost = fitted[np.isnan(state).any(axis=1)]
         reason[lost] = "the orbit hits the Sun or a planet before that epoch"
 
-    arcs = describe_arcs(tracklets, objects)
-    kept = np.array([(~final.rejected).sum() for final in orbits])
+    arcs = describe_arcs(tracklets, Ragged.of(objects))
     of_the_fitted = {
-        "rms_arcsec": np.array([final.rms_arcsec for final in orbits]),
-        "n_rejected": arcs["n_observations"][fitted] - kept,
+        "rms_arcsec": orbits.rms_arcsec,
+        "n_rejected": arcs["n_observations"][fitted] - orbits.kept,
         **describe_orbits(orbit, factor),
     }
     columns = {"object": np.array(list(named), object), "converged": reason == "", **arcs}

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import ExitStack
 from dataclasses import asdict
 from importlib.metadata import version
 from pathlib import Path
@@ -16,21 +17,25 @@ from keplink_jax.io.source import FilePath
 from keplink_jax.io.tabular.versions import FORMAT_VERSION
 from keplink_jax.orbits.final import final_orbits
 from keplink_jax.reading import as_observations
+from keplink_jax.runtime.bars import progress_bars
+from keplink_jax.runtime.cache import enable_cache
+from keplink_jax.runtime.messages import announcing_compilation
+from keplink_jax.runtime.processes import check_in, own_share, stopping_together
+from keplink_jax.runtime.traffic import describe_traffic, traffic_so_far
 from keplink_jax.search.budget import plan_budget
 from keplink_jax.search.chance import discounted, expected_false
 from keplink_jax.search.checkpoint import Checkpoint, describe_run
 from keplink_jax.search.conflicts import Settled
 from keplink_jax.search.cost import expected_cost
+from keplink_jax.search.display import Display
 from keplink_jax.search.earlier_run import earlier_proposals, with_earlier_detections
 from keplink_jax.search.findings import Findings
-from keplink_jax.search.monitor import STAGES, Monitor
+from keplink_jax.search.monitor import REFITTED, STAGES, Monitor
 from keplink_jax.search.progress import Progress
 from keplink_jax.search.result_tables import result_tables
 from keplink_jax.search.settings import Settings
 from keplink_jax.search.sweep import run_sweeps
 from keplink_jax.tracklets.table import TrackletTable
-
-_REFITTED = "earlier linkages refitted"
 
 
 def link(
@@ -44,8 +49,11 @@ def link(
     checkpoint: FilePath | None = None,
     effort: float = 1.0,
     exhaustive: bool = False,
+    progress: bool = True,
 ) -> LinkResult:
     """Find which tracklets are one object, and fit its orbit.
+
+    Compiled kernels are kept in the same cache as the command's.
 
     Args:
         observations: From `read_observations`, or anything that it reads: a path, a table, or a
@@ -61,6 +69,7 @@ def link(
         effort: Multiplies the budget of pairs over long gaps. If it does not cover them all, an
             index chooses the likeliest.
         exhaustive: Solve every pair, however many there are.
+        progress: Show the plan and the progress on stderr, as the command does.
 
     Returns:
         Tables with one row for each linkage, member and detection. Their columns' names give the
@@ -78,15 +87,24 @@ def link(
         effort=effort,
         exhaustive=exhaustive,
     )
-    return run_search(
-        as_observations(observations),
-        settings=settings,
-        monitor=Monitor(),
-        earlier=orbits if orbits is None or isinstance(orbits, LinkResult) else read_result(orbits),
-        checkpoint=Path(checkpoint) if checkpoint else None,
-    )
+    enable_cache()
+    observations = as_observations(observations)
+    earlier = orbits if orbits is None or isinstance(orbits, LinkResult) else read_result(orbits)
+    with ExitStack() as shown:
+        monitor = Monitor()
+        if progress:
+            shown.enter_context(announcing_compilation())
+            monitor = Display(shown.enter_context(progress_bars()))
+        return run_search(
+            observations,
+            settings=settings,
+            monitor=monitor,
+            earlier=earlier,
+            checkpoint=Path(checkpoint) if checkpoint else None,
+        )
 
 
+@stopping_together()
 def run_search(
     observations: Observations,
     *,
@@ -101,6 +119,7 @@ def run_search(
 
     With `so_far`, the result is what the checkpoint holds: nothing is searched or saved.
     """
+    traffic = traffic_so_far()
     with monitor.timing("attributables"):
         if earlier is not None:
             observations = with_earlier_detections(observations, earlier)
@@ -122,12 +141,14 @@ def run_search(
         progress = resumed or Progress()
         findings = Findings(tracklets, progress=progress, monitor=monitor, indexed=budget.indexed)
         try:
+            check_in()
             if resumed is None:
-                monitor.counts[_REFITTED] += findings.adopt(proposals)
+                with findings.pooled():
+                    monitor.counts[REFITTED] += findings.adopt(own_share(proposals))
             if not so_far:
                 run_sweeps(findings, settings=settings, budget=budget, save=saved.offer)
             settled = findings.settled()
-        except KeyboardInterrupt:
+        except (KeyboardInterrupt, InputError):
             saved.flush()
             raise
     with monitor.timing("final orbits"):
@@ -141,6 +162,7 @@ def run_search(
         "pairs_over_long_gaps": {"all": budget.long_pairs, "chosen_by_index": budget.indexed},
         "expected_false_linkages": round(min(expected_false(settled), counts["confirmed"]), 1),
         "counts": counts,
+        "device": describe_traffic(since=traffic),
         "estimate": {"seconds": round(cost.seconds), "peak_gb": round(cost.peak_bytes / 1e9, 1)},
         "seconds": {stage: round(seconds, 3) for stage, seconds in monitor.seconds.items()},
     }
@@ -170,7 +192,7 @@ def _counts(
 ) -> dict[str, int]:
     counts = {"observations": len(observations), "tracklets": len(observations.tracklets)}
     if earlier is not None:
-        counts |= {"earlier linkages": len(earlier.linkages), _REFITTED: monitor.counts[_REFITTED]}
+        counts |= {"earlier linkages": len(earlier.linkages), REFITTED: monitor.counts[REFITTED]}
     counts |= {stage: monitor.counts[stage] for stage in STAGES}
     confirmed = sum(not item.note for item in settled)
     return counts | {"confirmed": confirmed, "candidates": len(settled) - confirmed}

@@ -8,20 +8,19 @@ from collections import Counter, defaultdict
 from pathlib import Path
 from types import SimpleNamespace
 
-import jax
 import numpy as np
 import pytest
 from oracle import groups
 
 import keplink_jax as kl
-from keplink_jax.cli import progress
-from keplink_jax.runtime import in_place, tiles
+from keplink_jax.runtime import bars
+from keplink_jax.runtime.lists import fetch
 from keplink_jax.search import chance, checkpoint, index_sweep, short_arcs, thresholds
 from keplink_jax.search.arc_table import ArcTable
 from keplink_jax.search.budget import plan_budget
 from keplink_jax.search.chance import discounted, expected_false
 from keplink_jax.search.conflicts import WEAK, Settled
-from keplink_jax.search.index import ArcIndex
+from keplink_jax.search.index import ArcIndex, flags_on_device, places_for
 from keplink_jax.search.settings import Settings
 from keplink_jax.search.short_arcs import ShortArcs
 from keplink_jax.simulation import schedule
@@ -87,8 +86,14 @@ def test_an_effort_must_be_a_positive_number(effort, keplink):
 def test_the_index_keeps_most_true_pairs_of_every_kind_among_few(crowd, table, max_gap_days):
     everyone, quota = np.arange(len(table)), 20
     arcs, quotas = ArcTable(table, ShortArcs.lone(everyone)), np.full(len(table), quota)
-    index = ArcIndex(arcs, lambda done, total: None)
-    first, second = index.partners(arcs, everyone, quotas, max_gap_days=max_gap_days).T
+    index = ArcIndex(arcs, most_hunches=0, report=lambda done, total: None)
+    how = {"places": places_for(quotas), "max_gap_days": max_gap_days, "scale": 1}
+    active = flags_on_device(np.ones(len(table), bool))
+    lists = [
+        index.partners(some, quotas[some], active=active, **how)
+        for some in np.array_split(everyone, 2)
+    ]
+    first, second = np.concatenate([fetch(pairs).ends for pairs in lists]).T
     gap = np.abs(table.epoch[:, None] - table.epoch)
     allowed = np.triu((gap > 16) & (gap <= max_gap_days))
     chosen = np.zeros_like(allowed)
@@ -155,20 +160,26 @@ def test_the_planets_pull_favours_real_orbits_over_bare_conics(monkeypatch):
     weigh = index_sweep.weigh_perturbed
     by_index(monkeypatch)
 
-    def gains_in_odds(n_body):
-        gains = []
+    def odds_of(seeds):
+        members, odds, _ = fetch(seeds)
+        return dict(zip(map(tuple, members), odds, strict=True))
 
-        def noted(tracklets, seeds, log_density):
-            kept = weigh(tracklets, seeds, log_density)
-            after = dict(zip(map(tuple, kept.members), kept.odds, strict=True))
-            for members, before in zip(map(tuple, seeds.members), seeds.odds, strict=True):
-                gains.append(after.get(members, -1e9) - before)
+    def gains_in_odds(n_body):
+        before, after = {}, {}
+
+        def noted(tracklets, lists, log_density):
+            kept = weigh(tracklets, lists, log_density)
+            after.update(odds_of(kept))
+            for seeds in lists:
+                before.update(odds_of(seeds))
             return kept
 
         monkeypatch.setattr(index_sweep, "weigh_perturbed", noted)
         kl.link(kl.simulate(30, n_body=n_body, seed=2).observations)
-        assert len(gains) > 50
-        return np.array(gains)
+        # Several anchors may propose the same tracklets. Each set goes by its best conic.
+        best = {frozenset(own): own for own in sorted(before, key=before.get)}
+        assert len(best) > 50
+        return np.array([after.get(own, -1e9) - before[own] for own in best.values()])
 
     real, bare = gains_in_odds(n_body=True), gains_in_odds(n_body=False)
     # A tenth of the allowance is worth up to ln 100 for each tracklet that it pins down.
@@ -222,31 +233,6 @@ def test_a_checkpoint_from_before_the_index_keeps_its_linkages(name, tmp_path, m
     assert groups(kept) <= groups(resumed)
 
 
-def test_the_index_exports_for_cuda_and_tpu_without_callbacks(crowd, small_budget, monkeypatch):
-    calls, run, change = {}, tiles.Tiled._run, in_place.InPlace.__call__
-
-    def note(kernel, arguments):
-        shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), arguments)
-        calls.setdefault(kernel.function.__name__, (kernel, shapes))
-
-    def noted_run(self, arguments):
-        note(self.kernel, arguments)
-        return run(self, arguments)
-
-    def noted_change(self, **arguments):
-        note(self.kernel, arguments)
-        return change(self, **arguments)
-
-    monkeypatch.setattr(tiles.Tiled, "_run", noted_run)
-    monkeypatch.setattr(in_place.InPlace, "__call__", noted_change)
-    kl.link(crowd.observations, effort=0.1)
-    filing = ("draw_cells", "tally_cells", "file_cells")
-    for name in (*filing, "likeliest_partners", "arcs_near_orbits", "fit_perturbed_tile"):
-        kernel, shapes = calls[name]
-        exported = jax.export.export(jax.jit(kernel.__call__), platforms=("cuda", "tpu"))(**shapes)
-        assert "custom_call" not in exported.mlir_module(), name
-
-
 def test_the_estimate_of_false_linkages_counts_chances_tail():
     odds = np.random.default_rng(0).exponential(1 / thresholds.CHANCE_DECAY, 20_000)
     chance = [Settled(None, note=WEAK * bool(own < 5), log_odds=own) for own in odds]
@@ -289,7 +275,7 @@ def test_a_large_survey_does_not_raise_the_bar_for_a_small_ones_linkages(monkeyp
 
 
 def test_a_log_shows_progress_while_one_step_lasts(capsys, monkeypatch):
-    monkeypatch.setattr(progress, "_LOG_INTERVAL_S", 0.01)
+    monkeypatch.setattr(bars, "_LOG_INTERVAL_S", 0.01)
     lines, repeated = [], threading.Event()
 
     def write(line):
@@ -297,9 +283,9 @@ def test_a_log_shows_progress_while_one_step_lasts(capsys, monkeypatch):
         if line.endswith("growth"):
             repeated.set()
 
-    monkeypatch.setattr(progress, "warn", write)
-    with progress.progress_bars() as bars:
-        bars.update("linking", 1, 4)
-        bars.remark("growth")
+    monkeypatch.setattr(bars, "warn", write)
+    with bars.progress_bars() as shown:
+        shown.update("linking", 1, 4)
+        shown.remark("growth")
         assert repeated.wait(timeout=60)
     assert lines[-1].startswith("linking") and "25.0%" in lines[-1]

@@ -14,6 +14,8 @@ from keplink_jax.io.tabular.write import make_table, write_table
 from keplink_jax.kernels.gronchi import link2, link3
 from keplink_jax.kernels.numerics.angles import arctan2, sin_cos, wrap
 from keplink_jax.kernels.numerics.roots import bracketed_roots
+from keplink_jax.kernels.stages.pair_lists import CONIC_LANES
+from keplink_jax.kernels.stages.pairs import ROOMS
 from keplink_jax.orbits import pairs, solutions
 from keplink_jax.tracklets.table import TrackletTable
 
@@ -91,31 +93,22 @@ def test_a_fit_that_runs_out_of_iterations_says_so():
     np.testing.assert_allclose(patient.orbit.state, ellipse(elements), rtol=1e-6)
 
 
-def test_a_crowded_tile_is_done_again_and_loses_nothing(monkeypatch):
+def test_a_crowded_tile_is_done_again_and_loses_nothing():
     survey = kl.simulate(10, seed=6)
     tracklets = TrackletTable(kl.read_observations(survey.observations))
     owner = {row["tracklet"]: row["object"] for row in survey.truth.to_pylist()}
     labels = [owner[name] for name in tracklets.stated.tracklets[tracklets.source]]
     everyone = np.array(list(combinations(range(len(labels)), 2)))
     true = everyone[[labels[a] == labels[b] for a, b in everyone]]
-    loads, padded = [], pairs.CONICS.padded
-
-    def note_loads(**arguments):
-        found = padded(**arguments)
-        loads.append(found.load)
-        return found
 
     def orbits(given):
-        found = pairs.conic_orbits(tracklets.packed, given, gate=16.0)
+        found = pairs.conic_orbits(tracklets, given, gate=16.0)
         return Counter(zip(found.first, found.second, found.first_rho.round(6), strict=True))
 
-    monkeypatch.setattr(pairs.CONICS, "padded", note_loads)
     of_true, of_everyone = orbits(true), orbits(everyone)
     assert len({ends[:2] for ends in of_true}) > 0.9 * len(true)
-    assert max(load.max() for load in loads) < 1
-    loads.clear()
     # A first tile of true pairs alone, which cannot hold them all, and a second that is sparse.
-    copies = -(-pairs.CONICS.lanes // len(true))
+    copies = -(-CONIC_LANES // len(true))
+    assert copies * of_true.total() > ROOMS["any"].results * CONIC_LANES
     found = orbits(np.vstack([np.tile(true, (copies, 1)), everyone]))
-    assert (loads[0] > 1).tolist() == [True, False]
     assert found == of_everyone + Counter({orbit: copies * n for orbit, n in of_true.items()})

@@ -14,6 +14,7 @@ from oracle import groups, read_csv
 
 import keplink_jax as kl
 from keplink_jax.io.results import mpc
+from keplink_jax.runtime.groups import Ragged
 
 GOOD = {
     "rms_arcsec": 0.1,
@@ -49,9 +50,11 @@ POOR = {"rms_arcsec": 0.3, "sigma_a_au": 0.06}
     ],
 )
 def test_mpc_rules(nights, orbit, rule):
-    found = mpc.broken_rule(
-        np.array(nights), np.full(len(nights), 3), {**GOOD, **orbit, "arc_days": nights[-1]}
-    )
+    # Twice over, since one linkage's nights must not leak into the next one's.
+    members, row = Ragged.of([range(len(nights))] * 2), {**GOOD, **orbit, "arc_days": nights[-1]}
+    columns = {name: np.full(2, value) for name, value in row.items()}
+    found, again = mpc.broken_rules(members, np.array(nights), np.full(len(nights), 3), columns)
+    assert found == again
     assert rule in found
     assert bool(found) == bool(rule)
 

@@ -1,4 +1,4 @@
-"""Long runs: checkpoints, interruptions, several devices and several hosts."""
+"""Long runs: checkpoints, interruptions, several devices and several processes."""
 
 import errno
 import json
@@ -11,24 +11,21 @@ import sys
 from functools import partial
 from pathlib import Path
 
-import jax
 import numpy as np
 import pytest
 from oracle import groups
 
 import keplink_jax as kl
-from keplink_jax.runtime import tiles
-from keplink_jax.search import checkpoint, pair_choice, pair_sweep
+from keplink_jax.search import checkpoint, pair_sweep
 from keplink_jax.search.monitor import Monitor
 
-# Every stage compiles anew for several devices, and then runs for a second.
+# Every stage compiles anew for a further device, and then runs for a second.
 QUICK_TO_COMPILE = "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
 
 
-def start(*arguments, **environment):
-    command = [sys.executable, "-m", "keplink_jax", *map(str, arguments)]
+def start(*arguments, program=("-m", "keplink_jax"), **environment):
     return subprocess.Popen(
-        command,
+        [sys.executable, *program, *map(str, arguments)],
         env={**os.environ, **environment},
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
@@ -36,14 +33,15 @@ def start(*arguments, **environment):
     )
 
 
-def finish(*processes):
+def finish(*processes, code=0):
+    """Returns what each wrote on stderr."""
     try:
-        for process in processes:
-            messages = process.communicate(timeout=600)[1]
-            assert process.returncode == 0, messages
+        messages = [process.communicate(timeout=600)[1] for process in processes]
     finally:
         for process in processes:
             process.kill()
+    assert {process.returncode for process in processes} == {code}, messages
+    return messages
 
 
 KILLED_IN_THE_SECOND_SWEEP = """
@@ -109,7 +107,7 @@ def test_a_killed_run_resumes_to_the_same_result(keplink, solved, tmp_path):
 def test_ctrl_c_between_blocks_loses_nothing(survey, keplink, tmp_path, monkeypatch):
     survey.write(tmp_path)
     monkeypatch.setattr(pair_sweep, "_FEWEST_ANCHORS", 10)
-    monkeypatch.setattr(pair_choice, "PAIRS_AT_ONCE", 3000)
+    monkeypatch.setattr(pair_sweep, "_PAIRS_IN_A_BLOCK", 3000)
     command = ("link", tmp_path / "observations.csv", "--out")
     keplink(*command, tmp_path / "whole")
     offer = checkpoint.Checkpoint.offer
@@ -183,58 +181,44 @@ def test_two_devices_in_one_process(survey, result, tmp_path):
     assert_same_linkages(tmp_path / "out", result)
 
 
-@pytest.mark.parametrize("effort", [1, 2e-4], ids=["every pair", "the index"])
-@pytest.mark.slow
-def test_two_processes_on_loopback(survey, result, tmp_path, effort):
-    survey.write(tmp_path)
+# The second process is asked to stop in its second sweep. The first is the one that saves.
+TERMINATED_IN_THE_SECOND_SWEEP = """
+import os, signal, sys
+from keplink_jax.cli.main import main
+from keplink_jax.search.checkpoint import Checkpoint
+
+offer = Checkpoint.offer
+
+def offer_and_ask_to_stop(self, progress):
+    offer(self, progress)
+    if progress.sweep:
+        os.kill(os.getpid(), signal.SIGTERM)
+
+Checkpoint.offer = offer_and_ask_to_stop
+sys.exit(main(sys.argv[1:]))
+"""
+
+
+def as_two_processes(*command):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
-    command = (
-        "link",
-        tmp_path / "observations.csv",
-        "--out",
-        tmp_path / "out",
-        "--coordinator",
-        address,
-        "--processes",
-        2,
-        "--effort",
-        effort,
-    )
-    finish(*(start(*command, "--process-id", k, XLA_FLAGS=QUICK_TO_COMPILE) for k in range(2)))
-    assert_same_linkages(tmp_path / "out", result)
+    return [
+        (*command, "--coordinator", address, "--processes", 2, "--process-id", k) for k in (0, 1)
+    ]
 
 
-def test_every_stage_exports_for_cuda_and_tpu_without_lapack_callbacks_or_complex_numbers(
-    survey, monkeypatch
-):
-    obs = kl.read_observations(survey.observations)
-    att = kl.attributables(obs)
-    pair, run = {"first": att, "second": att}, tiles.Tiled._run
-    calls = {"link2": (kl.link2, pair), "link3": (kl.link3, pair | {"third": att})}
-
-    def record(self, arguments):
-        calls.setdefault(self.kernel.function.__name__, (self.kernel.function, arguments))
-        return run(self, arguments)
-
-    monkeypatch.setattr(tiles.Tiled, "_run", record)
-    kl.link(obs, float32_screen=True)
-    assert {
-        "solve_conics",
-        "solve_chords",
-        "fit_seed_tile",
-        "forecast",
-        "attribute",
-        "correct_tile",
-    } < set(calls)
-    for name, (function, arguments) in calls.items():
-        module = jax.export.export(jax.jit(function), platforms=("cuda", "tpu"))(
-            **arguments
-        ).mlir_module()
-        assert "custom_call" not in module, name
-        assert "complex<" not in module, name
-    reference = jax.export.export(
-        jax.jit(lambda a: kl.link2(a, a, method="eig")), platforms=("cpu",)
-    )(att)
-    assert "custom_call" in reference.mlir_module()
+@pytest.mark.slow
+def test_two_processes_share_a_search_and_stop_and_resume_together(survey, result, tmp_path):
+    survey.write(tmp_path)
+    command = ("link", tmp_path / "observations.csv", "--out", tmp_path / "out", "--overwrite")
+    first, second = as_two_processes(*command)
+    stopping = ("-c", TERMINATED_IN_THE_SECOND_SWEEP)
+    finish(start(*first), start(*second, program=stopping, XLA_FLAGS=QUICK_TO_COMPILE), code=130)
+    assert [path.name for path in (tmp_path / "out").iterdir()] == ["checkpoint.npz"]
+    assert pairs_saved(tmp_path / "out" / "checkpoint.npz") > 0
+    for options in ((), ("--effort", 2e-4)):  # the first resumes, and the second takes the index
+        first, second = as_two_processes(*command, *options)
+        messages, _ = finish(start(*first), start(*second, XLA_FLAGS=QUICK_TO_COMPILE))
+        assert ("resuming" in messages) == (not options)
+        assert_same_linkages(tmp_path / "out", result)

@@ -2,12 +2,15 @@
 
 import json
 import os
+import platform
+import re
 import subprocess
 import sys
 import tempfile
 import time
 from argparse import Namespace
 from collections.abc import Mapping
+from importlib.metadata import distributions
 from pathlib import Path
 from typing import NamedTuple
 
@@ -58,15 +61,26 @@ def _whole_runs(files: list[Path], scratch: Path) -> None:
         before = baseline_seconds()
         seconds, memory, _ = run_measured(*command)
         unit = min(before, baseline_seconds())
-        stages = json.loads((scratch / "result" / "run.json").read_bytes())["seconds"]
+        record = json.loads((scratch / "result" / "run.json").read_bytes())
+        stages, device, counts = record["seconds"], record["device"], record["counts"]
         print(f"\nlink {file if files else 'on a synthetic survey of 2,000 tracklets'}")
         solves = f"{seconds / unit / 1e6:.2f} million baseline solves"
         print(f"  {solves} ({seconds:.1f} s), peak memory {memory:.2f} GB")
+        sizes = f"{counts['tracklets']:,} tracklets and {counts['pairs solved']:,} pairs"
+        host = f"{device['host_seconds']:.1f} s on the host"
+        print(f"  {sizes}; {host}, {device['bytes_moved'] / 1e6:.0f} MB to and from the device")
         print(f"  the run before it, which compiled whatever was not in the cache: {first:.1f} s")
         for stage, spent in (
             stages | {"start-up, reading, writing": seconds - sum(stages.values())}
         ).items():
             print(f"    {stage:<28}{spent / unit / 1e6:6.2f} million{spent:7.1f} s", flush=True)
+
+
+def _versions() -> list[str]:
+    """Of what sets the speed."""
+    wanted = re.compile(r"keplink.jax|jax|jaxlib|jax.cuda\d+.plugin|libtpu|numpy")
+    installed = {f"{own.name} {own.version}" for own in distributions()}
+    return sorted(own for own in installed if wanted.fullmatch(own.split()[0]))
 
 
 def run(options: Namespace) -> None:
@@ -87,8 +101,9 @@ def run(options: Namespace) -> None:
     unit = min(units)
     print(
         f"\ndevice: {jax.device_count()} x {jax.devices()[0].device_kind};",
-        f"{os.cpu_count()} CPU cores; JAX {jax.__version__}",
+        f"{os.cpu_count()} CPU cores",
     )
+    print(f"versions: Python {platform.python_version()}", *_versions(), sep=", ")
     meaning = "numpy.linalg.eigvals of a 9 x 9 companion matrix"
     print(f"one baseline solve ({meaning}): {unit * 1e6:.1f} us")
     print(f"{'':<38}{'us each':>10}{'baselines':>11}{'speed':>9}{'first call':>12}")

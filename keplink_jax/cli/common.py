@@ -6,11 +6,12 @@ from collections.abc import Iterable, Sequence
 import pyarrow as pa
 
 from keplink_jax.astrometry.observations import Observations
-from keplink_jax.cli.console import print_table, warn
+from keplink_jax.cli.console import print_table
 from keplink_jax.io.files import refuse_overwrite
 from keplink_jax.io.results.link_result import skipped_table
 from keplink_jax.io.tabular.write import write_table
 from keplink_jax.reading import read_observations
+from keplink_jax.runtime.messages import warn
 
 
 def read_input(options: Namespace) -> Observations:

@@ -1,25 +1,17 @@
-"""Tables for a person on stdout; warnings on stderr."""
+"""Tables for a person on stdout."""
 
-import sys
 from collections.abc import Iterable, Sequence
 
 import pyarrow as pa
 
+from keplink_jax.runtime.messages import printable
+
 _DECIMALS = {"chi2": 2, "rms": 2, "arc": 2, "clock": 2, "sigma": 3}  # by how a column's name begins
-
-
-def _printable(text: str) -> str:
-    """Names come from files, and must not drive the terminal."""
-    return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)
-
-
-def warn(message: str) -> None:
-    print(_printable(message), file=sys.stderr, flush=True)
 
 
 def _cell(name: str, value: object) -> str:
     if not isinstance(value, float):
-        return "" if value is None else _printable(str(value))
+        return "" if value is None else printable(str(value))
     decimals = next((count for start, count in _DECIMALS.items() if name.startswith(start)), 5)
     return f"{value:.{decimals}f}" if abs(value) < 1e6 else f"{value:.2e}"
 

@@ -6,9 +6,6 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from keplink_jax.cli.console import warn
-from keplink_jax.cli.link import Display
-from keplink_jax.cli.progress import progress_bars
 from keplink_jax.io.results.orbit_columns import ELEMENTS
 from keplink_jax.kernels.numerics.lanes import row_of
 from keplink_jax.kernels.stages.solutions import preliminary
@@ -16,8 +13,10 @@ from keplink_jax.linking import run_search
 from keplink_jax.orbits.description import describe_orbits
 from keplink_jax.paper import LAPLACE, MOSSOTTI, Example
 from keplink_jax.reading import read_observations
+from keplink_jax.runtime.bars import progress_bars
 from keplink_jax.runtime.tiles import Tiled
 from keplink_jax.scoring import score
+from keplink_jax.search.display import Display
 from keplink_jax.search.settings import Settings
 from keplink_jax.simulation.survey import simulate
 
@@ -48,7 +47,6 @@ def _compare(example: Example) -> str:
 
 
 def run(_: Namespace) -> None:
-    warn("The first run compiles the kernels, for most of a minute. Later runs start at once.")
     # The examples compile their kernels while the search compiles its own.
     with ThreadPoolExecutor(1) as pool:
         examples = pool.map(_compare, (MOSSOTTI, LAPLACE))

@@ -1,25 +1,22 @@
 """`keplink link`."""
 
 from argparse import Namespace
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
 import jax
 import pyarrow as pa
 
 from keplink_jax.cli.common import read_input
-from keplink_jax.cli.console import print_table, warn
-from keplink_jax.cli.progress import Bars, progress_bars
+from keplink_jax.cli.console import print_table
 from keplink_jax.errors import InputError
 from keplink_jax.io.results.link_result import CHECKPOINT, LinkResult, check_folder, read_result
 from keplink_jax.io.results.mpc import submitter_header
 from keplink_jax.linking import run_search
-from keplink_jax.search.budget import Budget
-from keplink_jax.search.cost import expected_cost
-from keplink_jax.search.monitor import Monitor
+from keplink_jax.runtime.bars import progress_bars
+from keplink_jax.runtime.messages import warn
+from keplink_jax.runtime.processes import join_processes, stopping_together
+from keplink_jax.search.display import Display
 from keplink_jax.search.settings import Settings
-from keplink_jax.tracklets.table import TrackletTable
 
 _SHOWN = (
     "linkage",
@@ -32,44 +29,7 @@ _SHOWN = (
     "i_deg",
     "tracklets",
 )
-_UNITS = ((86_400, "days"), (3600, "h"), (60, "min"))
-_READING, _WRITING = "reading", "writing"
-_STAGES = {"days": "linking over days", "index": "filing the index", "years": "linking over years"}
-
-
-def _duration(seconds: float) -> str:
-    unit, name = next(((unit, name) for unit, name in _UNITS if seconds > 2 * unit), (1, "s"))
-    return f"{seconds / unit:.0f} {name}"
-
-
-class Display(Monitor):
-    def __init__(self, bars: Bars) -> None:
-        super().__init__()
-        self._bars = bars
-
-    def plan(self, tracklets: TrackletTable, *, budget: Budget, resumed: bool) -> None:
-        self._bars.update(_READING, 1, 1)
-        if budget.indexed:
-            chosen = f"an index chooses about {budget.pairs:,}"
-            warn(f"of {budget.long_pairs:,} pairs over long gaps, {chosen} (see --effort)")
-        else:
-            warn(f"up to {budget.pairs:,} pairs over long gaps")
-        seconds, memory = expected_cost(len(tracklets), budget)
-        cost = f"{_duration(seconds)}; memory: {memory / 1e9:.1f} GB"
-        warn(f"estimated time on two CPU cores like these: {cost}")
-        narrowing = "--max-gap, --min-distance and --max-distance narrow the search"
-        warn(f"  (a first run also compiles; {narrowing})")
-        if resumed:
-            warn("resuming from the checkpoint")
-
-    def progress(self, stage: str, done: float, total: float) -> None:
-        self._bars.update(_STAGES[stage], done, total)
-
-    @contextmanager
-    def timing(self, stage: str) -> Iterator[None]:
-        self._bars.remark(stage)
-        with super().timing(stage):
-            yield
+_WRITING = "writing"
 
 
 def _join_hosts(options: Namespace) -> None:
@@ -78,10 +38,7 @@ def _join_hosts(options: Namespace) -> None:
         return
     if None in given and not options.distributed:
         raise InputError("--coordinator, --processes and --process-id go together")
-    try:
-        jax.distributed.initialize(*given, coordinator_bind_address=options.coordinator)
-    except (ValueError, RuntimeError) as error:
-        raise InputError(f"cannot join the other processes: {error}") from None
+    join_processes(*given)
 
 
 def _check_so_far(options: Namespace) -> None:
@@ -110,14 +67,14 @@ def run(options: Namespace) -> None:
         check_folder(folder, options.overwrite)
     if not options.so_far:
         _join_hosts(options)
-    with progress_bars() as bars:
-        bars.update(_READING, 0, 1)
+    with stopping_together(), progress_bars() as bars:
+        display = Display(bars)
         observations = read_input(options)
         earlier = read_result(options.orbits) if options.orbits else None
         result = run_search(
             observations,
             settings=settings,
-            monitor=Display(bars),
+            monitor=display,
             earlier=earlier,
             checkpoint=checkpoint,
             overwrite=options.overwrite,

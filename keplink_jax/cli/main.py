@@ -1,23 +1,25 @@
 """The entry point: run a command, and turn failures into messages and exit codes."""
 
+import gc
 import os
 import signal
 import sys
 from collections.abc import Sequence
 
-from keplink_jax.cli.console import warn
 from keplink_jax.cli.parser import build_parser
 from keplink_jax.errors import InputError, naming_flags
 from keplink_jax.runtime.cache import enable_cache
+from keplink_jax.runtime.messages import announcing_compilation, warn
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     options = build_parser().parse_args(arguments)
     enable_cache()
+    gc.freeze()  # or every full collection would go through all that JAX has imported
     # A batch system ends a job with SIGTERM; it deserves the same checkpoint as Ctrl-C.
     previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        with naming_flags():
+        with naming_flags(), announcing_compilation():
             options.run(options)
         sys.stdout.flush()
     except InputError as error:
@@ -34,4 +36,5 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 128 + signal.SIGINT
     finally:
         signal.signal(signal.SIGTERM, previous)
+        gc.unfreeze()
     return 0

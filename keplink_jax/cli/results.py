@@ -9,13 +9,14 @@ import numpy as np
 from keplink_jax.astrometry.records import Frame
 from keplink_jax.calibration import calibrate
 from keplink_jax.cli.common import check_output, deliver
-from keplink_jax.cli.console import print_table, warn
+from keplink_jax.cli.console import print_table
 from keplink_jax.errors import InputError
 from keplink_jax.io.files import replacing
 from keplink_jax.io.lists import read_truth
 from keplink_jax.io.observations.ades import format_psv
 from keplink_jax.io.observations.obs80_writer import format_obs80
 from keplink_jax.io.results.link_result import read_result, records_of
+from keplink_jax.runtime.messages import warn
 from keplink_jax.scoring import score
 
 

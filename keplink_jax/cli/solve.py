@@ -6,14 +6,14 @@ from collections.abc import Iterator
 import pyarrow as pa
 
 from keplink_jax.cli.common import check_output, deliver, read_input
-from keplink_jax.cli.console import warn
-from keplink_jax.cli.progress import progress_bars
 from keplink_jax.fitting import fit_designations
 from keplink_jax.io.lists import read_tracklet_list
 from keplink_jax.io.observations.attributables import attributable_columns
 from keplink_jax.io.results.orbit_columns import ELEMENTS
 from keplink_jax.io.tabular.write import make_table
 from keplink_jax.reading import attributables
+from keplink_jax.runtime.bars import progress_bars
+from keplink_jax.runtime.messages import warn
 from keplink_jax.solving import Solving
 
 _MANY_GROUPS = 1_000_000  # beyond this, solving them all is seldom what the user wants

@@ -4,16 +4,26 @@ Each folder builds on those before it: numerics, dynamics, gronchi, fits, stages
 """
 
 import os
+import warnings
 
 import jax
+from jax._src import xla_bridge  # no public function says whether JAX has started
 
 jax.config.update("jax_enable_x64", True)
 
 # Speed on a CPU only: use whole AVX-512 registers, and let one fused loop have several outputs.
 # XLA reads these when the first array is made. A flag that the user has set stays as it is.
-for _flag in (
+_FLAGS = (
     "--xla_cpu_prefer_vector_width=512",
     "--xla_backend_extra_options=xla_cpu_use_multi_output_fusion=true",
-):
-    if _flag.partition("=")[0] not in os.environ.get("XLA_FLAGS", ""):
-        os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {_flag}".strip()
+)
+_given = os.environ.get("XLA_FLAGS", "")
+if _missing := [flag for flag in _FLAGS if flag.partition("=")[0] not in _given]:
+    os.environ["XLA_FLAGS"] = " ".join([_given, *_missing]).strip()
+    if xla_bridge.backends_are_initialized() and jax.default_backend() == "cpu":
+        warnings.warn(
+            "JAX started before keplink_jax was imported, so its kernels will be slow on this CPU. "
+            "Restart Python, and import keplink_jax before making any JAX array.",
+            RuntimeWarning,
+            stacklevel=2,
+        )

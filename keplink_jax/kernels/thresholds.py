@@ -46,7 +46,44 @@ SCAN_AU = (0.04, 0.15, 0.4, 0.9, 1.8, 3.2, 9.0, 40.0)
 # In log distance. Results of the scan that are closer than this count as one orbit.
 SCAN_SAME_ORBIT = 0.4
 
+# --- Pairs in the search
+# days. A dark run; up to here a sky index finds a tracklet's partners.
+SHORT_GAP_DAYS = 16.0
+# The sky index carries an anchor by its own rate alone, so its radius must hold both tracklets'
+# tolerances of place, and a quarter more for a partner that is the noisier.
+INDEX_REACH = 2.5
+# Two orbits of a pair that differ by less than these, in log distance and as a share of the speed,
+# are one.
+SAME_DISTANCE, SAME_VELOCITY = 0.005, 0.01
+# days. An n-body orbit is integrated to each season, and a conic serves within it.
+SEASON_DAYS = 100.0
+
+# --- Two pairs that agree
+# 4 dof, loses 5e-4.
+AGREEMENT_CHI2 = 20.0
+# Of each variance: a linear covariance is a flat sheet where the truth is a curved one.
+SHEET_THICKNESS = 0.01
+# Of 1 / a: the planets change an osculating axis by about this much.
+AXIS_SCATTER = 0.001
+
 # --- Attribution
+# Sigmas about a forecast within which to look; 2 dof, loses 4e-5.
+FORECAST_SIGMAS = 4.5
+# rad. Beyond this uncertainty a linear forecast is no guide.
+WIDEST_FORECAST = 0.04
+# au/day: the most that the Earth's turning changes a station's velocity.
+OBSERVER_SWING = 5e-4
+# rad, added to every radius for what no variance holds: 20 arcsec.
+LEAST_RADIUS = 1e-4
+# rad/day and au/day: the Earth's turning about the Sun, and an ordinary heliocentric speed. They
+# bound how much a rate changes between a visit's epoch and a tracklet's, or across a forecast.
+FRAME_TURNING, ORDINARY_SPEED = 0.02, 0.01
+# 4 dof, loses 1e-5.
+ATTRIBUTION_K4 = 28.0
+# Below these log odds a tracklet is not even offered.
+OFFER_ODDS = -5.0
+# Of a tracklet having one bad detection: taken as one in twenty.
+BAD_DETECTION_ODDS = -3.0
 # A long error ellipse is really a curve. It leaves its axis by about this many times the square of
 # its length (both in rad).
 ELLIPSE_BEND = 0.5

@@ -1,7 +1,5 @@
 """The columns by which a result describes an orbit and its arc."""
 
-from collections.abc import Iterable, Sequence
-
 import jax
 import numpy as np
 from jaxtyping import Float
@@ -9,6 +7,7 @@ from jaxtyping import Float
 from keplink_jax.io.results.orbit_columns import orbit_columns, uncertainty_columns
 from keplink_jax.kernels.dynamics.state import Orbit
 from keplink_jax.kernels.stages.elements import describe_states
+from keplink_jax.runtime.groups import Ragged, group_numbers
 from keplink_jax.runtime.tiles import Tiled
 from keplink_jax.tracklets.table import TrackletTable
 
@@ -28,14 +27,15 @@ def describe_orbits(
     return columns if factor is None else columns | uncertainty_columns(factor, described.slopes)
 
 
-def describe_arcs(
-    tracklets: TrackletTable, groups: Sequence[Iterable[int]]
-) -> dict[str, np.ndarray]:
-    members = [list(group) for group in groups]
-    spans = [tracklets.ends[own].max() - tracklets.begins[own].min() for own in members]
+def describe_arcs(tracklets: TrackletTable, members: Ragged) -> dict[str, np.ndarray]:
+    owner = members.owner
+    _, distinct = np.unique(
+        group_numbers(owner, tracklets.night[members.values]), return_index=True
+    )
+    begins = members.reduce(np.minimum, tracklets.begins)
     return {
-        "n_tracklets": np.array([len(own) for own in members], np.int64),
-        "n_nights": np.array([tracklets.nights(own) for own in members], np.int64),
-        "n_observations": np.array([tracklets.size[own].sum() for own in members], np.int64),
-        "arc_days": np.array(spans),
+        "n_tracklets": members.length,
+        "n_nights": np.bincount(owner[distinct]),
+        "n_observations": members.reduce(np.add, tracklets.size).astype(np.int64),
+        "arc_days": members.reduce(np.maximum, tracklets.ends) - begins,
     }

@@ -6,12 +6,11 @@ from dataclasses import dataclass, field
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from keplink_jax.kernels.fits.corrections import Correction
 from keplink_jax.kernels.numerics.lanes import row_of
 from keplink_jax.kernels.status import Status
 from keplink_jax.orbits import thresholds
 from keplink_jax.orbits.first_guesses import first_guesses
-from keplink_jax.orbits.n_body import FitPlan, fit_groups, orbits_at_anchors
+from keplink_jax.orbits.n_body import FitPlan, Fits, Path, fit_groups, orbits_at_anchors
 from keplink_jax.tracklets.table import TrackletTable
 
 _PLAN = FitPlan(
@@ -44,7 +43,7 @@ class Attempt:
     def cost(self) -> float:
         return self.chi2 - thresholds.DETECTION_WORTH * self.kept
 
-    def take(self, fit: Correction, used: Bool[np.ndarray, "slots"]) -> None:
+    def take(self, fit: Fits, used: Bool[np.ndarray, "slots"]) -> None:
         """Keep the trial if its fit is good, and else note what failed."""
         rejected, new = np.asarray(fit.rejected[used]), set(self.trial) - set(self.members)
         limit = thresholds.WIDEST_SCATTER * max(2 * (~rejected).sum() - 6, 2)
@@ -74,7 +73,7 @@ def _follow(tracklets: TrackletTable, attempts: list[Attempt]) -> None:
     while attempts := [attempt for attempt in attempts if attempt.trial]:
         guess = orbits_at_anchors(tracklets, attempts)
         trials = [attempt.trial for attempt in attempts]
-        for batch in fit_groups(tracklets, trials, guess=guess, plan=_PLAN):
+        for batch in fit_groups(tracklets, trials, guess, _PLAN, Path):
             for lane, attempt in enumerate(attempts[k] for k in batch.which):
                 attempt.take(row_of(batch.fits, lane), np.asarray(batch.seen.used[lane]))
                 attempt.trial = attempt.next_trial(tracklets.epoch)

@@ -1,19 +1,20 @@
 """The orbit that is reported for a settled set of tracklets."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import NamedTuple, Protocol
+from enum import IntEnum
+from typing import Protocol
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 from scipy.special import chdtri
 
 from keplink_jax.astrometry.observations import Observations, details_of
 from keplink_jax.kernels.constants import ARCSEC
 from keplink_jax.kernels.dynamics.state import Orbit
 from keplink_jax.kernels.status import Status
-from keplink_jax.orbits.n_body import FitPlan, fit_groups, orbits_at_anchors
+from keplink_jax.orbits.n_body import FitPlan, Path, fit_groups, orbits_at_anchors
 from keplink_jax.orbits.thresholds import IMPROBABLE
+from keplink_jax.runtime.groups import Ragged, ranges
 from keplink_jax.tracklets.table import TrackletTable
 
 _ONE_LOOK = FitPlan(rounds=(1,), tolerance=np.inf)  # to find the state at the middle detection
@@ -29,66 +30,76 @@ class Fitted(Protocol):
     rejected: Bool[np.ndarray, "detections"]
 
 
-@dataclass(frozen=True)
-class FinalOrbit:
-    members: tuple[int, ...]
-    epoch: float  # MJD in TT
-    state: Float[np.ndarray, "6"]
-    factor: Float[np.ndarray, "6 6"]  # F, where its covariance is F F'
-    residuals: Float[np.ndarray, "detections 2"]  # rad
-    rejected: Bool[np.ndarray, "detections"]
-    sigma: Float[np.ndarray, "detections 2"]  # rad
-    chi2: float
-    converged: bool
+class _Needs(IntEnum):
+    """Of a fit, to replace the one before it."""
+
+    NOTHING = 0
+    CONVERGED = 1
+    ORDINARY = 2  # and its residuals are as small as the sigmas say
+
+
+class FinalOrbits:
+    """The arrays by detection hold one orbit's after another's. Angles are in radians."""
+
+    def __init__(self, fitted: Sequence[Fitted]) -> None:
+        """They are void until `refit`."""
+        self._fitted, count = fitted, len(fitted)
+        self.members = Ragged.of([item.members for item in fitted])
+        self._size = np.array([len(item.rejected) for item in fitted], np.int64)
+        self._first = np.cumsum(self._size) - self._size
+        self.rejected = np.concatenate([np.zeros(0, bool), *(item.rejected for item in fitted)])
+        self.residuals, self.sigma = np.zeros((2, len(self.rejected), 2))
+        self.kept = self._sum(~self.rejected)  # detections of each orbit that are no outliers
+        self._freedom = np.maximum(2 * self.kept - 6, 1)
+        self._ordinary_chi2 = chdtri(self._freedom, IMPROBABLE)
+        self.orbit, self._chi2 = Orbit(np.zeros((count, 6)), np.zeros(count)), np.zeros(count)
+        self._factor = np.zeros((count, 6, 6))
+
+    def __len__(self) -> int:
+        return len(self._fitted)
 
     @property
-    def freedom(self) -> int:
-        return max(2 * int((~self.rejected).sum()) - 6, 1)
+    def factor(self) -> Float[np.ndarray, "n 6 6"]:
+        """F, where the covariance is F F'. It grows if the residuals belie the sigmas."""
+        excess = np.where(self._chi2 <= self._ordinary_chi2, 1.0, self._chi2 / self._freedom)
+        return self._factor * np.sqrt(excess)[:, None, None]
 
     @property
-    def is_ordinary(self) -> bool:
-        """Whether the residuals are as small as the sigmas say."""
-        return bool(self.chi2 <= chdtri(self.freedom, IMPROBABLE))
-
-    @property
-    def rms_arcsec(self) -> float:
+    def rms_arcsec(self) -> Float[np.ndarray, "n"]:
         """Per coordinate, without the outliers."""
-        return float(np.sqrt((self.residuals[~self.rejected] ** 2).mean()) / ARCSEC)
+        squares = np.where(self.rejected, 0.0, (self.residuals**2).mean(axis=1))
+        return np.asarray(np.sqrt(self._sum(squares) / self.kept) / ARCSEC)
 
+    def _sum(self, by_detection: np.ndarray) -> np.ndarray:
+        return np.asarray(np.add.reduceat(1 * by_detection, self._first))
 
-class _Refit(NamedTuple):
-    orbits: list[FinalOrbit]
-    at_middle: Orbit  # each one at its middle detection
-
-
-def _refit(
-    tracklets: TrackletTable,
-    fitted: Sequence[Fitted],
-    guess: Orbit,
-    plan: FitPlan,
-    observations: Observations | None = None,
-) -> _Refit:
-    groups, rejected = [item.members for item in fitted], [item.rejected for item in fitted]
-    orbits, middle = {}, Orbit(np.zeros((len(fitted), 6)), np.zeros(len(fitted)))
-    for which, seen, fits in fit_groups(
-        tracklets, groups, guess, plan, observations=observations, rejected=rejected
-    ):
-        for lane, k in enumerate(which):
-            count = len(rejected[k])
-            orbits[k] = FinalOrbit(
-                members=groups[k],
-                epoch=float(guess.epoch[k]),
-                state=np.array(fits.state[lane]),
-                factor=np.array(fits.factor[lane]),
-                residuals=np.array(fits.residuals[lane, :count]),
-                rejected=rejected[k],
-                sigma=np.array(seen.sigma[lane, :count]),
-                chi2=float(fits.chi2[lane]),
-                converged=bool(fits.status[lane] == Status.OK),
-            )
-            middle.state[k] = fits.path[lane, count // 2]
-            middle.epoch[k] = seen.mjd_tt[lane, count // 2]
-    return _Refit([orbits[k] for k in range(len(fitted))], middle)
+    def refit(
+        self,
+        tracklets: TrackletTable,
+        which: Int[np.ndarray, "some"],
+        guess: Orbit,
+        plan: FitPlan,
+        needs: _Needs,
+        observations: Observations | None = None,
+    ) -> Orbit:
+        """Take the new fits that meet the `needs`. Returns each at its middle detection."""
+        chosen = [self._fitted[k] for k in which.tolist()]
+        groups, rejected = [item.members for item in chosen], [item.rejected for item in chosen]
+        middle = Orbit(np.zeros((len(which), 6)), np.zeros(len(which)))
+        for some, seen, fits, path in fit_groups(
+            tracklets, groups, guess, plan, Path, observations=observations, rejected=rejected
+        ):
+            own = which[some]
+            at_middle = np.arange(len(own)), self._size[own] // 2
+            middle.state[some], middle.epoch[some] = path.states[at_middle], seen.mjd_tt[at_middle]
+            good = (fits.status == Status.OK) | (needs < _Needs.CONVERGED)
+            good &= (fits.chi2 <= self._ordinary_chi2[own]) | (needs < _Needs.ORDINARY)
+            own, used = own[good], seen.used & good[:, None]
+            self.orbit.state[own], self.orbit.epoch[own] = fits.state[good], guess.epoch[some[good]]
+            self._factor[own], self._chi2[own] = fits.factor[good], fits.chi2[good]
+            rows = ranges(self._first[own], self._size[own])
+            self.residuals[rows], self.sigma[rows] = path.residuals[used], seen.sigma[used]
+        return middle
 
 
 def _had_floors(tracklets: TrackletTable) -> Bool[np.ndarray, "tracklets"]:
@@ -98,44 +109,22 @@ def _had_floors(tracklets: TrackletTable) -> Bool[np.ndarray, "tracklets"]:
     return ((stated.sigma < floored.sigma).any(axis=1) | shared)[tracklets.first_row]
 
 
-def _with_honest_covariance(orbit: FinalOrbit) -> FinalOrbit:
-    if orbit.is_ordinary:
-        return orbit
-    return replace(orbit, factor=orbit.factor * np.sqrt(orbit.chi2 / orbit.freedom))
-
-
 def final_orbits(
     tracklets: TrackletTable, fitted: Sequence[Fitted], prior_weight: float = 1.0
-) -> list[FinalOrbit]:
+) -> FinalOrbits:
     """Each at the epoch of its middle detection, with its outliers as they are.
 
     Decisions were made with floors under the errors. Where the residuals bear out the errors as
     stated, those give the orbit.
     """
+    orbits, everyone = FinalOrbits(fitted), np.arange(len(fitted))
     if not fitted:
-        return []
+        return orbits
     one_look, precise = (plan._replace(prior_weight=prior_weight) for plan in (_ONE_LOOK, _PRECISE))
     at_anchor = orbits_at_anchors(tracklets, fitted)
-    rough, middle = _refit(tracklets, fitted, guess=at_anchor, plan=one_look)
-    sharp = _refit(tracklets, fitted, guess=middle, plan=precise).orbits
-    orbits = [new if new.converged else old for new, old in zip(sharp, rough, strict=True)]
-
-    had_floors = _had_floors(tracklets)
-    which = [k for k, item in enumerate(fitted) if had_floors[list(item.members)].any()]
-    if which:
+    middle = orbits.refit(tracklets, everyone, at_anchor, one_look, _Needs.NOTHING)
+    orbits.refit(tracklets, everyone, middle, precise, _Needs.CONVERGED)
+    if len(which := np.flatnonzero(orbits.members.reduce(np.logical_or, _had_floors(tracklets)))):
         guess = Orbit(middle.state[which], middle.epoch[which])
-        chosen = [fitted[k] for k in which]
-        as_stated = _refit(
-            tracklets, chosen, guess=guess, plan=precise, observations=tracklets.stated
-        )
-        for k, orbit in zip(which, as_stated.orbits, strict=True):
-            if orbit.converged and orbit.is_ordinary:
-                orbits[k] = orbit
-    return [_with_honest_covariance(orbit) for orbit in orbits]
-
-
-def stack_orbits(orbits: Sequence[FinalOrbit]) -> tuple[Orbit, Float[np.ndarray, "n 6 6"]]:
-    """As one batch, and its factors."""
-    state = np.array([orbit.state for orbit in orbits], float).reshape(-1, 6)
-    factor = np.array([orbit.factor for orbit in orbits], float).reshape(-1, 6, 6)
-    return Orbit(state, np.array([orbit.epoch for orbit in orbits], float)), factor
+        orbits.refit(tracklets, which, guess, precise, _Needs.ORDINARY, tracklets.stated)
+    return orbits

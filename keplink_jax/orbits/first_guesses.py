@@ -79,7 +79,7 @@ def _starts(
 ) -> tuple[Starts, np.ndarray]:
     """Every orbit of each triplet's pair, from Link2 and the ladder; and the triplet of each."""
     pairs = np.unique(triplets[:, _PAIR], axis=0)
-    from_link2 = conic_orbits(tracklets.packed, pairs, gate=thresholds.GUESS_CHI2).distinct()
+    from_link2 = conic_orbits(tracklets, pairs, gate=thresholds.GUESS_CHI2)
     orbits = PairOrbits.concatenate([from_link2, _straight_starts(tracklets, pairs)])
     rows_of_pair = defaultdict(list)
     for row, ends in enumerate(orbits.ends.tolist()):

@@ -1,8 +1,8 @@
 """N-body fits to all the detections of many groups of tracklets at once."""
 
 from collections.abc import Iterator, Sequence
-from functools import cache
-from typing import NamedTuple, Protocol
+from functools import partial
+from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import jax
 import numpy as np
@@ -11,19 +11,34 @@ from jaxtyping import Bool, Float, Int
 from keplink_jax.astrometry.observations import Observations, detections_at
 from keplink_jax.kernels.dynamics.detections import Detections
 from keplink_jax.kernels.dynamics.state import POSITION, Orbit
-from keplink_jax.kernels.fits.corrections import Controls, Correction, correct_tile
+from keplink_jax.kernels.fits.corrections import Controls, Correction
+from keplink_jax.kernels.fits.evidence import Joints
+from keplink_jax.kernels.numerics.arrays import AnyArray
+from keplink_jax.kernels.numerics.lanes import row_of
+from keplink_jax.kernels.numerics.lists import Held
 from keplink_jax.kernels.numerics.sphere import length
-from keplink_jax.kernels.status import Status
+from keplink_jax.kernels.stages.n_body import (
+    TILES,
+    Corrected,
+    Group,
+    Rounds,
+    correct_groups,
+    unseen_groups,
+)
 from keplink_jax.orbits.thresholds import MOST_REJECTED
-from keplink_jax.runtime.groups import ranges
-from keplink_jax.runtime.tiles import Tiled
+from keplink_jax.runtime.groups import Ragged, ranges
+from keplink_jax.runtime.lists import fetch, in_batches, row_for_row, send
+from keplink_jax.runtime.steps import Step
 from keplink_jax.tracklets.table import TrackletTable
 
+Detail = TypeVar("Detail", "Path", Joints)
 # Detections are padded to this many slots, times a power of 4: each size is one more compilation.
-_FEWEST_SLOTS, _SLOT_RATIO = 32, 4
+FEWEST_SLOTS, _SLOT_RATIO = 32, 4
 _TILE_SLOTS = 512  # over all lanes, which fits a processor's cache
-_BATCH_SLOTS = 1 << 15  # over all lanes, which bounds the memory for their results
+CARRIED_AT_ONCE = TILES * _TILE_SLOTS // FEWEST_SLOTS  # orbits, at scale 1
+_MOST_ROUNDS = 4
 _LONGEST_STEPS_AU = 2.5  # beyond about here the integrator's steps grow no further
+_CORRECT, _UNSEEN = Step(correct_groups), Step(unseen_groups)
 
 
 class FitPlan(NamedTuple):
@@ -36,15 +51,34 @@ class FitPlan(NamedTuple):
     prior_weight: float = 1.0
 
 
-class FitBatch(NamedTuple):
+_CARRYING = FitPlan(rounds=(1,), tolerance=0.0, leniency=0.0, prior_weight=0.0)
+
+
+class Fits(NamedTuple):
+    """What comes back of a `Correction`."""
+
+    state: Float[AnyArray, "lanes 6"]
+    factor: Float[AnyArray, "lanes 6 6"]
+    rejected: Bool[AnyArray, "lanes k"]
+    chi2: Float[AnyArray, "lanes"]
+    status: Int[AnyArray, "lanes"]
+
+
+class Path(NamedTuple):
+    residuals: Float[AnyArray, "lanes k 2"]
+    states: Float[AnyArray, "lanes k 6"]
+
+
+class FitBatch(NamedTuple, Generic[Detail]):
     which: Int[np.ndarray, "lanes"]  # of the groups
     seen: Detections  # in the order of the members; `tracklet` is the place among them
-    fits: Correction
+    fits: Fits
+    detail: Detail
 
 
 class Carried(NamedTuple):
-    state: Float[np.ndarray, "orbits times 6"]
-    factor: Float[np.ndarray, "orbits times 6 6"]  # F, where its covariance is F F'
+    state: Float[np.ndarray, "n 6"]
+    factor: Float[np.ndarray, "n 6 6"]  # F, where its covariance is F F'
 
 
 class Anchored(Protocol):
@@ -65,75 +99,58 @@ def orbits_at_anchors(tracklets: TrackletTable, items: Sequence[Anchored]) -> Or
     )
 
 
-@cache
-def _corrector(slots: int) -> Tiled[Correction]:
-    return Tiled(correct_tile, lanes=max(1, _TILE_SLOTS // slots), common=("planets", "how"))
+def _lanes(slots: int) -> int:
+    """In a tile."""
+    return max(1, _TILE_SLOTS // slots)
 
 
-def _padded_detections(
-    tracklets: TrackletTable,
-    observations: Observations,
-    groups: Sequence[Sequence[int]],
-    slots: int,
-) -> Detections:
-    members = np.concatenate(groups)
-    sizes, lengths = tracklets.size[members], np.array([len(group) for group in groups])
-    totals = np.add.reduceat(sizes, np.cumsum(lengths) - lengths)
-    # Padding repeats each group's last detection.
-    flat = (np.cumsum(totals) - totals)[:, None] + np.minimum(np.arange(slots), totals[:, None] - 1)
-    return detections_at(observations, ranges(tracklets.first_row[members], sizes)[flat])._replace(
-        used=np.arange(slots) < totals[:, None],
-        tracklet=np.repeat(ranges(0 * lengths, lengths), sizes)[flat],
+def _correct(
+    tracklets: TrackletTable, groups: Held[Group], plan: FitPlan, weigh: bool = False
+) -> Held[Corrected]:
+    how = Controls(
+        iterations=0,
+        tolerance=plan.tolerance,
+        leniency=plan.leniency,
+        prior_weight=plan.prior_weight,
     )
+    iterations = np.array([*plan.rounds, *[0] * (_MOST_ROUNDS - len(plan.rounds))])
+    rounds = Rounds(iterations, most_rejected=plan.most_rejected, weigh=weigh)
+    return _CORRECT(planets=tracklets.planets, how=how, rounds=rounds, groups=groups)
 
 
-def _batches(
-    tracklets: TrackletTable, groups: Sequence[Sequence[int]], guess: Orbit
-) -> Iterator[tuple[int, np.ndarray]]:
-    """A number of slots, and groups that need it. A tile waits for its slowest lane, so by cost."""
-    totals = np.array([tracklets.size[list(group)].sum() for group in groups])
-    power = np.ceil(np.log2(np.maximum(totals / _FEWEST_SLOTS, 1)) / np.log2(_SLOT_RATIO))
-    sizes = _FEWEST_SLOTS * _SLOT_RATIO ** power.astype(int)
-    span = np.array([tracklets.epoch[max(group)] - tracklets.epoch[min(group)] for group in groups])
-    steps = span / np.minimum(length(guess.state[:, POSITION]), _LONGEST_STEPS_AU) ** 1.5
-    for slots in np.unique(sizes).tolist():
-        same = np.flatnonzero(sizes == slots)
-        same = same[np.argsort(np.nan_to_num(steps[same]), kind="stable")]
-        for which in np.array_split(same, -(-len(same) * slots // max(slots, _BATCH_SLOTS))):
-            yield slots, which
+class _Groups:
+    """Groups of tracklets, end to end."""
 
-
-def _in_rounds(
-    tracklets: TrackletTable,
-    plan: FitPlan,
-    *,
-    guess: Orbit,
-    outliers: Bool[np.ndarray, "lanes slots"],
-    seen: Detections,
-) -> Correction:
-    corrector, allowed = _corrector(outliers.shape[1]), plan.most_rejected * seen.used.sum(axis=1)
-
-    def correct(iterations: int, start: Orbit, rejected: np.ndarray, own: Detections) -> Correction:
-        how = Controls(
-            iterations=iterations,
-            tolerance=plan.tolerance,
-            leniency=plan.leniency,
-            prior_weight=plan.prior_weight,
+    def __init__(self, tracklets: TrackletTable, groups: Sequence[Sequence[int]]) -> None:
+        self.tracklets, lists = tracklets, Ragged.of(groups)
+        self.members, self.length, self.first = lists.values, lists.length, lists.first
+        self.detections, self.span = (
+            lists.reduce(np.add, tracklets.size),
+            lists.span(tracklets.epoch),
         )
-        planets = tracklets.planets
-        return corrector(planets=planets, how=how, guess=start, outliers=rejected, seen=own)
 
-    first, *later = plan.rounds
-    fits = correct(first, start=guess, rejected=outliers, own=seen)
-    for iterations in later:
-        busy = (fits.status == Status.NOT_CONVERGED) & (fits.rejected.sum(axis=1) <= allowed)
-        if not busy.any():
-            break
-        standing = (Orbit(fits.state, guess.epoch), fits.rejected, seen)
-        new = correct(iterations, *jax.tree.map(lambda leaf, lanes=busy: leaf[lanes], standing))
-        for whole, part in zip(fits, new, strict=True):
-            whole[busy] = part
-    return fits
+    def by_slots(self, guess: Orbit) -> Iterator[tuple[int, np.ndarray]]:
+        """Each number of slots, with the groups that need it. A tile waits for its slowest lane."""
+        octaves = np.log2(np.maximum(self.detections / FEWEST_SLOTS, 1))
+        power = np.ceil(octaves / np.log2(_SLOT_RATIO)).astype(int)
+        sizes = FEWEST_SLOTS * _SLOT_RATIO**power
+        steps = self.span / np.minimum(length(guess.state[:, POSITION]), _LONGEST_STEPS_AU) ** 1.5
+        for slots in np.unique(sizes).tolist():
+            same = np.flatnonzero(sizes == slots)
+            yield slots, same[np.argsort(np.nan_to_num(steps[same]), kind="stable")]
+
+    def padded(
+        self, observations: Observations, which: np.ndarray, slots: int
+    ) -> tuple[Detections, Int[np.ndarray, "lanes slots"]]:
+        """Their detections, of which padding repeats the last; and the tracklet of each."""
+        lengths, totals = self.length[which], self.detections[which]
+        members = self.members[ranges(self.first[which], lengths)]
+        sizes, slot = self.tracklets.size[members], np.arange(slots)
+        flat = (np.cumsum(totals) - totals)[:, None] + np.minimum(slot, totals[:, None] - 1)
+        seen = detections_at(observations, ranges(self.tracklets.first_row[members], sizes)[flat])
+        place = np.repeat(ranges(0 * lengths, lengths), sizes)[flat]
+        seen = seen._replace(used=slot < totals[:, None], tracklet=place)
+        return seen, np.repeat(members, sizes)[flat]
 
 
 def fit_groups(
@@ -141,52 +158,70 @@ def fit_groups(
     groups: Sequence[Sequence[int]],
     guess: Orbit,
     plan: FitPlan,
+    detail: type[Detail],
     *,
     observations: Observations | None = None,
     rejected: Sequence[np.ndarray] | None = None,
-) -> Iterator[FitBatch]:
+) -> Iterator[FitBatch[Detail]]:
     """Each group's fit from its own guess, in batches of one padded size.
 
     Args:
+        detail: What else to bring back. `Joints` are void unless a fit has converged.
         observations: Whose errors to use; by default those with floors.
         rejected: Each group's outliers, which then stay as they are.
     """
-    observations = tracklets.observations if observations is None else observations
-    plan = plan if rejected is None else plan._replace(leniency=0.0)
-    for slots, which in _batches(tracklets, groups, guess):
-        seen = _padded_detections(
-            tracklets, observations, groups=[groups[k] for k in which], slots=slots
-        )
+    errors = tracklets.observations if observations is None else observations
+    plan, weigh = plan if rejected is None else plan._replace(leniency=0.0), detail is Joints
+    log_density = tracklets.log_density if weigh else np.zeros(len(tracklets))
+    everyone = _Groups(tracklets, groups)
+
+    def fit(same: np.ndarray, slots: int, some: np.ndarray, scale: int) -> FitBatch:
+        which = same[some]
+        seen, owner = everyone.padded(errors, which, slots)
         outliers = np.zeros((len(which), slots), bool)
         if rejected is not None:
             outliers[seen.used] = np.concatenate([rejected[k] for k in which])
         own = Orbit(guess.state[which], guess.epoch[which])
-        fits = _in_rounds(tracklets, plan, guess=own, outliers=outliers, seen=seen)
-        yield FitBatch(which, seen, fits)
+        sent = send(Group(own, outliers, seen, log_density[owner]), scale * TILES * _lanes(slots))
+        found = _correct(tracklets, sent, plan, weigh)
+        whole, joints = found.rows
+        fits = Fits._make(getattr(whole, name) for name in Fits._fields)
+        more = joints if weigh else Path(whole.residuals, whole.path)
+        return FitBatch(which, seen, *fetch(found.of((fits, more))))
+
+    for slots, same in everyone.by_slots(guess):
+        lanes = _lanes(slots)
+        yield from in_batches(partial(fit, same, slots), len(same), most=TILES * lanes, least=lanes)
+
+
+def carry_on_device(
+    tracklets: TrackletTable, orbits: Held[Orbit], times: Float[np.ndarray, "few"]
+) -> Held[Correction]:
+    """Its paths begin with the states at these times, of which there are FEWEST_SLOTS at most.
+
+    They are NaN for an orbit that cannot be integrated to them all.
+    """
+    seen, _ = _Groups(tracklets, [[0]]).padded(
+        tracklets.observations, np.zeros(1, int), FEWEST_SLOTS
+    )
+    unused = row_of(seen, 0)._replace(
+        mjd_tt=np.resize(times, FEWEST_SLOTS),
+        used=np.zeros(FEWEST_SLOTS, bool),
+        tracklet=np.zeros(FEWEST_SLOTS, np.int32),
+    )
+    found = _correct(tracklets, _UNSEEN(orbits=orbits, unused=unused), _CARRYING)
+    return found.of(found.rows.fit)
 
 
 def carry_orbits(
-    tracklets: TrackletTable,
-    orbit: Orbit,
-    factor: Float[np.ndarray, "orbits 6 6"],
-    times: Float[np.ndarray, "times"],
+    tracklets: TrackletTable, orbit: Orbit, factor: Float[np.ndarray, "n 6 6"], epoch: float
 ) -> Carried:
-    """Each orbit at each of the times; NaN for one that cannot be integrated to them all.
+    """To one epoch; NaN for an orbit that cannot be integrated to it."""
 
-    The corrector works these out at any detection, so unused ones spare compiling another kernel.
-    """
-    blank = _padded_detections(tracklets, tracklets.observations, groups=[[0]], slots=_FEWEST_SLOTS)
-    blank = blank._replace(used=np.zeros_like(blank.used))
-    look_once = Controls(iterations=1, tolerance=0.0, leniency=0.0, prior_weight=0.0)
-    states, factors = [], []
-    for part in np.array_split(times, -(-len(times) // _FEWEST_SLOTS)):
-        seen = jax.tree.map(
-            lambda leaf: np.broadcast_to(leaf, (len(factor), *leaf.shape[1:])),
-            blank._replace(mjd_tt=np.resize(part, (1, _FEWEST_SLOTS))),
-        )
-        found = _corrector(_FEWEST_SLOTS)(
-            planets=tracklets.planets, how=look_once, guess=orbit, outliers=seen.used, seen=seen
-        )
-        states.append(found.path[:, : len(part)])
-        factors.append(found.transition[:, : len(part)] @ factor[:, None])
-    return Carried(np.hstack(states), np.hstack(factors))
+    def carry(which: np.ndarray, scale: int) -> Carried:
+        own = send(jax.tree.map(lambda leaf: leaf[which], orbit), scale * CARRIED_AT_ONCE)
+        found = carry_on_device(tracklets, own, np.array([epoch]))
+        path, transition = fetch(found.of((found.rows.path, found.rows.transition)))
+        return Carried(np.asarray(path[:, 0]), np.asarray(transition[:, 0] @ factor[which]))
+
+    return row_for_row(carry, len(factor), most=CARRIED_AT_ONCE)

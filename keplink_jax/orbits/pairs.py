@@ -1,23 +1,39 @@
 """From pairs of tracklets to the orbits that join them."""
 
 from dataclasses import dataclass
+from enum import Flag, auto
 from typing import NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from keplink_jax.kernels.stages.pairs import ConicTile, PairFits, solve_chords, solve_conics
-from keplink_jax.orbits.thresholds import FLOAT32_CHI2, SAME_DISTANCE, SAME_VELOCITY
-from keplink_jax.runtime.groups import ranges
+from keplink_jax.kernels.numerics.arrays import AnyArray
+from keplink_jax.kernels.numerics.lists import Held
+from keplink_jax.kernels.stages import pair_lists, rooms
+from keplink_jax.kernels.stages.pair_lists import FIRST, SECOND, Found, Pairs
+from keplink_jax.kernels.stages.pairs import PairFits
+from keplink_jax.orbits.thresholds import FLOAT32_CHI2
+from keplink_jax.runtime.lists import fetch, in_batches, send
 from keplink_jax.runtime.rows import Rows
-from keplink_jax.runtime.tiles import Lookup, Tiled
+from keplink_jax.runtime.steps import Step
+from keplink_jax.tracklets.table import TrackletTable
 
-CONICS = Tiled(solve_conics, lanes=8192, common=("gate",))
-_CHOSEN_CONICS = Tiled(solve_conics, lanes=8192, common=("gate",), static={"kind": "chosen"})
-_CHORDS = Tiled(solve_chords, lanes=128)
-_THINNING_MARGIN = 1.2  # of a crowded tile's load, since the survivors are not spread evenly
-_FIRST, _SECOND = range(2)
+_NO_ORBITS = Step(pair_lists.no_orbits)
+_CONICS = Step(pair_lists.solve_conics, static=("kind", "precision"), donated=("found",))
+_CHORDS = Step(pair_lists.solve_chords, donated=("found",))
+_SCREENED = Step(pair_lists.screened)
+_DISTINCT = Step(pair_lists.distinct_orbits)
+_ANY_DISTANCE = (0.0, np.inf)
+
+
+class Way(Flag):
+    """To solve the pairs of a list that ask for it. Each is a kernel of its own to compile."""
+
+    DOUBLE = auto()  # Link2 and the two-arc refinement
+    SINGLE = auto()  # the same in single precision
+    SCREEN = auto()  # that with a loose gate, only to say which pairs get double precision
+    SCAN = auto()  # the distance scan, for pairs that span a small part of an orbit
 
 
 @dataclass
@@ -30,9 +46,9 @@ class PairOrbits(Rows):
     velocity: Float[np.ndarray, "n 2 3"]  # heliocentric, au/day
 
     @classmethod
-    def of(cls, ends: Int[np.ndarray, "n 2"], fits: PairFits) -> "PairOrbits":
+    def of(cls, ends: Int[AnyArray, "n 2"], fits: PairFits) -> "PairOrbits":
         return cls(
-            ends=ends.astype(np.int32),
+            ends=np.asarray(ends, np.int32),
             chi2=np.asarray(fits.chi2, np.float32),
             rho=np.asarray(fits.rho, float),
             velocity=np.asarray(fits.velocity, float),
@@ -45,19 +61,19 @@ class PairOrbits(Rows):
 
     @property
     def first(self) -> Int[np.ndarray, "n"]:
-        return self.ends[:, _FIRST]
+        return self.ends[:, FIRST]
 
     @property
     def second(self) -> Int[np.ndarray, "n"]:
-        return self.ends[:, _SECOND]
+        return self.ends[:, SECOND]
 
     @property
     def first_rho(self) -> Float[np.ndarray, "n"]:
-        return self.rho[:, _FIRST]
+        return self.rho[:, FIRST]
 
     @property
     def first_velocity(self) -> Float[np.ndarray, "n 3"]:
-        return self.velocity[:, _FIRST]
+        return self.velocity[:, FIRST]
 
     def reversed(self) -> "PairOrbits":
         return PairOrbits(
@@ -67,89 +83,72 @@ class PairOrbits(Rows):
             velocity=self.velocity[:, ::-1],
         )
 
-    def distinct(self) -> "PairOrbits":
-        """Several starting points often lead to one orbit."""
-        found = self[np.lexsort((self.chi2, self.first_rho, self.second, self.first))]
-        speed = np.linalg.norm(found.first_velocity[1:], axis=-1)
-        change = np.linalg.norm(np.diff(found.first_velocity, axis=0), axis=-1)
-        same = (np.diff(found.ends, axis=0) == 0).all(axis=1) & (change < SAME_VELOCITY * speed)
-        same &= np.diff(np.log(found.first_rho)) < SAME_DISTANCE
-        return found[np.append(True, ~same)[: len(found)]]
-
-
-class Ends(NamedTuple):
-    """The tables of packed rows, as in `TrackletTable`, to which a pair's two numbers refer."""
-
-    first: np.ndarray
-    second: np.ndarray
-
-    @classmethod
-    def within(cls, packed: np.ndarray) -> "Ends":
-        return cls(packed, packed)
-
 
 class Scanned(NamedTuple):
     orbits: PairOrbits
     pair: Int[np.ndarray, "n"]  # which of the given pairs each is from
 
 
-def _solve_tiles(
-    kernel: Tiled[ConicTile],
-    tables: Ends,
-    pairs: Int[np.ndarray, "n 2"],
+def solve_pairs(
+    packed: np.ndarray,
+    pairs: Held[Pairs],
+    ways: Way,
+    *,
     gate: float,
-    thinning: int = 1,
-) -> PairOrbits:
-    """With one in `thinning` of each tile's lanes in use. A crowded tile is done again, thinner."""
-    if not len(pairs):
-        return PairOrbits.none()
-    used = kernel.lanes // thinning
-    tiles = -(-len(pairs) // used)
-    tile, lane = np.divmod(np.arange(tiles * kernel.lanes), kernel.lanes)
-    pair = tile * used + lane
-    live, pair = (lane < used) & (pair < len(pairs)), np.minimum(pair, len(pairs) - 1)
-    first, second = map(Lookup, tables, pairs[pair].T)
-    found = kernel.padded(gate=tables.first.dtype.type(gate), first=first, second=second, live=live)
+    reach: tuple[float, float] = _ANY_DISTANCE,
+    kind: str = "any",
+) -> Held[Found]:
+    """Their distinct orbits with a chi-square below `gate` and distances (au) within `reach`.
 
-    # Several devices may have added tiles of padding.
-    room, load = len(found.lane) // len(found.kept), found.load[:tiles]
-    crowded = load > 1
-    rows = ranges(np.arange(tiles) * room, np.where(crowded, 0, found.kept[:tiles]))
-    solved = pairs[rows // room * used + found.lane[rows]]
-    orbits = PairOrbits.of(solved, jax.tree.map(lambda leaf: leaf[rows], found.fits))
-    if not crowded.any():
-        return orbits
-    thinner = thinning * int(np.ceil(_THINNING_MARGIN * load.max()))
-    again = _solve_tiles(
-        kernel, tables, pairs[pair[live & crowded[tile]]], gate=gate, thinning=thinner
-    )
-    return PairOrbits.concatenate([orbits, again])
+    All is on the device, the table of `packed` rows too. `kind` is one of `stages.pairs.ROOMS`.
+    """
+
+    def by_link2(found: Held[Found], precision: str, gate: float) -> Held[Found]:
+        return _CONICS(
+            found=found, packed=packed, pairs=pairs, gate=gate, kind=kind, precision=precision
+        )
+
+    if Way.SCREEN in ways:
+        rough = by_link2(_NO_ORBITS(pairs=pairs), "single", FLOAT32_CHI2)
+        pairs = _SCREENED(pairs=pairs, rough=rough)
+    found = _NO_ORBITS(pairs=pairs)
+    if Way.DOUBLE in ways:
+        found = by_link2(found, "double", gate)
+    if Way.SINGLE in ways:
+        found = by_link2(found, "single", gate)
+    if Way.SCAN in ways:
+        found = _CHORDS(found=found, packed=packed, pairs=pairs, gate=gate)
+    return _DISTINCT(found=found, reach=np.array(reach, float))
+
+
+def _solve_given(tracklets: TrackletTable, pairs: np.ndarray, ways: Way, gate: float) -> Scanned:
+    """In the order of the pairs."""
+    if not len(pairs):
+        return Scanned(PairOrbits.none(), np.zeros(0, np.int64))
+    packed = tracklets.device_rows
+
+    def solve(which: np.ndarray, scale: int) -> Found:
+        asked = np.ones(len(which), bool)
+        given = send(Pairs(pairs[which], asked, single=asked, scan=asked), scale * rooms.PAIRS)
+        found = fetch(solve_pairs(packed, given, ways, gate=gate))
+        return found._replace(pair=which[found.pair])
+
+    parts = in_batches(solve, len(pairs), most=rooms.PAIRS)
+    found = jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+    order = np.argsort(found.pair, kind="stable")
+    return Scanned(PairOrbits.of(found.ends, found.fits)[order], found.pair[order])
 
 
 def conic_orbits(
-    packed: np.ndarray, pairs: Int[np.ndarray, "n 2"], *, gate: float, float32: bool = False
+    tracklets: TrackletTable, pairs: Int[np.ndarray, "n 2"], *, gate: float, float32: bool = False
 ) -> PairOrbits:
-    """By Link2 and the two-arc refinement: those with a chi-square below `gate`.
-
-    The pairs are of the rows of `packed`, as in `TrackletTable`.
-    """
-    if float32:
-        rough = _solve_tiles(CONICS, Ends.within(packed.astype(np.float32)), pairs, FLOAT32_CHI2)
-        pairs = np.unique(rough.ends, axis=0)
-    return _solve_tiles(CONICS, Ends.within(packed), pairs, gate)
+    """By Link2 and the two-arc refinement: those with a chi-square below `gate`."""
+    ways = Way.SCREEN | Way.DOUBLE if float32 else Way.DOUBLE
+    return _solve_given(tracklets, pairs, ways, gate).orbits
 
 
-def likely_conic_orbits(tables: Ends, pairs: Int[np.ndarray, "n 2"], *, gate: float) -> PairOrbits:
-    """The same for pairs of which many will pass, in the precision of the tables."""
-    return _solve_tiles(_CHOSEN_CONICS, tables, pairs, gate)
-
-
-def chord_orbits(tables: Ends, pairs: Int[np.ndarray, "n 2"], *, gate: float) -> Scanned:
-    """The same by the distance scan, for pairs that span a small part of an orbit."""
-    if not len(pairs):
-        return Scanned(PairOrbits.none(), np.zeros(0, np.int64))
-    first, second = map(Lookup, tables, pairs.T)
-    fits = _CHORDS(first=first, second=second)
-    pair, slot = np.nonzero(fits.chi2 < gate)
-    passed = jax.tree.map(lambda leaf: leaf[pair, slot], fits)
-    return Scanned(PairOrbits.of(pairs[pair], passed), pair)
+def chord_orbits(
+    tracklets: TrackletTable, pairs: Int[np.ndarray, "n 2"], *, gate: float
+) -> Scanned:
+    """The same by the distance scan."""
+    return _solve_given(tracklets, pairs, Way.SCAN, gate)

@@ -13,16 +13,16 @@ from keplink_jax.kernels.fits.refinement import refine_pairs
 from keplink_jax.kernels.gronchi.attributable import Attributable
 from keplink_jax.kernels.gronchi.solutions import Root
 from keplink_jax.kernels.numerics.arrays import AnyArray
+from keplink_jax.kernels.stages.motion import chord_applies
 from keplink_jax.kernels.stages.solutions import AllRoots, all_roots, paper_verdict
 from keplink_jax.kernels.status import Status
-from keplink_jax.kernels.thresholds import ACCEPT_CHI2, NEAREST_AU
-from keplink_jax.orbits.pairs import Ends, chord_orbits
+from keplink_jax.kernels.thresholds import ACCEPT_CHI2, NEAREST_AU, SHORT_GAP_DAYS
+from keplink_jax.orbits.pairs import chord_orbits
 from keplink_jax.orbits.thresholds import SCAN_CHI2, TRIPLET_PRIOR_WEIGHT
 from keplink_jax.orbits.two_body import Starts, fit_two_body
 from keplink_jax.runtime.groups import best_in_group
 from keplink_jax.runtime.rows import Rows
 from keplink_jax.runtime.tiles import Tiled, looked_up
-from keplink_jax.tracklets.motion import SHORT_GAP_DAYS, chord_applies
 from keplink_jax.tracklets.table import TrackletTable
 
 _SOLVERS = {
@@ -154,8 +154,10 @@ def _from_roots(tracklets: TrackletTable, members: np.ndarray, method: str) -> L
 
 def _from_scan(tracklets: TrackletTable, pairs: Int[np.ndarray, "n 2"]) -> SolutionRows:
     gap = np.ptp(tracklets.epoch[pairs], axis=1)
-    asked = np.flatnonzero((gap > 0) & ((gap <= SHORT_GAP_DAYS) | chord_applies(tracklets, pairs)))
-    orbits, pair = chord_orbits(Ends.within(tracklets.packed), pairs[asked], gate=SCAN_CHI2)
+    applies, long = gap > 0, gap > SHORT_GAP_DAYS
+    applies[long] = chord_applies(*map(tracklets.motion, pairs[long].T))
+    asked = np.flatnonzero(applies)
+    orbits, pair = chord_orbits(tracklets, pairs[asked], gate=SCAN_CHI2)
     first, rho = orbits.first, orbits.first_rho
     position = tracklets.observer[first] + tracklets.sight[first] * rho[:, None]
     state = np.hstack([position, orbits.first_velocity])

@@ -5,8 +5,6 @@ residuals, so 1 is the prior of `kernels/fits/prior.py` and 0.1 is ten times as 
 """
 
 # --- Pair orbits
-# Two that differ by less than these, in log distance and as a share of the speed, are one.
-SAME_DISTANCE, SAME_VELOCITY = 0.005, 0.01
 # The single-precision screen only has to say which pairs to redo, so its gate is loose.
 FLOAT32_CHI2 = 60.0
 

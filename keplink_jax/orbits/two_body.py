@@ -6,21 +6,19 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from keplink_jax.kernels.fits.arcs import ANCHOR
-from keplink_jax.kernels.stages.seeds import (
-    ConicFit,
-    PerturbedFit,
-    fit_perturbed_tile,
-    fit_seed_tile,
-)
+from keplink_jax.kernels.numerics.lists import Held
+from keplink_jax.kernels.stages import rooms
+from keplink_jax.kernels.stages.seed_lists import SLOTS, Start, fit_conics
+from keplink_jax.kernels.stages.seeds import ConicFit
+from keplink_jax.runtime.lists import fetch, row_for_row, send
 from keplink_jax.runtime.rows import Rows
-from keplink_jax.runtime.tiles import Tiled
+from keplink_jax.runtime.steps import Step
 from keplink_jax.tracklets.table import TrackletTable
 
-# Fewer members are padded to these slots, so that one compilation serves all. A batch of so many
-# lanes is worth one of its own.
-_SLOTS, _UNPADDED_FROM = 4, 8192
-_FIT = Tiled(fit_seed_tile, lanes=256, common=("iterations", "prior_weight"))
-_FIT_PERTURBED = Tiled(fit_perturbed_tile, lanes=32, common=("planets",))
+# Among fewer tracklets than this every fit is padded to all the slots, so that one compilation
+# serves. Among more, the padding would cost more time than two further ones.
+_UNPADDED_FROM = 2500
+_FIT = Step(fit_conics, static=("slots",))
 
 
 @dataclass
@@ -35,33 +33,45 @@ class Starts(Rows):
     def anchor(self) -> Int[np.ndarray, "n"]:
         return self.members[:, ANCHOR]
 
+    def on_device(self, scale: int) -> Held[Start]:
+        start = Start(all_slots(self.members), self.rho.astype(float), self.velocity.astype(float))
+        return send(start, scale * rooms.SEEDS)
+
+
+def all_slots(members: Int[np.ndarray, "n size"]) -> Int[np.ndarray, "n slots"]:
+    return members[:, np.minimum(np.arange(SLOTS), members.shape[1] - 1)]
+
+
+def fit_on_device(
+    tracklets: TrackletTable,
+    starts: Held[Start],
+    *,
+    size: int,
+    iterations: int,
+    prior_weight: float = 1.0,
+) -> Held[ConicFit]:
+    """Of starts with `size` members at most. One iteration gives a start's own covariance."""
+    return _FIT(
+        packed=tracklets.device_rows,
+        starts=starts,
+        iterations=iterations,
+        prior_weight=prior_weight,
+        slots=size if len(tracklets) >= _UNPADDED_FROM else SLOTS,
+    )
+
 
 def fit_two_body(
     tracklets: TrackletTable, starts: Starts, *, iterations: int, prior_weight: float = 1.0
 ) -> ConicFit:
-    """One iteration leaves each start where it is, and gives its covariance."""
+    """The same from the host, and back to it."""
     size = starts.members.shape[1]
-    slots = np.arange(size if len(starts) >= _UNPADDED_FROM else _SLOTS)
-    padded = starts.members[:, np.minimum(slots, size - 1)]
-    return _FIT(
-        iterations=iterations,
-        prior_weight=prior_weight,
-        rows=tracklets.rows(padded),
-        used=np.diff(padded, axis=1, prepend=-1) != 0,
-        rho=starts.rho,
-        velocity=starts.velocity,
-    )
 
+    def fit(which: np.ndarray, scale: int) -> ConicFit:
+        own = starts[which].on_device(scale)
+        return fetch(
+            fit_on_device(
+                tracklets, own, size=size, iterations=iterations, prior_weight=prior_weight
+            )
+        )
 
-def fit_perturbed(tracklets: TrackletTable, starts: Starts) -> PerturbedFit:
-    """With the planets' pull, from conics that fit. No member may be padding."""
-    # A tile waits for its longest integration.
-    order = np.argsort(np.ptp(tracklets.epoch[starts.members], axis=1), kind="stable")
-    ordered = starts[order]
-    fit = _FIT_PERTURBED(
-        planets=tracklets.planets,
-        rows=tracklets.rows(ordered.members),
-        rho=ordered.rho,
-        velocity=ordered.velocity,
-    )
-    return PerturbedFit._make(field[np.argsort(order)] for field in fit)
+    return row_for_row(fit, len(starts), most=rooms.SEEDS)

@@ -7,22 +7,29 @@ its key must hold everything that a trace can depend on: see `trace_key`.
 import hashlib
 import os
 import pickle
+import platform
 from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jaxlib.version
 import numpy as np
 from jax import export
+from jax.experimental import serialize_executable
+from jax.experimental.compilation_cache import compilation_cache
+from jax.stages import Compiled, Lowered
 from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
 
 from keplink_jax import kernels
+from keplink_jax.runtime.devices import device_number, on_accelerator
 
-_LEAST_COMPILE_S = 0.05  # JAX's default of 1 s would leave out the many small kernels
+Stored = TypeVar("Stored")
+Result = TypeVar("Result")
+_LEAST_COMPILE_S = 0.01  # JAX's default of 1 s would leave out the many small kernels
 _folder: Path | None = None
 
 
@@ -56,6 +63,7 @@ def enable_cache() -> None:
             _folder = folder
             if not jax.config.values["jax_compilation_cache_dir"]:
                 jax.config.update("jax_compilation_cache_dir", str(folder))
+                compilation_cache.reset_cache()  # JAX looks for it only at its first compilation
             jax.config.update("jax_persistent_cache_min_compile_time_secs", _LEAST_COMPILE_S)
 
 
@@ -77,6 +85,7 @@ def trace_key(kernel: Kernel, example: Mapping[str, PyTree]) -> str | None:
         return None
     leaves, structure = jax.tree.flatten(example)
     settings = {name: value for name, value in jax.config.values.items() if "cache" not in name}
+    del settings["jax_default_device"]  # one trace serves every device
     dependencies = (
         (_SOURCES, kernel.name, sorted(kernel.static.items())),
         (structure, [(leaf.shape, leaf.dtype) for leaf in leaves]),
@@ -96,38 +105,68 @@ def _trace(kernel: Kernel, example: Mapping[str, PyTree]) -> _Trace:
         layouts.append(layout)
         return values
 
-    shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves]
-    program = export.export(jax.jit(flat))(*shapes).serialize()
+    program = export.export(jax.jit(flat))(*leaves).serialize()
     return _Trace(program, results=layouts.pop())
 
 
-def _save(trace: _Trace, path: Path) -> None:
-    """Whole or not at all, since other processes may be reading."""
-    draft = path.with_suffix(f".{os.getpid()}")
-    with suppress(OSError):
-        draft.write_bytes(pickle.dumps(trace))
+def _kept(path: Path, make: Callable[[], Stored], load: Callable[[Stored], Result]) -> Result:
+    """What the file holds. If it is missing or damaged, it is made anew."""
+    with suppress(Exception):
+        return load(pickle.loads(path.read_bytes()))
+    made, draft = make(), path.with_suffix(f".{os.getpid()}")
+    with suppress(OSError):  # whole or not at all, since other processes may be reading
+        draft.write_bytes(pickle.dumps(made))
         draft.replace(path)
     draft.unlink(missing_ok=True)
+    return load(made)
+
+
+def _compiled(lowered: Lowered, *skipped: str) -> Compiled:
+    """Each core of a CPU has its own worker, so to split a kernel's loops only adds waiting."""
+    passes = ",".join(["cpu-parallel-task-assigner", *skipped])
+    return lowered.compile(None if on_accelerator() else {"xla_disable_hlo_passes": passes})
+
+
+def _compiled_once(lowered: Lowered, trace: Path) -> Compiled:
+    """JAX's cache serves no CPU process of a cluster but the first, so the rest keep their own."""
+    if jax.process_index() == 0 or on_accelerator():
+        return _compiled(lowered)
+    device = jax.local_devices()[device_number()]
+    load = partial(serialize_executable.deserialize_and_load, execution_devices=[device])
+    setup = repr((platform.node(), device.id, os.environ.get("XLA_FLAGS")))
+    return _kept(
+        trace.with_suffix(f".{hashlib.sha256(setup.encode()).hexdigest()[:24]}.compiled"),
+        # A name that no pass has keeps it out of JAX's cache, from which it could not be saved.
+        make=lambda: serialize_executable.serialize(_compiled(lowered, "own-cache")),
+        load=lambda saved: load(*saved),
+    )
 
 
 def traced_once(
     kernel: Kernel, example: Mapping[str, PyTree], donated: Collection[str] = ()
 ) -> Callable[..., PyTree]:
-    """The kernel, jitted for keyword arguments shaped like `example`.
+    """The kernel, compiled for this thread's device and keyword arguments shaped like `example`.
 
-    Its results may take the memory of the arguments that are named in `donated`.
+    Its results may take the memory of the arguments that are named in `donated`. It is compiled
+    ahead of its calls, since `jit` would do so again for arguments that came another way.
     """
+    example = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), example)
     if _folder is None or (key := trace_key(kernel, example)) is None:
-        return jax.jit(partial(kernel.function, **kernel.static), donate_argnames=tuple(donated))
+        jitted = jax.jit(partial(kernel.function, **kernel.static), donate_argnames=tuple(donated))
+        return _compiled(jitted.lower(**example))
     path = _folder / f"{kernel.function.__name__}-{key}.traced"
-    try:
-        trace = pickle.loads(path.read_bytes())
-        exported = export.deserialize(trace.program)
-    except Exception:  # missing or damaged: either way it is made anew
-        trace = _trace(kernel, example)
-        exported = export.deserialize(trace.program)
-        _save(trace, path)
+    exported, results = _kept(
+        path,
+        make=lambda: _trace(kernel, example),
+        load=lambda trace: (export.deserialize(trace.program), trace.results),
+    )
     owners = [name for name in sorted(example) for _ in jax.tree.leaves(example[name])]
     given_up = [k for k, name in enumerate(owners) if name in donated]
-    call = jax.jit(exported.call, donate_argnums=given_up)
-    return lambda **arguments: trace.results.unflatten(call(*jax.tree.leaves(arguments)))
+
+    def run(*leaves: jax.Array) -> list[jax.Array]:
+        return exported.call(*leaves)
+
+    run.__name__ = kernel.function.__name__  # as a profiler will show it
+    lowered = jax.jit(run, donate_argnums=given_up).lower(*jax.tree.leaves(example))
+    call = _compiled_once(lowered, path)
+    return lambda **arguments: jax.tree.unflatten(results, call(*jax.tree.leaves(arguments)))

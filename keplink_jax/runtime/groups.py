@@ -1,6 +1,7 @@
 """Grouping the rows of NumPy columns by a key."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,34 @@ import pyarrow as pa
 class Factors(NamedTuple):
     distinct: np.ndarray  # texts, in order of first appearance
     which: np.ndarray  # each row's index among them
+
+
+class Ragged(NamedTuple):
+    """Lists of integers, end to end. None is empty."""
+
+    values: np.ndarray
+    length: np.ndarray
+
+    @classmethod
+    def of(cls, lists: Sequence[Sequence[int] | np.ndarray]) -> "Ragged":
+        values = np.fromiter(chain.from_iterable(lists), np.int64)
+        return cls(values, np.fromiter(map(len, lists), np.int64))
+
+    @property
+    def first(self) -> np.ndarray:
+        return np.cumsum(self.length) - self.length
+
+    @property
+    def owner(self) -> np.ndarray:
+        """Of each value."""
+        return np.repeat(np.arange(len(self.length)), self.length)
+
+    def reduce(self, operation: np.ufunc, column: np.ndarray) -> np.ndarray:
+        """For each list, over the rows of the column that it names."""
+        return np.asarray(operation.reduceat(column[self.values], self.first))
+
+    def span(self, column: np.ndarray) -> np.ndarray:
+        return np.asarray(self.reduce(np.maximum, column) - self.reduce(np.minimum, column))
 
 
 def factorize(texts: np.ndarray | pa.Array) -> Factors:

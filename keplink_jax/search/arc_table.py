@@ -7,18 +7,17 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from keplink_jax.kernels.constants import MU
 from keplink_jax.kernels.dynamics.elements import ecliptic_state
 from keplink_jax.kernels.dynamics.state import POSITION
 from keplink_jax.kernels.gronchi.attributable import DEC, DEC_RATE, RA_RATE
 from keplink_jax.kernels.numerics.sphere import length
 from keplink_jax.kernels.stages.draws import Cloud
 from keplink_jax.kernels.stages.seeds import EAST_RATE, INVERSE_DISTANCE, NORTH_RATE, RADIAL_RATE
+from keplink_jax.kernels.stages.turns import GAUSS, LAST, NEXT, Arcs
 from keplink_jax.orbits.two_body import Starts, fit_two_body
-from keplink_jax.search.short_arcs import SECOND, THIRD, ShortArcs
+from keplink_jax.search.short_arcs import ShortArcs
 from keplink_jax.tracklets.table import TrackletTable, pack_attributables
 
-GAUSS = MU**0.5  # rad/day; the index's unit of time is its inverse
 _UNKNOWNS = [INVERSE_DISTANCE, RADIAL_RATE, EAST_RATE, NORTH_RATE]
 _OPEN, _SKY = slice(0, 2), slice(2, 4)  # among those
 _RATES = slice(RA_RATE, DEC_RATE + 1)
@@ -30,6 +29,14 @@ _RATE_MARGIN = 1.5  # on the sigmas of an arc's rate, which a linear covariance 
 # au/day by which the planets may change a velocity over years: a thousandth of it. An arc's rate
 # is sharp enough to show that, and without this Link2 loses one true pair of arcs in twelve.
 _PLANETS_KICK = 2e-5
+
+
+class ArcColumns(NamedTuple):
+    """As the stages take them."""
+
+    arcs: Arcs
+    packed: np.ndarray  # the head's row, with the rate that the whole arc gives it
+    clouds: Cloud
 
 
 class _Gaussians(NamedTuple):
@@ -58,7 +65,7 @@ def _fit(tracklets: TrackletTable, arcs: ShortArcs, size: int, iterations: int) 
     return _Gaussians._make(map(np.concatenate, zip(*parts, strict=True)))
 
 
-def in_ecliptic(vectors: Float[np.ndarray, "... 3"]) -> Float[np.ndarray, "... 3"]:
+def _in_ecliptic(vectors: Float[np.ndarray, "... 3"]) -> Float[np.ndarray, "... 3"]:
     """From the ICRF, and in single precision."""
     return (vectors @ ecliptic_state(np.eye(6))[POSITION, POSITION]).astype(np.float32)
 
@@ -69,7 +76,7 @@ class ArcTable:
     def __init__(self, tracklets: TrackletTable, arcs: ShortArcs) -> None:
         self.tracklets, self.arcs, head = tracklets, arcs, arcs.head
         self.epoch, self.size = tracklets.epoch[head], arcs.size
-        self._middle = tracklets.epoch[len(tracklets) // 2]
+        self.middle = tracklets.epoch[len(tracklets) // 2]
 
         joined = np.flatnonzero(self.size > 1)
         fits = _fit(tracklets, arcs[joined], size=3, iterations=_ITERATIONS)
@@ -78,23 +85,17 @@ class ArcTable:
         # One whose fit fails is known by its head alone.
         joined, fits = joined[sound], _Gaussians._make(field[sound] for field in fits)
         self._joined, self._evidence = joined, fits.evidence
-        self.rows = tracklets.packed[head]
+        packed, own = tracklets.packed[head], self._clouds(joined, fits)
         if len(joined):
-            self.rows[joined] = self._sharpened(head[joined], fits)
-        self.single_rows = self.rows.astype(np.float32)
-        self.cloud = self._clouds(joined, fits)
+            packed[joined] = self._sharpened(head[joined], fits)
         # In the order of `stages.index.Sightings`.
-        own = self.cloud
         columns = [own.time, own.observer, own.observer_velocity, own.sight]
-        columns += [in_ecliptic(tracklets.rate[head] / GAUSS), tracklets.rate_sigma[head] / GAUSS]
-        self.sightings = np.column_stack(columns).astype(np.float32)
+        columns += [_in_ecliptic(tracklets.rate[head] / GAUSS), tracklets.rate_sigma[head] / GAUSS]
+        sightings = np.column_stack(columns).astype(np.float32)
+        self.columns = ArcColumns(Arcs(arcs.members, self.size, own.time, sightings), packed, own)
 
     def __len__(self) -> int:
         return len(self.arcs)
-
-    def time_of(self, epoch: Float[np.ndarray, "n"]) -> Float[np.ndarray, "n"]:
-        """As the index counts it."""
-        return (GAUSS * (epoch - self._middle)).astype(np.float32)
 
     @cached_property
     def log_density(self) -> Float[np.ndarray, "tracklets"]:
@@ -106,13 +107,12 @@ class ArcTable:
         arcs, whole = self.arcs[self._joined[sure]], self._evidence[sure]
         log_density, three = self.tracklets.log_density.copy(), arcs.size == 3
         first_two = _fit(self.tracklets, arcs[three], size=2, iterations=1).evidence
-        log_density[arcs.members[:, SECOND]] = whole
-        log_density[arcs.members[three, SECOND]] = first_two
-        log_density[arcs.members[three, THIRD]] = whole[three] - first_two
+        log_density[arcs.members[:, NEXT]] = whole
+        log_density[arcs.members[three, NEXT]] = first_two
+        log_density[arcs.members[three, LAST]] = whole[three] - first_two
         return log_density
 
     def _sharpened(self, head: np.ndarray, fits: _Gaussians) -> np.ndarray:
-        """The head's row, with the rate that the whole arc gives it."""
         own = self.tracklets.attributables[head]
         angles, covariance = np.array(own.angles), np.array(own.covariance)
         scale = np.column_stack([1 / np.cos(angles[:, DEC]), np.ones(len(head))])
@@ -125,7 +125,7 @@ class ArcTable:
 
     def _clouds(self, joined: np.ndarray, fits: _Gaussians) -> Cloud:
         tracklets, head, count = self.tracklets, self.arcs.head, len(self)
-        axes = in_ecliptic(np.stack([tracklets.axes.east[head], tracklets.axes.north[head]], 1))
+        axes = _in_ecliptic(np.stack([tracklets.axes.east[head], tracklets.axes.north[head]], 1))
         scale = np.column_stack([np.cos(tracklets.attributables.angles[head, DEC]), np.ones(count)])
         rate = scale * tracklets.attributables.angles[head, _RATES] / GAUSS
         covariance = tracklets.attributables.covariance[head, _RATES, _RATES]
@@ -148,10 +148,10 @@ class ArcTable:
         widened = _triangular(np.concatenate([open_lower, floor], axis=2))
         whitening[joined] = np.linalg.inv(widened)
         return Cloud(
-            sight=in_ecliptic(tracklets.sight[head]),
-            observer=in_ecliptic(tracklets.observer[head]),
-            observer_velocity=in_ecliptic(tracklets.observer_velocity[head] / GAUSS),
-            time=self.time_of(self.epoch),
+            sight=_in_ecliptic(tracklets.sight[head]),
+            observer=_in_ecliptic(tracklets.observer[head]),
+            observer_velocity=_in_ecliptic(tracklets.observer_velocity[head] / GAUSS),
+            time=(GAUSS * (self.epoch - self.middle)).astype(np.float32),
             open_centre=centre.astype(np.float32),
             open_whitening=whitening.astype(np.float32),
             rate=np.einsum("nk,nki->ni", rate, axes).astype(np.float32),

@@ -1,32 +1,38 @@
 """Which tracklets could belong to an orbit: a forecast for each visit, a sky index, then K4."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
+from typing import TypeVar
 
+import jax
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
 from keplink_jax.kernels.dynamics.state import Orbit
-from keplink_jax.kernels.numerics.sphere import dot, length
-from keplink_jax.kernels.stages.attribution import Forecast, UncertainOrbit, attribute, forecast
-from keplink_jax.kernels.thresholds import BAD_DETECTION_FACTOR
-from keplink_jax.orbits.n_body import carry_orbits
-from keplink_jax.runtime.groups import best_in_group
+from keplink_jax.kernels.numerics.lists import Held
+from keplink_jax.kernels.stages import offers, rooms
+from keplink_jax.kernels.stages.attribution import UncertainOrbit
+from keplink_jax.kernels.stages.n_body import Stops, carried_outlooks
+from keplink_jax.kernels.stages.offers import WINDOWS, Hit, Offer, Outlook
+from keplink_jax.kernels.stages.seed_lists import Seed, Start
+from keplink_jax.kernels.thresholds import SEASON_DAYS
+from keplink_jax.orbits.n_body import CARRIED_AT_ONCE, FEWEST_SLOTS, carry_on_device
+from keplink_jax.runtime.groups import best_in_group, run_starts
+from keplink_jax.runtime.lists import fetch, in_batches, send
 from keplink_jax.runtime.rows import Rows
-from keplink_jax.runtime.tiles import Tiled, looked_up
+from keplink_jax.runtime.steps import Step
 from keplink_jax.search import thresholds
-from keplink_jax.search.visits import Visits
+from keplink_jax.search.seeds import Seeds, fit_seeds, usual_gates
+from keplink_jax.search.sky_index import index_visits
 from keplink_jax.tracklets.table import TrackletTable
 
-_FORECAST = Tiled(forecast, lanes=1024)
-_ATTRIBUTE = Tiled(attribute, lanes=512)
-_FORECASTS_AT_ONCE = 200_000  # bounds their memory
-
-
-@dataclass
-class AnchoredOrbits(Rows):
-    anchor: Int[np.ndarray, "n"]  # the tracklet at whose epoch the state is given
-    state: Float[np.ndarray, "n 6"]
-    factor: Float[np.ndarray, "n 6 6"]  # F, where its covariance is F F'
+Result = TypeVar("Result")
+_FORECAST, _SCORE = Step(offers.forecast_hits), Step(offers.score_hits)
+_WITH_FOURTHS, _CARRIED = Step(offers.with_fourths), Step(carried_outlooks, static=("scale",))
+# In a batch. These leave each orbit room for 16 offers, and each forecast for one hit.
+_ORBITS_AT_ONCE, _FORECASTS_AT_ONCE = rooms.OFFERS // 16, rooms.PAIRS
+_FEWEST_ORBITS = 16  # that are worth a worker of their own: one tile of the integrator
 
 
 @dataclass
@@ -35,113 +41,116 @@ class Matches(Rows):
     tracklet: Int[np.ndarray, "n"]
     odds: Float[np.ndarray, "n"]  # that the tracklet is that orbit's rather than chance
 
-    @classmethod
-    def none(cls) -> "Matches":
-        return cls(orbit=np.zeros(0, np.int64), tracklet=np.zeros(0, np.int64), odds=np.zeros(0))
+
+def _score(tracklets: TrackletTable, orbits: UncertainOrbit, hits: Held[Hit]) -> Held[Offer]:
+    columns = tracklets.device_columns
+    return _SCORE(packed=tracklets.device_rows, tracklets=columns, orbits=orbits, hits=hits)
+
+
+def with_fourths(
+    tracklets: TrackletTable, triplets: Held[Seed], hits: Held[Hit], least_odds: float = -np.inf
+) -> Held[Start]:
+    """Each triplet with its likeliest hits, if their odds add up to more than `least_odds`."""
+    return _WITH_FOURTHS(
+        packed=tracklets.device_rows,
+        tracklets=tracklets.device_columns,
+        triplets=triplets,
+        offers=_score(tracklets, triplets.rows.orbit, hits),
+        least_odds=least_odds,
+        most=thresholds.FOURTHS_PER_TRIPLET,
+    )
 
 
 class Forecaster:
     def __init__(self, tracklets: TrackletTable) -> None:
-        self.tracklets, self.visits = tracklets, Visits(tracklets)
+        self.tracklets, self._index = tracklets, index_visits(tracklets)
+        self._dates = tracklets.epoch[self._index.leader]
 
-    def on_conics(
-        self,
-        orbits: AnchoredOrbits,
-        *,
-        epochs: Float[np.ndarray, "n k"],
-        reach_days: Float[np.ndarray, "n"],
-    ) -> Matches:
-        """Among the tracklets within reach of one of each orbit's `epochs`."""
-        found, dates = [Matches.none()], self.visits.epoch
-        step = max(1, _FORECASTS_AT_ONCE // len(dates))
-        for start in range(0, len(orbits), step):
-            rows = slice(start, start + step)
-            near = np.zeros((len(epochs[rows]), len(dates)), bool)
-            for epoch in epochs[rows].T:
-                near |= np.abs(epoch[:, None] - dates) <= reach_days[rows, None]
-            orbit, visit = np.nonzero(near)
-            if len(orbit):
-                found.append(self._in_visits(orbits, orbit + start, visit))
-        return Matches.concatenate(found)
+    def quadruplets(self, triplets: Seeds) -> Seeds:
+        """Each triplet with its likeliest tracklets of a fourth night, best first."""
+        tracklets, epochs = self.tracklets, np.sort(self.tracklets.epoch[triplets.members], axis=1)
+        apart = np.diff(epochs, axis=1).min(axis=1, keepdims=True) > thresholds.APART_DAYS
+        reach_days = np.where(apart, np.inf, thresholds.NEARBY_DAYS)
+        begin = np.searchsorted(self._dates, epochs - reach_days, "left")
+        end = np.searchsorted(self._dates, epochs + reach_days, "right")
+        begin[:, 1:] = np.maximum(begin[:, 1:], end[:, :-1])
 
-    def in_n_body(self, orbits: AnchoredOrbits) -> Matches:
+        def extend(which: np.ndarray, scale: int) -> Seeds:
+            rows = (triplets[which].for_device(), begin[which], end[which])
+            sent = send(rows, scale * rooms.SEEDS)
+            seeds, *windows = sent.rows
+            hits = self._hits(sent.of(Outlook(seeds.orbit, *windows)))
+            starts = with_fourths(tracklets, sent.of(seeds), hits)
+            density = tracklets.device_columns.log_density
+            found = fit_seeds(tracklets, starts, size=4, gates=usual_gates(4), log_density=density)
+            return Seeds.fetched(found, size=4)
+
+        parts = self._in_batches(extend, (end - begin).sum(axis=1), most=_ORBITS_AT_ONCE)
+        return Seeds.concatenate([Seeds.none(4), *parts]).distinct()
+
+    def in_n_body(self, orbits: UncertainOrbit) -> Matches:
         """Among all tracklets. An orbit is integrated to each season, and on a conic within it."""
-        dates, length_days = self.visits.epoch, thresholds.SEASON_DAYS
-        middle = dates.min() + length_days * ((dates - dates.min()) // length_days + 0.5)
-        central = best_in_group(middle, np.abs(dates - middle))  # one visit for each season
-        seasons, found = len(central), []
-        blocks = len(orbits) * seasons // _FORECASTS_AT_ONCE + 1
-        for rows in np.array_split(np.arange(len(orbits)), blocks):
-            some = orbits[rows] if seasons == 1 else self._carried(orbits[rows], central)
-            matches = self.on_conics(
-                some,
-                epochs=np.tile(middle[central], len(rows))[:, None],
-                reach_days=np.full(len(some), length_days / 2 + 1e-9),  # ends included
+        one_season = len(self._seasons.tracklet) == 1
+
+        def match(which: np.ndarray, scale: int) -> Matches:
+            own, found = jax.tree.map(lambda leaf: leaf[which], orbits), []
+            looks = [self._as_they_are(own, scale)] if one_season else self._carried(own, scale)
+            for outlooks in looks:
+                offered = fetch(_score(self.tracklets, outlooks.rows.orbit, self._hits(outlooks)))
+                orbit = which[offered.orbit // (1 if one_season else FEWEST_SLOTS)]
+                found.append(Matches(orbit, *map(np.asarray, offered[1:])))
+            return Matches.concatenate(found)
+
+        forecasts = np.full(len(orbits.anchor), len(self._dates))
+        most = _ORBITS_AT_ONCE if one_season else CARRIED_AT_ONCE
+        return Matches.concatenate(self._in_batches(match, forecasts, most))
+
+    @staticmethod
+    def _in_batches(
+        work: Callable[[np.ndarray, int], Result], forecasts: Int[np.ndarray, "orbits"], most: int
+    ) -> list[Result]:
+        return in_batches(
+            work,
+            len(forecasts),
+            most=most,
+            least=_FEWEST_ORBITS,
+            load=forecasts,
+            capacity=_FORECASTS_AT_ONCE,
+        )
+
+    def _hits(self, outlooks: Held[Outlook]) -> Held[Hit]:
+        return _FORECAST(
+            packed=self.tracklets.device_rows,
+            tracklets=self.tracklets.device_columns,
+            points=self._index.points,
+            visits=self._index.visits,
+            outlooks=outlooks,
+        )
+
+    @cached_property
+    def _seasons(self) -> Stops:
+        """Each has its stop at the visit that is nearest to its middle."""
+        season = (self._dates - self._dates[0]) // SEASON_DAYS
+        middle = self._dates[0] + SEASON_DAYS * (season + 0.5)
+        central, begin = best_in_group(season, np.abs(self._dates - middle)), run_starts(season)
+        return Stops(self._index.leader[central], begin, np.append(begin[1:], len(season)))
+
+    def _as_they_are(self, orbits: UncertainOrbit, scale: int) -> Held[Outlook]:
+        begin, end = np.zeros((2, len(orbits.anchor), WINDOWS), int)
+        end[:, 0] = len(self._dates)
+        return send(Outlook(orbits, begin, end), scale * rooms.SEEDS)
+
+    def _carried(self, orbits: UncertainOrbit, scale: int) -> Iterator[Held[Outlook]]:
+        """Each orbit at FEWEST_SLOTS stops in turn. Spare ones have no visits."""
+        epoch, count = self.tracklets.epoch, len(self._seasons.tracklet)
+        start = Orbit(orbits.state, epoch[orbits.anchor])
+        sent = send((start, orbits.factor), scale * CARRIED_AT_ONCE)
+        start, factor = sent.rows
+        for part in np.array_split(np.arange(count), -(-count // FEWEST_SLOTS)):
+            stops = Stops._make(np.zeros((len(Stops._fields), FEWEST_SLOTS), np.int32))
+            for column, own in zip(stops, self._seasons, strict=True):
+                column[: len(part)] = own[part]
+            carried = carry_on_device(
+                self.tracklets, sent.of(start), epoch[stops.tracklet[: len(part)]]
             )
-            found.append(Matches(rows[matches.orbit // seasons], matches.tracklet, matches.odds))
-        return Matches.concatenate(found)
-
-    def _carried(self, orbits: AnchoredOrbits, visits: np.ndarray) -> AnchoredOrbits:
-        """Each orbit at each of the visits."""
-        start = Orbit(orbits.state, self.tracklets.epoch[orbits.anchor])
-        carried = carry_orbits(
-            self.tracklets, orbit=start, factor=orbits.factor, times=self.visits.epoch[visits]
-        )
-        return AnchoredOrbits(
-            anchor=np.tile(self.visits.leader[visits], len(orbits)),
-            state=carried.state.reshape(-1, 6),
-            factor=carried.factor.reshape(-1, 6, 6),
-        )
-
-    def _lanes(self, orbits: AnchoredOrbits, orbit: np.ndarray) -> UncertainOrbit:
-        epoch, sun = self.tracklets.epoch[orbits.anchor], self.tracklets.sun[orbits.anchor]
-        whole = UncertainOrbit(state=orbits.state, factor=orbits.factor, epoch=epoch, sun=sun)
-        return looked_up(whole, orbit)
-
-    def _in_visits(self, orbits: AnchoredOrbits, orbit: np.ndarray, visit: np.ndarray) -> Matches:
-        """Three tests, each dearer than the last: the place, the rate, and K4."""
-        leaders = self.tracklets.rows(self.visits.leader[visit])
-        expected = _FORECAST(orbit=self._lanes(orbits, orbit), rows=leaders)
-        lane, tracklet = self._in_place(expected, visit)
-        own = Forecast._make(field[lane] for field in expected)
-        alike = self._moves_alike(own, tracklet, self.visits.wait[visit[lane]])
-        return self.scored(orbits, orbit[lane[alike]], tracklet[alike])
-
-    def _in_place(self, expected: Forecast, visit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The tracklets near enough to each forecast on the sky: its lane, and the tracklet."""
-        visits, direction = self.visits, np.asarray(expected.direction)
-        with np.errstate(all="ignore"):  # an orbit that could not be integrated is NaN
-            sigma = np.sqrt(expected.sky_variance)
-            parallax = visits.wait[visit] * (thresholds.OBSERVER_SWING / expected.distance)
-            spread = thresholds.FORECAST_SIGMAS * (sigma + visits.blur[visit])
-            radius = spread + parallax + thresholds.LEAST_RADIUS
-            from_leader = length(direction - self.tracklets.sight[visits.leader[visit]])
-            observed = from_leader < visits.extent[visit] + radius
-            asked = np.flatnonzero(observed & (sigma < thresholds.WIDEST_FORECAST))
-        circle, tracklet = visits.within(visit[asked], direction[asked], radius[asked])
-        return asked[circle], tracklet
-
-    def _moves_alike(
-        self, expected: Forecast, tracklet: np.ndarray, wait: np.ndarray
-    ) -> Bool[np.ndarray, "n"]:
-        tracklets, sight = self.tracklets, self.tracklets.sight[tracklet]
-        relative = expected.velocity - tracklets.observer_velocity[tracklet]
-        motion = relative / expected.distance[:, None]
-        miss = length(motion - sight * dot(motion, sight)[:, None] - tracklets.rate[tracklet])
-        # The forecast is for another moment, and perhaps another place, than the tracklet's own.
-        # Over the angle between them its rate may turn by as much.
-        turning = thresholds.FRAME_TURNING + tracklets.speed[tracklet]
-        angle = np.sqrt(expected.sky_variance) + wait * turning
-        slack = angle * (length(motion) + thresholds.ORDINARY_SPEED / expected.distance)
-        noise = BAD_DETECTION_FACTOR * tracklets.rate_sigma[tracklet]
-        return miss < thresholds.FORECAST_SIGMAS * (np.sqrt(expected.rate_variance) + noise + slack)
-
-    def scored(self, orbits: AnchoredOrbits, orbit: np.ndarray, tracklet: np.ndarray) -> Matches:
-        """The odds are a tracklet's density about the forecast, over that of tracklets like it."""
-        if not len(orbit):
-            return Matches.none()
-        found = _ATTRIBUTE(orbit=self._lanes(orbits, orbit), rows=self.tracklets.rows(tracklet))
-        either_way = found.log_density + np.array([0.0, thresholds.BAD_DETECTION_ODDS])
-        best = np.where(found.k4 < thresholds.ATTRIBUTION_K4, either_way, -np.inf).max(axis=1)
-        matches = Matches(orbit, tracklet, odds=best - self.tracklets.log_density[tracklet])
-        return matches[matches.odds > thresholds.OFFER_ODDS]
+            yield _CARRIED(carried=carried, factor=factor, stops=stops, scale=scale)

@@ -1,46 +1,43 @@
 """What many tries do to the evidence, and how many confirmed linkages are false all the same.
 
-A joint of `evidence.py` parts a linkage in two, and so takes either part for real. In a crowd that
-is too kind: chance offers countless pairs of seasons, and now and then a third that fits. There a
-linkage must also beat the view that each of its seasons is an object of its own.
+A joint of `fits/evidence.py` parts a linkage in two, and so takes either part for real. In a crowd
+that is too kind: chance offers countless pairs of seasons, and now and then a third that fits.
+There a linkage must also beat the view that each of its seasons is an object of its own.
 """
 
 import math
 from collections.abc import Sequence
 
-import jax
 import numpy as np
 from jaxtyping import Float, Int
 
+from keplink_jax.kernels.fits.evidence import Joints
+from keplink_jax.kernels.thresholds import SEASON_DAYS
 from keplink_jax.orbits.n_body import FitPlan, fit_groups, orbits_at_anchors
+from keplink_jax.runtime.groups import Ragged
 from keplink_jax.search import thresholds
 from keplink_jax.search.conflicts import WEAK, Settled
-from keplink_jax.search.evidence import weigh_seasons
 from keplink_jax.search.linkage import Linkage
 from keplink_jax.tracklets.table import TrackletTable
 
-_ONE_LOOK = FitPlan(rounds=(1,))  # each linkage is at its best fit already
+_ONE_LOOK = FitPlan(rounds=(1,), tolerance=np.inf)  # each linkage is at its best fit already
 
 
 def _odds_against_seasons(
     tracklets: TrackletTable, linkages: Sequence[Linkage]
 ) -> Float[np.ndarray, "n"]:
     """Infinite for a linkage within one season."""
-    seasons = [
-        np.cumsum(np.diff(epochs, prepend=epochs[0]) > thresholds.SEASON_DAYS)
-        for epochs in (tracklets.epoch[list(linkage.members)] for linkage in linkages)
-    ]
-    odds, several = np.full(len(linkages), np.inf), np.flatnonzero([own[-1] for own in seasons])
+    members = Ragged.of([own.members for own in linkages])
+    gap = np.diff(tracklets.epoch[members.values], prepend=0.0)
+    gap[members.first] = 0.0
+    odds, several = np.full(len(linkages), np.inf), np.unique(members.owner[gap > SEASON_DAYS])
     if not len(several):
         return odds
     chosen = [linkages[k] for k in several.tolist()]
     groups, rejected = [own.members for own in chosen], [own.rejected for own in chosen]
     guess = orbits_at_anchors(tracklets, chosen)
-    for batch in fit_groups(tracklets, groups, guess, _ONE_LOOK, rejected=rejected):
-        for lane, k in enumerate(several[batch.which]):
-            _, seen, fits = jax.tree.map(lambda leaf, lane=lane: leaf[lane, None], batch)
-            members = np.array([linkages[k].members])
-            (odds[k],) = weigh_seasons(tracklets, members, seasons[k], seen=seen, fits=fits)
+    for batch in fit_groups(tracklets, groups, guess, _ONE_LOOK, Joints, rejected=rejected):
+        odds[several[batch.which]] = batch.detail.against_seasons
     return odds
 
 
@@ -58,7 +55,7 @@ def _least_crowds(tracklets: TrackletTable) -> Int[np.ndarray, "tracklets"]:
 def discounted(tracklets: TrackletTable, settled: Sequence[Settled]) -> list[Settled]:
     """The verdicts in a crowd, confirmed linkages first. Chance's many weak ones are left out."""
     linkages, crowds = [item.linkage for item in settled], _least_crowds(tracklets)
-    own = np.array([crowds[list(linkage.members)].max() for linkage in linkages])
+    own = Ragged.of([linkage.members for linkage in linkages]).reduce(np.maximum, crowds)
     own, whole = (np.log(size / thresholds.UNDISCOUNTED_TRACKLETS) for size in (own, crowds.max()))
     seasons = _odds_against_seasons(tracklets, linkages) - thresholds.DISCOUNT * own
     # The odds were taken against the density of all tracklets, which is more than its own crowd's.

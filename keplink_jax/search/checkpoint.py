@@ -16,21 +16,15 @@ from keplink_jax.astrometry.observations import details_of
 from keplink_jax.astrometry.stations import mpc_stations
 from keplink_jax.errors import InputError, Option, on_command_line
 from keplink_jax.io.files import replacing
-from keplink_jax.orbits.pairs import PairOrbits
-from keplink_jax.search.linkage import Linkage, Proposal
+from keplink_jax.search.linkage import Proposal
 from keplink_jax.search.monitor import Monitor
-from keplink_jax.search.progress import Progress
-from keplink_jax.search.seeds import Seeds
+from keplink_jax.search.progress import Progress, packed, unpacked
 from keplink_jax.search.settings import Settings
-from keplink_jax.search.short_arcs import ShortArcs
 from keplink_jax.tracklets.table import TrackletTable
 
 VERSION = 2  # version 1 is from before the index, and has no arcs
 # Saves are this many seconds apart at least, and take at most this share of the run.
 _LEAST_INTERVAL_S, _MOST_OVERHEAD = 2.0, 0.03
-# The fields of a linkage whose length varies, and the others.
-_RAGGED = ("members", "rejected", "support", "cuts")
-_FIXED = ("anchor", "state", "factor", "odds")
 _DAMAGE = (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile)
 
 
@@ -88,7 +82,7 @@ class Checkpoint:
                     f"{self.path}: the checkpoint is of a run with other {', '.join(changed)}; "
                     f"{remedy} to start again"
                 )
-            progress = replace(_unpack(stored), sweep=header["sweep"], done=header["done"])
+            progress = replace(unpacked(stored), sweep=header["sweep"], done=header["done"])
         except InputError:
             raise
         except _DAMAGE as error:
@@ -120,40 +114,6 @@ class Checkpoint:
             "done": progress.done,
         }
         with replacing(self.path) as file:
-            np.savez(file, header=json.dumps(header), **_pack(progress))  # type: ignore[arg-type]
+            np.savez(file, header=json.dumps(header), **packed(progress))  # type: ignore[arg-type]
         now = time.monotonic()
         self._due = now + max(_LEAST_INTERVAL_S, (now - start) / _MOST_OVERHEAD)
-
-
-def _pack(progress: Progress) -> dict[str, np.ndarray]:
-    arrays = {
-        f"{part}.{name}": column
-        for part in ("waiting", "triplets", "arcs")
-        for name, column in getattr(progress, part).columns().items()
-    }
-    for name in _FIXED:
-        arrays[f"linkages.{name}"] = np.array([getattr(own, name) for own in progress.linkages])
-    for name in _RAGGED:
-        parts = [getattr(own, name) for own in progress.linkages]
-        arrays[f"linkages.{name}"] = np.concatenate(parts) if parts else np.zeros(0)
-        arrays[f"linkages.{name}.ends"] = np.cumsum([len(part) for part in parts], dtype=np.int64)
-    return arrays
-
-
-def _unpack(stored: dict[str, np.ndarray]) -> Progress:
-    def columns(prefix: str) -> dict[str, np.ndarray]:
-        return {
-            name.removeprefix(prefix): stored[name] for name in stored if name.startswith(prefix)
-        }
-
-    own = columns("linkages.")
-    fields = {name: list(own[name]) for name in _FIXED}
-    fields |= {name: np.split(own[name], own[f"{name}.ends"])[:-1] for name in _RAGGED}
-    fields["members"] = [tuple(members.tolist()) for members in fields["members"]]
-    rows = zip(*fields.values(), strict=True)
-    return Progress(
-        waiting=PairOrbits(**columns("waiting.")),
-        triplets=Seeds(**columns("triplets.")),
-        arcs=ShortArcs(**arcs) if (arcs := columns("arcs.")) else ShortArcs.none(),
-        linkages=[Linkage(**dict(zip(fields, values, strict=True))) for values in rows],
-    )

@@ -2,8 +2,12 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Sequence
+from itertools import compress
 from typing import NamedTuple
 
+import numpy as np
+
+from keplink_jax.runtime.groups import Ragged
 from keplink_jax.search.linkage import Linkage, fit_linkages, is_confirmable
 from keplink_jax.search.pruning import prune
 from keplink_jax.search.thresholds import CLEAR_LEAD_ODDS, CONFIRM_NIGHTS
@@ -114,7 +118,10 @@ def settle(tracklets: TrackletTable, linkages: Sequence[Linkage]) -> list[Settle
     """The confirmed linkages, which share no tracklet, and then the candidates."""
     strong = [linkage for linkage in linkages if is_confirmable(tracklets, linkage)]
     weak = [linkage for linkage in linkages if not is_confirmable(tracklets, linkage)]
-    winners, beaten = _award(tracklets, _merge(tracklets, strong))
+    members = Ragged.of([linkage.members for linkage in strong])
+    overlaps = members.reduce(np.maximum, np.bincount(members.values)) > 1
+    winners, beaten = _award(tracklets, _merge(tracklets, list(compress(strong, overlaps))))
+    winners += compress(strong, ~overlaps)
     result = [Settled.of(linkage, "") for linkage in sorted(winners, key=lambda own: own.members)]
     taken = {member for linkage in winners for member in linkage.members}
     result += [Settled.of(own, CONFLICT) for own in _by_odds(beaten) if not _is_mostly(own, taken)]

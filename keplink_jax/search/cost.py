@@ -8,7 +8,7 @@ from keplink_jax.search.budget import Budget
 from keplink_jax.search.thresholds import EVERY_PAIR_UP_TO
 
 # In baseline solves. A pair that the index chose is likely to pass, and so to need further work.
-_START, _TRACKLET, _PAIR, _CHOSEN_PAIR, _ARC = 5e5, 25, 0.17, 1.0, 25
+_START, _TRACKLET, _PAIR, _CHOSEN_PAIR, _ARC = 5e5, 25, 0.17, 0.8, 25
 _ARC_AGAINST_ARC = 1e-4  # the one quadratic term
 
 _START_BYTES, _TRACKLET_BYTES = 7e8, 2500
@@ -24,7 +24,7 @@ class Cost(NamedTuple):
 @cache
 def _seconds_per_solve() -> float:
     """On this machine, from a glance that no user will wait for."""
-    return baseline_seconds(matrices=256, seconds=0.03)
+    return baseline_seconds(matrices=256, seconds=0.1)
 
 
 def expected_cost(tracklets: int, budget: Budget) -> Cost:

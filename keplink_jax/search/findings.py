@@ -1,21 +1,26 @@
 """What a search has found so far, and how seeds join it: n-body fits, growth and retirement."""
 
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
 
+import jax
 import numpy as np
 
 from keplink_jax.kernels.fits.arcs import ANCHOR
-from keplink_jax.runtime.groups import best_in_group
+from keplink_jax.runtime.groups import Ragged, best_in_group
+from keplink_jax.runtime.processes import exchange
 from keplink_jax.search import thresholds
 from keplink_jax.search.attribution import Forecaster
 from keplink_jax.search.conflicts import Settled, settle
 from keplink_jax.search.growth import grow
 from keplink_jax.search.linkage import Linkage, Proposal, fit_linkages, is_confirmable
-from keplink_jax.search.monitor import Monitor
-from keplink_jax.search.progress import Progress
+from keplink_jax.search.monitor import COUNTS, Monitor
+from keplink_jax.search.progress import Progress, packed, unpacked
 from keplink_jax.search.pruning import prune
 from keplink_jax.search.seeds import Seeds
+from keplink_jax.search.short_arcs import ShortArcs
 from keplink_jax.tracklets.table import TrackletTable
 
 
@@ -32,6 +37,32 @@ class Findings:
     def begin_sweep(self, eligible: np.ndarray) -> None:
         self.active = eligible.copy()
         self._retire(self.progress.linkages)
+
+    @contextmanager
+    def pooled(self) -> Iterator[None]:
+        """Within this each process works on its own share. After it, all have what any found."""
+        if jax.process_count() == 1:
+            yield
+            return
+        progress, counts = self.progress, self.monitor.counts
+        before, counted = replace(progress, linkages=list(progress.linkages)), counts.copy()
+        yield
+        own = Progress(
+            triplets=progress.triplets[len(before.triplets) :],
+            linkages=progress.linkages[len(before.linkages) :],
+            arcs=progress.arcs[len(before.arcs) :],
+        )
+        gained = np.array([counts[name] - counted[name] for name in COUNTS])
+        with self.monitor.timing("other processes"):
+            shares = exchange(packed(own) | {"counts": gained})
+        parts = [unpacked(share) for share in shares]
+        new = [linkage for part in parts for linkage in part.linkages]
+        progress.linkages = before.linkages + new
+        progress.triplets = Seeds.concatenate([part.triplets for part in (before, *parts)])
+        progress.arcs = ShortArcs.concatenate([part.arcs for part in (before, *parts)])
+        for k, name in enumerate(COUNTS):
+            counts[name] = counted[name] + sum(int(share["counts"][k]) for share in shares)
+        self._retire(new)
 
     def adopt(self, proposals: Sequence[Proposal], least_odds: float = -np.inf) -> int:
         """Fit, grow and keep. Returns how many had a good fit."""
@@ -81,14 +112,13 @@ class Findings:
 
     def _retire(self, linkages: Sequence[Linkage]) -> None:
         """Over years a short arc goes on: as a whole with the index, and else by its two ends."""
-        for linkage in linkages:
-            if linkage.weakest > thresholds.RETIRE_ODDS and is_confirmable(self.tracklets, linkage):
-                members = list(linkage.members)
-                short = np.ptp(self.tracklets.epoch[members]) < thresholds.SETTLED_ARC_DAYS
-                if not (short and self.progress.sweep > 0):
-                    self.active[members] = False
-                elif not self._indexed:
-                    self.active[members[1:-1]] = False
+        sure = [own for own in linkages if own.weakest > thresholds.RETIRE_ODDS]
+        members = Ragged.of([own.members for own in sure if is_confirmable(self.tracklets, own)])
+        short = members.span(self.tracklets.epoch) < thresholds.SETTLED_ARC_DAYS
+        goes_on = np.full(len(members.values), self._indexed)
+        goes_on[members.first] = goes_on[members.first + members.length - 1] = True
+        goes_on &= short[members.owner] & (self.progress.sweep > 0)
+        self.active[members.values[~goes_on]] = False
 
     def _three_night_candidates(self) -> list[Linkage]:
         triplets = self.progress.triplets.distinct()
@@ -102,10 +132,14 @@ class Findings:
 def _pick(ranked: Seeds, rivals: int, fitted: set[frozenset[int]]) -> list[Proposal]:
     """The best seeds not yet in `fitted`, which they join. No tracklet is in more than `rivals`."""
     uses: Counter[int] = Counter()
+    full: set[int] = set()
     chosen = []
-    for members, state in zip(ranked.members.tolist(), ranked.state, strict=True):
-        if all(uses[member] < rivals for member in members) and frozenset(members) not in fitted:
-            uses.update(members)
+    for row, members in enumerate(ranked.members.tolist()):
+        if full.isdisjoint(members) and frozenset(members) not in fitted:
+            for member in members:
+                uses[member] = count = uses.get(member, 0) + 1
+                if count >= rivals:
+                    full.add(member)
             fitted.add(frozenset(members))
-            chosen.append(Proposal(members, anchor=members[ANCHOR], state=state))
+            chosen.append(Proposal(members, anchor=members[ANCHOR], state=ranked.state[row]))
     return chosen

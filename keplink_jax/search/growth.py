@@ -3,13 +3,15 @@
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import compress, pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from keplink_jax.runtime.groups import runs
+from keplink_jax.kernels.stages.attribution import UncertainOrbit
+from keplink_jax.runtime.groups import Ragged
 from keplink_jax.search import thresholds
-from keplink_jax.search.attribution import AnchoredOrbits, Forecaster
+from keplink_jax.search.attribution import Forecaster
 from keplink_jax.search.linkage import Linkage, Misfit, fit_linkages
 from keplink_jax.tracklets.table import TrackletTable
 
@@ -28,20 +30,20 @@ class _Growing:
 
     def next_members(self, tracklets: TrackletTable) -> list[int]:
         """All the tracklets that are nearly certain, or else the likeliest one."""
+        if not self.offers:
+            return []
         members = self.linkage.members
         patience = thresholds.MOST_REFUSALS + len(members) // thresholds.MEMBERS_PER_REFUSAL
         if len(self.refused) >= patience:
             return []
         chosen: list[int] = []
-        for tracklet, odds in self.offers or ():
+        for tracklet, odds in self.offers:
             needed = thresholds.SURE_ODDS if chosen else thresholds.WORTH_A_FIT_ODDS
             if odds < needed or len(chosen) == self.at_once:
                 break
-            if tracklet in self.refused or _same_exposures(
-                tracklets, tracklet, [*members, *chosen]
-            ):
-                continue
-            chosen.append(tracklet)
+            clashes = _same_exposures(tracklets, tracklet, [*members, *chosen])
+            if not clashes and tracklet not in self.refused:
+                chosen.append(tracklet)
         return chosen
 
     def take(self, new: list[int], fit: Linkage | Misfit) -> None:
@@ -49,7 +51,7 @@ class _Growing:
         if isinstance(fit, Misfit):
             weak = list(fit.culprits)
         else:
-            weak = np.array(fit.members)[fit.support <= thresholds.CONFIRM_ODDS].tolist()
+            weak = list(compress(fit.members, (fit.support <= thresholds.CONFIRM_ODDS).tolist()))
         blamed = set(new).intersection(weak)
         if isinstance(fit, Linkage) and not blamed:
             self.linkage, self.offers, self.at_once = fit, None, 2 * self.at_once
@@ -70,36 +72,39 @@ class _Trial(NamedTuple):
 
 def _same_exposures(tracklets: TrackletTable, tracklet: int, others: list[int]) -> bool:
     """An object is in one place at a time."""
-    begins, ends, station = tracklets.begins, tracklets.ends, tracklets.station
-    overlap = (begins[others] <= ends[tracklet]) & (ends[others] >= begins[tracklet])
-    return bool((overlap & (station[others] == station[tracklet])).any())
+    begins, ends, station = tracklets.begins.item, tracklets.ends.item, tracklets.station.item
+    begin, end, own = begins(tracklet), ends(tracklet), station(tracklet)
+    return any(ends(k) >= begin and begins(k) <= end and station(k) == own for k in others)
 
 
 def _make_offers(forecaster: Forecaster, growing: list[_Growing]) -> None:
-    orbits = AnchoredOrbits(
+    orbits = UncertainOrbit(
         anchor=np.array([item.linkage.anchor for item in growing]),
         state=np.array([item.linkage.state for item in growing]),
         factor=np.array([item.linkage.factor for item in growing]),
     )
     matches = forecaster.in_n_body(orbits)
-    matches = matches[np.lexsort((-matches.odds, matches.orbit))]
-    for item in growing:
-        item.offers = []
-    for rows in runs(matches.orbit):
-        item = growing[matches.orbit[rows.start]]
-        offers = map(_Offer, matches.tracklet[rows].tolist(), matches.odds[rows].tolist())
-        item.offers = [offer for offer in offers if offer.tracklet not in item.linkage.members]
+    members = Ragged.of([item.linkage.members for item in growing])
+    count = len(forecaster.tracklets)
+    known = members.owner * count + members.values
+    matches = matches[~np.isin(matches.orbit * count + matches.tracklet, known)]
+    matches = matches[np.lexsort((matches.tracklet, -matches.odds, matches.orbit))]
+    offers = list(map(_Offer, matches.tracklet.tolist(), matches.odds.tolist()))
+    edges = np.searchsorted(matches.orbit, np.arange(len(growing) + 1)).tolist()
+    for item, (begin, end) in zip(growing, pairwise(edges), strict=True):
+        item.offers = offers[begin:end]
 
 
 def _uncontained(groups: Sequence[Sequence[int]], reach: Sequence[Sequence[int]]) -> list[int]:
     """The groups that do not lie within the reach of one before them that is itself kept."""
     kept: list[int] = []
-    owners: dict[int, set[int]] = defaultdict(set)
+    reaching: dict[int, list[set[int]]] = defaultdict(list)
     for k, group in enumerate(groups):
-        if not set.intersection(*(owners[member] for member in group)):
+        if not any(wider.issuperset(group) for wider in reaching.get(group[0], ())):
             kept.append(k)
-            for member in reach[k]:
-                owners[member].add(k)
+            own = set(reach[k])
+            for member in own:
+                reaching[member].append(own)
     return kept
 
 

@@ -2,60 +2,74 @@
 
 An arc of several nights needs one partner to have an orbit. A lone tracklet needs two that agree.
 The index then offers further arcs along each orbit, and the planets' pull weeds out chance's seeds
-before any n-body fit.
+before any n-body fit. All that stays on the device, and only the few seeds that are left come back.
 """
 
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
-from functools import partial
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Int
 
-from keplink_jax.orbits.pairs import Ends, PairOrbits, chord_orbits, likely_conic_orbits
-from keplink_jax.orbits.two_body import Starts
-from keplink_jax.runtime.groups import best_in_group
+from keplink_jax.kernels.numerics.lists import Held
+from keplink_jax.kernels.stages import rooms, turns
+from keplink_jax.kernels.stages.agreement import Limits
+from keplink_jax.kernels.stages.seed_lists import Gates, Seed, Start
+from keplink_jax.kernels.stages.turns import Notable
+from keplink_jax.orbits.pairs import Way, solve_pairs
+from keplink_jax.runtime.devices import block_scale
+from keplink_jax.runtime.lists import Unfetched, in_batches
+from keplink_jax.runtime.processes import check_in, own_share
+from keplink_jax.runtime.steps import Step
+from keplink_jax.runtime.tables import resident
 from keplink_jax.search import thresholds
-from keplink_jax.search.agreement import Estimates, agreeing_pairs, best_pairs, estimates_of
+from keplink_jax.search.agreement import fetch_pairs, join_on_device
 from keplink_jax.search.arc_table import ArcTable
+from keplink_jax.search.attribution import with_fourths
 from keplink_jax.search.budget import Budget, least_seed_odds, quotas
 from keplink_jax.search.findings import Findings
-from keplink_jax.search.index import ArcIndex
+from keplink_jax.search.index import ArcIndex, flags_on_device, places_for
 from keplink_jax.search.seeds import (
+    NO_LIMIT,
     SEED_ITERATIONS,
     Seeds,
-    matched_quadruplets,
+    fit_seeds,
+    members_of,
     weigh_perturbed,
-    weigh_seeds,
 )
 from keplink_jax.search.settings import Settings
-from keplink_jax.search.short_arcs import (
-    HEAD,
-    SECOND,
-    THIRD,
-    ShortArcs,
-    arcs_of_seeds,
-    hunches_among,
-)
-from keplink_jax.tracklets.motion import chord_applies
+from keplink_jax.search.short_arcs import ShortArcs, arcs_of_seeds, hunches_among
 
+_BEGIN, _NOTABLE = Step(turns.begin_seeds), Step(turns.notable_triplets)
 _PAIRS_IN_A_BLOCK, _MOST_ANCHORS = 1 << 18, 2048  # a few seconds' work
+_ARCS_BETWEEN_CHECK_INS = 1 << 14  # likewise
+_PAIRS_IN_A_BATCH = 2 * rooms.SEEDS  # about a quarter of them have an orbit
 _TRIPLET_ITERATIONS = 4  # fewer than elsewhere: a triplet only has to say where to look
 _JOINING_ITERATIONS = 12  # two arcs start from an orbit that fits only half of their nights
+
+
+class _Outcome(NamedTuple):
+    """Of the turns of a batch of arcs."""
+
+    passed: dict[str, Unfetched]  # by stage
+    quadruplets: Seeds
+    triplets: Seeds  # those that may be candidates or hunches
+    best_pairs: ShortArcs
 
 
 class IndexSweep:
     def __init__(self, findings: Findings, *, settings: Settings, budget: Budget) -> None:
         self.findings, self.settings, self.arcs = findings, settings, findings.progress.arcs
         self.tracklets, self.monitor = findings.tracklets, findings.monitor
+        self.most_anchors = min(block_scale() * _MOST_ANCHORS, len(self.arcs))
+        self._check_ins = 0
         with self.monitor.timing("index"):
-            self.table = ArcTable(self.tracklets, self.arcs)
-            self.index = ArcIndex(self.table, partial(self.monitor.progress, "index"))
-        self.arc_of = np.zeros(len(self.tracklets), np.int32)
-        self.arc_of[self.arcs.members] = np.arange(len(self.arcs))[:, None]
-        self.quota = quotas(self.table.epoch, self.table.size > 1, settings, budget.long_pairs)
+            table = ArcTable(self.tracklets, self.arcs)
+            self.index = ArcIndex(table, most_hunches=self.most_anchors, report=self._report_filing)
+            self.log_density = resident(table.log_density)
+        self.quota = quotas(table.epoch, table.size > 1, settings, budget.long_pairs)
         as_arc = np.ones(len(self.arcs), bool)
-        self.quota_as_arc = quotas(self.table.epoch, as_arc, settings, budget.long_pairs)
+        self.quota_as_arc = quotas(table.epoch, as_arc, settings, budget.long_pairs)
         self.least_odds = least_seed_odds(len(self.arcs), settings)
 
     def blocks(self) -> Iterator[None]:
@@ -63,125 +77,115 @@ class IndexSweep:
         progress, spent = self.findings.progress, np.append(0, np.cumsum(self.quota))
         while (first := progress.done) < len(self.arcs):
             self.monitor.progress("years", spent[first], spent[-1])
-            full = int(np.searchsorted(spent, spent[first] + _PAIRS_IN_A_BLOCK))
-            block = np.arange(first, min(full, first + _MOST_ANCHORS, len(self.arcs)))
-            anchors = block[self._is_active(block) & (self.quota[block] > 0)]
-            if len(anchors):
-                self._take_turns(self.table, anchors, self.quota[anchors])
+            full = int(np.searchsorted(spent, spent[first] + block_scale() * _PAIRS_IN_A_BLOCK))
+            block = np.arange(first, min(full, first + self.most_anchors, len(self.arcs)))
+            is_active = self.findings.active[self.arcs.head[block]]
+            anchors = own_share(block[is_active & (self.quota[block] > 0)])
+            with self.findings.pooled():
+                self._take_turns(self.arcs[anchors], rows=anchors, quota=self.quota[anchors])
             progress.done += len(block)
             yield
         self.monitor.progress("years", spent[-1], spent[-1])
 
-    def _is_active(self, arcs: Int[np.ndarray, "n"]) -> np.ndarray:
-        return self.findings.active[self.arcs.head[arcs]]
+    def _report_filing(self, done: float, total: float) -> None:
+        self.monitor.progress("index", done, total)
+        # Processes may file in steps of different sizes, but must check in equally often.
+        while self._check_ins < done // _ARCS_BETWEEN_CHECK_INS:
+            self._check_ins += 1
+            check_in()
 
-    def _take_turns(
-        self, asking: ArcTable, anchors: Int[np.ndarray, "n"], quota: np.ndarray
-    ) -> None:
-        """For these rows of the index's own table, or of a table of hunches."""
-        with self.monitor.timing("choosing pairs"):
-            pairs = self._choose(asking, anchors, quota)
+    def _take_turns(self, asking: ShortArcs, rows: Int[np.ndarray, "n"], quota: np.ndarray) -> None:
+        """For arcs or hunches, which have these rows in the index's table."""
+        if not len(asking):
+            return
+        findings, tracklets = self.findings, self.tracklets
         with self.monitor.timing("pairs over years"):
-            orbits = self._solve(asking, pairs)
-        lone = asking.size[orbits.first] == 1
-        with self.monitor.timing("triplets"):
-            three, four = self._with_companions(asking, orbits[~lone])
-            estimates = self._estimates(asking, orbits[lone])
-            most = thresholds.CROWDED_PROPOSALS
-            agreeing = agreeing_pairs(self.tracklets, estimates, most=most, by_odds=True)
-        with self.monitor.timing("quadruplets"):
-            joined = self._quadruplets(four, _JOINING_ITERATIONS)
-        self.findings.adopt_seeds(joined, set())
-        of_arcs = self._follow(three, thresholds.LOOKUPS_PER_ARC)
-        self._follow(agreeing, thresholds.LOOKUPS_PER_LONE)
-        longer = [best_pairs(self.tracklets, estimates), arcs_of_seeds(self.tracklets, of_arcs)]
-        self._try_hunches(ShortArcs.concatenate(longer))
+            outcomes = self._outcomes(asking, rows, quota)
+        for outcome in outcomes:
+            for stage, members in outcome.passed.items():
+                self.monitor.passed(stage, members)
+        _, quadruplets, notable, pairs = zip(*outcomes, strict=True)
+        findings.adopt_seeds(Seeds.concatenate(quadruplets).distinct(), set())
+        triplets = Seeds.concatenate(notable).distinct()
+        findings.keep_unclaimed(triplets, thresholds.CROWDED_CANDIDATE_ODDS)
 
-    def _try_hunches(self, arcs: ShortArcs) -> None:
-        """An orbit through one season cannot be looked up in another, but it can ask as an arc."""
-        hunches = hunches_among(self.tracklets, arcs, self.findings.active)
+        # An orbit through one season cannot be looked up in another, but it can ask as an arc.
+        of_arcs = triplets[np.isin(triplets.anchor, asking.head[asking.size > 1])]
+        longer = ShortArcs.concatenate([*pairs, arcs_of_seeds(tracklets, of_arcs)])
+        hunches = hunches_among(tracklets, longer, findings.active)
         if len(hunches):
-            quota = self.quota_as_arc[self.arc_of[hunches.head]]
-            self._take_turns(ArcTable(self.tracklets, hunches), np.arange(len(hunches)), quota)
+            rows = self.index.take_hunches(ArcTable(tracklets, hunches))
+            self._take_turns(hunches, rows, self.quota_as_arc[self.index.arc_of[hunches.head]])
 
-    def _follow(self, starts: Starts, waves: Sequence[int]) -> Seeds:
-        with self.monitor.timing("triplets"):
-            triplets = self._fit(starts, _TRIPLET_ITERATIONS)
-        self.monitor.passed("triplets proposed", starts.members)
-        self.monitor.passed("triplets", triplets.members)
-        if len(triplets):
-            self.findings.extend(triplets, with_another=self._with_another, waves=waves)
-        self.findings.keep_unclaimed(triplets, thresholds.CROWDED_CANDIDATE_ODDS)
-        return triplets
+    def _outcomes(self, asking: ShortArcs, rows: np.ndarray, quota: np.ndarray) -> list[_Outcome]:
+        active, places = flags_on_device(self.findings.active), places_for(quota)
 
-    def _choose(self, asking: ArcTable, anchors: np.ndarray, quota: np.ndarray) -> np.ndarray:
-        pairs = self.index.partners(asking, anchors, quota, max_gap_days=self.settings.max_gap_days)
-        own, other = asking.arcs.members[pairs[:, 0]], self.arcs.members[pairs[:, 1]]
-        night = self.tracklets.night
-        # The index has kept only the two heads apart.
-        apart = (night[own][:, :, None] != night[other][:, None]).all(axis=(1, 2))
-        return pairs[apart & self._is_active(pairs[:, 1])]
+        def heads(ends: np.ndarray) -> np.ndarray:
+            own = asking.head[np.searchsorted(rows, ends[:, 0])]
+            return np.column_stack([own, self.arcs.head[ends[:, 1]]])
 
-    def _heads(self, asking: ArcTable, pairs: Int[np.ndarray, "n 2"]) -> Int[np.ndarray, "n 2"]:
-        return np.column_stack([asking.arcs.head[pairs[:, 0]], self.arcs.head[pairs[:, 1]]])
+        def take_turns(which: np.ndarray, scale: int) -> _Outcome:
+            pairs = self.index.partners(
+                rows[which],
+                quota[which],
+                places=places,
+                active=active,
+                max_gap_days=self.settings.max_gap_days,
+                scale=scale,
+            )
+            orbits = solve_pairs(
+                self.index.columns.packed,
+                pairs,
+                Way.DOUBLE | Way.SINGLE | Way.SCAN,
+                gate=thresholds.PAIR_CHI2,
+                reach=self.settings.reach,
+                kind="chosen",
+            )
+            outcome = self._seeds(_BEGIN(arcs=self.index.columns.arcs, orbits=orbits))
+            outcome.passed["pairs solved"] = Unfetched(pairs.of(pairs.rows.ends), heads)
+            outcome.passed["pair orbits"] = Unfetched(orbits.of(orbits.rows.ends), heads)
+            return outcome
 
-    def _solve(self, asking: ArcTable, pairs: Int[np.ndarray, "n 2"]) -> PairOrbits:
-        """The ends of these pairs and their orbits are arcs, not tracklets.
+        return in_batches(
+            take_turns, len(rows), most=rooms.ANCHORS, load=quota, capacity=_PAIRS_IN_A_BATCH
+        )
 
-        Link2 in single precision takes half the time and loses one pair in a hundred. So it is
-        double only for a pair that holds a whole linkage, whose object may have no other.
-        """
-        gate, heads = thresholds.PAIR_CHI2, self._heads(asking, pairs)
-        self.monitor.passed("pairs solved", heads)
-        own, other = pairs.T
-        whole = asking.size[own] + self.table.size[other] >= thresholds.CONFIRM_NIGHTS
-        double = Ends(asking.rows, self.table.rows)
-        single = Ends(asking.single_rows, self.table.single_rows)
-        found = [
-            likely_conic_orbits(double, pairs[whole], gate=gate),
-            likely_conic_orbits(single, pairs[~whole], gate=gate),
-            chord_orbits(double, pairs[chord_applies(self.tracklets, heads)], gate=gate).orbits,
-        ]
-        orbits = PairOrbits.concatenate(found).distinct()
-        orbits = orbits[self.settings.within_reach(orbits.rho).all(axis=1)]
-        self.monitor.passed("pair orbits", self._heads(asking, orbits.ends))
-        return orbits
+    def _seeds(self, begun: turns.Begun) -> _Outcome:
+        tracklets = self.tracklets
+        limits = Limits(thresholds.CROWDED_ORBITS, thresholds.CROWDED_PROPOSALS, by_odds=True)
+        proposed, best_pairs = join_on_device(tracklets, begun.two, limits, triplets=begun.three)
+        triplets = self._fit(proposed, 3, _TRIPLET_ITERATIONS, thresholds.LOOKUPS_PER_ANCHOR)
+        least_sum = self.least_odds[4] - thresholds.MATCH_SLACK_ODDS
+        extended = with_fourths(tracklets, triplets, self.index.near(triplets), least_sum)
+        conics = [self._fit(begun.four, 4, _JOINING_ITERATIONS), self._fit(extended, 4)]
+        quadruplets = weigh_perturbed(tracklets, conics, self.log_density)
+        least = Notable(candidate=thresholds.CROWDED_CANDIDATE_ODDS, hunch=thresholds.HUNCH_ODDS)
+        notable = _NOTABLE(tracklets=tracklets.device_columns, triplets=triplets, least=least)
+        return _Outcome(
+            passed={"triplets proposed": members_of(proposed), "triplets": members_of(triplets)},
+            quadruplets=Seeds.fetched(quadruplets, size=4),
+            triplets=Seeds.fetched(notable, size=3),
+            best_pairs=fetch_pairs(best_pairs),
+        )
 
-    def _with_companions(self, asking: ArcTable, orbits: PairOrbits) -> tuple[Starts, Starts]:
-        """Each pair of heads with the other nights of its arcs: those of three, and of four."""
-        own, other = asking.arcs.members[orbits.first], self.arcs.members[orbits.second]
-        fourth = np.where(self.table.size[orbits.second] > 1, other[:, SECOND], own[:, THIRD])
-        members = np.column_stack([own[:, HEAD], other[:, HEAD], own[:, SECOND], fourth])
-        starts = Starts(members.astype(np.int64), orbits.first_rho, orbits.first_velocity)
-        three = fourth == own[:, SECOND]
-        return replace(starts, members=starts.members[:, :3])[three], starts[~three]
-
-    def _estimates(self, asking: ArcTable, orbits: PairOrbits) -> Estimates:
-        """Each anchor's likeliest."""
-        of_tracklets = replace(orbits, ends=self._heads(asking, orbits.ends))
-        estimates = estimates_of(self.tracklets, of_tracklets)
-        best = best_in_group(estimates.anchor, -estimates.odds, thresholds.CROWDED_ORBITS)
-        return estimates[best]
-
-    def _fit(self, starts: Starts, iterations: int) -> Seeds:
-        size = starts.members.shape[1]
-        density, pardon = self.table.log_density, thresholds.CROWDED_PARDON[size]
-        seeds = weigh_seeds(self.tracklets, starts, density, iterations, pardon)
-        return seeds[seeds.odds > self.least_odds[size]]
-
-    def _quadruplets(self, starts: Starts, iterations: int = SEED_ITERATIONS) -> Seeds:
-        conics = self._fit(starts, iterations)
-        return weigh_perturbed(self.tracklets, conics, self.table.log_density)
-
-    def _with_another(self, seeds: Seeds) -> Seeds:
-        if not len(seeds):
-            return Seeds.none(4)
-        epoch, night = self.tracklets.epoch[seeds.anchor], self.tracklets.night
-        known = self.arc_of[seeds.members]
-        seed, arc = self.index.near_orbits(seeds.state, epoch, known=known)
-        tracklet = self.arcs.head[arc].astype(np.int64)
-        new = (night[seeds.members[seed]] != night[tracklet, None]).all(axis=1)
-        matches = self.findings.forecaster.scored(seeds.orbits, seed[new], tracklet[new])
-        hope = seeds.odds[matches.orbit] + matches.odds + thresholds.MATCH_SLACK_ODDS
-        likely = matches[hope > self.least_odds[4]]
-        return self._quadruplets(matched_quadruplets(self.tracklets, seeds, likely))
+    def _fit(
+        self,
+        starts: Held[Start],
+        size: int,
+        iterations: int = SEED_ITERATIONS,
+        most: int = NO_LIMIT,
+    ) -> Held[Seed]:
+        gates = Gates(
+            chi2=thresholds.SEED_CHI2[size],
+            pardon=thresholds.CROWDED_PARDON[size],
+            odds=self.least_odds[size],
+            per_anchor=most,
+        )
+        return fit_seeds(
+            self.tracklets,
+            starts,
+            size=size,
+            gates=gates,
+            log_density=self.log_density,
+            iterations=iterations,
+        )

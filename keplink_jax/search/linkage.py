@@ -2,17 +2,17 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Bool, Float
 from scipy.special import chdtri
 
+from keplink_jax.kernels.fits.evidence import Joints
 from keplink_jax.kernels.status import Status
 from keplink_jax.orbits.n_body import FitBatch, FitPlan, fit_groups, orbits_at_anchors
 from keplink_jax.orbits.thresholds import IMPROBABLE, MOST_REJECTED
-from keplink_jax.search.evidence import weigh_joints
 from keplink_jax.search.thresholds import CHI2_SLACK, CONFIRM_NIGHTS, CONFIRM_ODDS
 from keplink_jax.tracklets.table import TrackletTable
 
@@ -36,10 +36,10 @@ class Linkage:
     cuts: Float[np.ndarray, "members-1"]
     odds: float
 
-    @property
+    @cached_property
     def weakest(self) -> float:
         """The `log_odds` of the result, unless a crowd discounts them."""
-        return float(min(self.support.min(), self.cuts.min()))
+        return min(self.support.tolist() + self.cuts.tolist())
 
     def with_members(self, members: Sequence[int]) -> Proposal:
         return Proposal(members, self.anchor, self.state)
@@ -74,31 +74,28 @@ def _is_good(batch: FitBatch) -> Bool[np.ndarray, "lanes"]:
 
 
 def _verdicts(
-    tracklets: TrackletTable, proposals: Sequence[Proposal], batch: FitBatch
+    proposals: Sequence[Proposal], batch: FitBatch[Joints]
 ) -> Iterator[tuple[int, Linkage | Misfit]]:
     """Under each proposal's number. One that merely fits badly is left out."""
     lost = _lost_members(batch)
     for lane in np.flatnonzero(lost.any(axis=1)).tolist():
         members = proposals[batch.which[lane]].members
         yield batch.which[lane], Misfit(tuple(members[k] for k in np.flatnonzero(lost[lane])))
-    good = np.flatnonzero(_is_good(batch) & ~lost.any(axis=1))
-    sizes = np.array([len(proposals[k].members) for k in batch.which[good]])
-    for size in np.unique(sizes):
-        which, seen, fits = jax.tree.map(lambda leaf, rows=good[sizes == size]: leaf[rows], batch)
-        same_size = np.array([proposals[k].members for k in which])
-        joints = weigh_joints(tracklets, same_size, seen=seen, fits=fits)
-        for lane, k in enumerate(which):
-            linkage = Linkage(
-                members=tuple(proposals[k].members),
-                anchor=int(proposals[k].anchor),
-                state=fits.state[lane].copy(),
-                factor=fits.factor[lane].copy(),
-                rejected=fits.rejected[lane, seen.used[lane]],
-                support=joints.support[lane],
-                cuts=joints.cuts[lane],
-                odds=joints.odds[lane],
-            )
-            yield k, linkage
+    which, seen, fits, joints = batch
+    detections = seen.used.sum(axis=1).tolist()
+    for lane in np.flatnonzero(_is_good(batch) & ~lost.any(axis=1)).tolist():
+        members, anchor, _ = proposals[which[lane]]
+        linkage = Linkage(
+            members=tuple(members),
+            anchor=int(anchor),
+            state=np.array(fits.state[lane]),
+            factor=np.array(fits.factor[lane]),
+            rejected=np.array(fits.rejected[lane, : detections[lane]]),
+            support=np.array(joints.support[lane, : len(members)]),
+            cuts=np.array(joints.cuts[lane, : len(members) - 1]),
+            odds=float(joints.odds[lane]),
+        )
+        yield which[lane], linkage
 
 
 def fit_linkages(tracklets: TrackletTable, proposals: Sequence[Proposal]) -> list[Linkage | Misfit]:
@@ -108,7 +105,7 @@ def fit_linkages(tracklets: TrackletTable, proposals: Sequence[Proposal]) -> lis
     proposals = [item._replace(members=sorted(map(int, item.members))) for item in proposals]
     guess = orbits_at_anchors(tracklets, proposals)
     groups = [item.members for item in proposals]
-    for batch in fit_groups(tracklets, groups, guess=guess, plan=FitPlan()):
-        for k, verdict in _verdicts(tracklets, proposals, batch):
+    for batch in fit_groups(tracklets, groups, guess, FitPlan(), Joints):
+        for k, verdict in _verdicts(proposals, batch):
             results[k] = verdict
     return results

@@ -2,10 +2,8 @@
 
 import time
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Sized
 from contextlib import contextmanager
-
-import numpy as np
 
 from keplink_jax.search.budget import Budget
 from keplink_jax.tracklets.table import TrackletTable
@@ -18,6 +16,8 @@ STAGES = (
     "quadruplets",
     "n-body fits",
 )
+REFITTED = "earlier linkages refitted"
+COUNTS = (*STAGES, REFITTED)
 
 
 class Monitor:
@@ -33,8 +33,8 @@ class Monitor:
     def progress(self, stage: str, done: float, total: float) -> None:
         """After each block of work."""
 
-    def passed(self, stage: str, members: np.ndarray | Sequence[Sequence[int]]) -> None:
-        """`members` holds one row of tracklets for each survivor."""
+    def passed(self, stage: str, members: Sized) -> None:
+        """As an array, `members` has one row of tracklets for each survivor."""
         self.counts[stage] += len(members)
 
     @contextmanager

@@ -14,7 +14,8 @@ from keplink_jax.io.tabular.versions import FORMAT_VERSION
 from keplink_jax.io.tabular.write import make_table
 from keplink_jax.kernels.constants import ARCSEC
 from keplink_jax.orbits.description import describe_arcs, describe_orbits
-from keplink_jax.orbits.final import FinalOrbit, stack_orbits
+from keplink_jax.orbits.final import FinalOrbits
+from keplink_jax.runtime.groups import Ragged
 from keplink_jax.search.conflicts import THREE_NIGHTS, Settled
 from keplink_jax.tracklets.table import TrackletTable
 
@@ -26,37 +27,33 @@ class ResultTables(NamedTuple):
 
 
 def _mpc_rules(
-    tracklets: TrackletTable, settled: Sequence[Settled], columns: dict[str, np.ndarray]
+    tracklets: TrackletTable, members: Ragged, columns: dict[str, np.ndarray]
 ) -> np.ndarray:
     """Why each linkage is not to be sent to the MPC, or nothing. Three nights alone are no bar."""
     given = details_of(tracklets.stated).records.ready_covariance[tracklets.first_row]
     ready_made = np.array([covariance is not None for covariance in given])
-    rules = np.full(len(settled), "", object)
-    for k, (linkage, note, _) in enumerate(settled):
-        own, row = list(linkage.members), {name: column[k] for name, column in columns.items()}
-        if ready_made[own].any():
-            doubt = "made from attributables, not observations"
-        else:
-            doubt = "" if note == THREE_NIGHTS else note
-        rules[k] = mpc.broken_rule(tracklets.night[own], tracklets.size[own], row) or doubt
-    return rules
+    doubt = np.where(columns["note"] == THREE_NIGHTS, "", columns["note"])
+    doubt[members.reduce(np.logical_or, ready_made)] = "made from attributables, not observations"
+    broken = mpc.broken_rules(members, tracklets.night, tracklets.size, columns)
+    return np.where(broken == "", doubt, broken)
 
 
 def _linkage_columns(
-    tracklets: TrackletTable, settled: Sequence[Settled], orbits: Sequence[FinalOrbit]
+    tracklets: TrackletTable, settled: Sequence[Settled], orbits: FinalOrbits
 ) -> dict[str, np.ndarray]:
     notes = np.array([item.note for item in settled], object)
+    arcs = describe_arcs(tracklets, orbits.members)
     columns = {
         "linkage": np.array([f"L{k + 1:06d}" for k in range(len(orbits))], object),
         "status": np.where(notes == "", "confirmed", "candidate"),
-        **describe_arcs(tracklets, [orbit.members for orbit in orbits]),
-        "rms_arcsec": np.array([orbit.rms_arcsec for orbit in orbits]),
-        **describe_orbits(*stack_orbits(orbits)),
-        "n_rejected": np.array([orbit.rejected.sum() for orbit in orbits], np.int64),
+        **arcs,
+        "rms_arcsec": orbits.rms_arcsec,
+        **describe_orbits(orbits.orbit, orbits.factor),
+        "n_rejected": arcs["n_observations"] - orbits.kept,
         "log_odds": np.array([item.log_odds for item in settled]),
         "note": notes,
     }
-    rules = _mpc_rules(tracklets, settled, columns)
+    rules = _mpc_rules(tracklets, orbits.members, columns)
     return columns | {
         "mpc_acceptable": rules == "",
         "mpc_rule": rules,
@@ -65,13 +62,12 @@ def _linkage_columns(
 
 
 def _residual_columns(
-    tracklets: TrackletTable, members: np.ndarray, orbits: Sequence[FinalOrbit]
+    tracklets: TrackletTable, members: np.ndarray, orbits: FinalOrbits
 ) -> dict[str, np.ndarray]:
     observations, details = tracklets.stated, details_of(tracklets.stated)
     rows = details.rows_of(members)
-    records, none = details.records[rows], np.zeros((0, 2))
-    east, north = np.concatenate([none, *(orbit.residuals for orbit in orbits)]).T / ARCSEC
-    east_sigma, north_sigma = np.concatenate([none, *(orbit.sigma for orbit in orbits)]).T / ARCSEC
+    records = details.records[rows]
+    (east, north), (east_sigma, north_sigma) = orbits.residuals.T / ARCSEC, orbits.sigma.T / ARCSEC
     return {
         "tracklet": observations.tracklets[observations.tracklet[rows]],
         "station": records.station,
@@ -80,7 +76,7 @@ def _residual_columns(
         "dec_deg": records.dec_deg,
         "residual_ra_arcsec": east,
         "residual_dec_arcsec": north,
-        "rejected": np.concatenate([np.zeros(0, bool), *(orbit.rejected for orbit in orbits)]),
+        "rejected": orbits.rejected,
         "sigma_ra_arcsec": east_sigma,
         "sigma_dec_arcsec": north_sigma,
         "mjd_tt": observations.mjd_tt[rows],
@@ -101,10 +97,10 @@ def _residual_columns(
 
 
 def result_tables(
-    tracklets: TrackletTable, settled: Sequence[Settled], orbits: Sequence[FinalOrbit]
+    tracklets: TrackletTable, settled: Sequence[Settled], orbits: FinalOrbits
 ) -> ResultTables:
     linkages = _linkage_columns(tracklets, settled, orbits)
-    members = tracklets.source[[member for orbit in orbits for member in orbit.members]]
+    members = tracklets.source[orbits.members.values]
 
     def owners(count: str) -> dict[str, np.ndarray]:
         return {"linkage": np.repeat(linkages["linkage"], linkages[count])}

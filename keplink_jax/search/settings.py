@@ -35,6 +35,7 @@ class Settings:
         if not 0 < self.effort < math.inf:
             raise InputError(f"{Option.EFFORT} must be a positive number, not {self.effort}")
 
-    def within_reach(self, rho: np.ndarray) -> np.ndarray:
-        """For distances from the observer, in au."""
-        return (rho >= self.min_distance_au) & (rho <= self.max_distance_au)
+    @property
+    def reach(self) -> tuple[float, float]:
+        """Of distances from the observer, in au."""
+        return self.min_distance_au, self.max_distance_au

@@ -9,11 +9,16 @@ an arc, and its members get their own as well.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from keplink_jax.kernels.dynamics.state import VELOCITY
+from keplink_jax.kernels.numerics.arrays import AnyArray
+from keplink_jax.kernels.stages.turns import HEAD
+from keplink_jax.kernels.thresholds import SEASON_DAYS, SHORT_GAP_DAYS
+from keplink_jax.runtime.groups import Ragged
 from keplink_jax.runtime.rows import Rows
 from keplink_jax.search.linkage import Linkage
 from keplink_jax.search.seeds import Seeds, distance_at_anchor
@@ -21,13 +26,11 @@ from keplink_jax.search.thresholds import (
     ARC_ODDS,
     HUNCH_ODDS,
     NEARBY_DAYS,
-    SEASON_DAYS,
     SETTLED_ARC_DAYS,
 )
-from keplink_jax.tracklets.motion import SHORT_GAP_DAYS
 from keplink_jax.tracklets.table import TrackletTable
 
-HEAD, SECOND, THIRD = _SLOTS = range(3)
+_SLOTS = range(3)
 
 
 @dataclass
@@ -41,9 +44,9 @@ class ShortArcs(Rows):
 
     @classmethod
     def of(
-        cls, members: np.ndarray, *, odds: np.ndarray, rho: np.ndarray, velocity: np.ndarray
+        cls, members: AnyArray, *, odds: AnyArray, rho: AnyArray, velocity: AnyArray
     ) -> "ShortArcs":
-        padded = members[:, np.minimum(_SLOTS, members.shape[1] - 1)].astype(np.int32)
+        padded = np.asarray(members[:, np.minimum(_SLOTS, members.shape[1] - 1)], np.int32)
         return cls(padded, *(np.asarray(column, np.float32) for column in (odds, rho, velocity)))
 
     @classmethod
@@ -90,11 +93,12 @@ def _of_linkages(tracklets: TrackletTable, linkages: Sequence[Linkage]) -> Short
 
 def _claim(groups: Sequence[Sequence[int]], free: Bool[np.ndarray, "tracklets"]) -> list[int]:
     """The groups, taken in turn, whose members are all still free. Those are then no longer."""
-    claimed = []
-    for k, group in enumerate(groups):
-        if all(free[member] for member in group):
-            free[list(group)] = False
+    claimed, gone = [], set[int]()
+    for k in np.flatnonzero(Ragged.of(groups).reduce(np.logical_and, free)).tolist():
+        if gone.isdisjoint(groups[k]):
+            gone.update(groups[k])
             claimed.append(k)
+    free[list(gone)] = False
     return claimed
 
 
@@ -137,12 +141,9 @@ def queue_of_arcs(
     """
     free, place = np.zeros(len(tracklets), bool), np.zeros(len(tracklets), np.int64)
     free[order], place[order] = True, np.arange(len(order))
-    short = [
-        linkage
-        for linkage in sorted(linkages, key=lambda linkage: -linkage.odds)
-        if np.ptp(tracklets.epoch[list(linkage.members)]) < SETTLED_ARC_DAYS
-        and linkage.weakest > ARC_ODDS
-    ]
+    span = Ragged.of([linkage.members for linkage in linkages]).span(tracklets.epoch)
+    short = [own for own in compress(linkages, span < SETTLED_ARC_DAYS) if own.weakest > ARC_ODDS]
+    short.sort(key=lambda linkage: -linkage.odds)
     parts = [_of_linkages(tracklets, [short[k] for k in _claim([a.members for a in short], free)])]
     for arcs in (arcs_of_seeds(tracklets, triplets), pairs):
         parts.append(_likeliest_apart(arcs[arcs.sure], free))

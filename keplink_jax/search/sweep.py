@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from keplink_jax.orbits.pairs import PairOrbits
+from keplink_jax.runtime.processes import check_in
 from keplink_jax.search.budget import Budget
 from keplink_jax.search.findings import Findings
 from keplink_jax.search.index_sweep import IndexSweep
@@ -43,6 +44,7 @@ def run_sweeps(
             blocks = _indexed_blocks(findings, order, settings, budget)
         for _ in blocks:
             save(progress)
+            check_in()
         progress.sweep, progress.done = progress.sweep + 1, 0
         progress.waiting = PairOrbits.none()
 

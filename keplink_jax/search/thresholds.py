@@ -20,20 +20,11 @@ FEWEST_CHOSEN = 10_000_000
 # 2 dof, loses 3e-4. Tighter than the verdict on a user's pair: an object has other pairs, and the
 # next stage costs the square of what passes.
 PAIR_CHI2 = 16.0
-# The sky index carries an anchor by its own rate alone, so its radius must hold both tracklets'
-# tolerances of place, and a quarter more for a partner that is the noisier.
-INDEX_REACH = 2.5
 
 # --- Two pairs that agree
-# 4 dof, loses 5e-4.
-AGREEMENT_CHI2 = 20.0
-# Of each variance: a linear covariance is a flat sheet where the truth is a curved one.
-SHEET_THICKNESS = 0.01
-# Of 1 / a: the planets change an osculating axis by about this much.
-AXIS_SCATTER = 0.001
 # With the caps below, this keeps the fits that follow the pairs linear in the tracklets.
 PROPOSALS_PER_ANCHOR = 1500
-# The pair orbits that an anchor compares with one another, which bounds that square's memory.
+# The pair orbits that an anchor compares with one another, which bounds that square's time.
 ORBITS_PER_ANCHOR = 4000
 
 # --- Seeds, by their number of tracklets
@@ -53,27 +44,8 @@ FOURTHS_PER_TRIPLET = 3
 APART_DAYS, NEARBY_DAYS = 16.0, 45.0
 
 # --- Attribution
-# Sigmas about a forecast within which to look; 2 dof, loses 4e-5.
-FORECAST_SIGMAS = 4.5
-# rad. Beyond this uncertainty a linear forecast is no guide.
-WIDEST_FORECAST = 0.04
-# au/day: the most that the Earth's turning changes a station's velocity.
-OBSERVER_SWING = 5e-4
-# rad, added to every radius for what no variance holds: 20 arcsec.
-LEAST_RADIUS = 1e-4
 # rad/day. A tracklet with a rate worse than this widens its visit's radius no further.
 WORST_RATE_SIGMA = 1e-3
-# rad/day and au/day: the Earth's turning about the Sun, and an ordinary heliocentric speed. They
-# bound how much a rate changes between a visit's epoch and a tracklet's, or across a forecast.
-FRAME_TURNING, ORDINARY_SPEED = 0.02, 0.01
-# days. An n-body orbit is integrated to each season, and a conic serves within it.
-SEASON_DAYS = 100.0
-# 4 dof, loses 1e-5.
-ATTRIBUTION_K4 = 28.0
-# Below these odds a tracklet is not even offered.
-OFFER_ODDS = -5.0
-# Of a tracklet having one bad detection: taken as one in twenty.
-BAD_DETECTION_ODDS = -3.0
 
 # --- N-body fits
 # Times the chi-square that is improbable: default sigmas are typical of a station, not of a night.
@@ -114,9 +86,9 @@ SAME_SEASON_FAVOUR = 4.0
 # A lone anchor compares its likeliest pair orbits, and fits the likeliest triplets that agree.
 # Twice as many of either find under 1% more objects.
 CROWDED_ORBITS, CROWDED_PROPOSALS = 64, 24
-# Waves of an anchor's triplets that look for a fourth tracklet. An arc's triplets have passed no
-# test of agreement, so the true one can be far down its list.
-LOOKUPS_PER_ARC, LOOKUPS_PER_LONE = (2, 10, 48), (4, 20)
+# An anchor's triplets that look for a fourth tracklet. An arc's have passed no test of agreement,
+# so the true one can be far down its list.
+LOOKUPS_PER_ANCHOR = 60
 # A conic's allowance for the planets costs it about 10 that the n-body fit wins back. Seeds below
 # these would still be far from confirmation.
 CROWDED_SEED_ODDS = {3: -15.0, 4: -8.0}

@@ -19,7 +19,7 @@ from keplink_jax.kernels.constants import ARCSEC, DAY_S
 from keplink_jax.kernels.dynamics.state import Orbit
 from keplink_jax.kernels.numerics.sphere import sky_angles
 from keplink_jax.orbits.description import describe_orbits
-from keplink_jax.runtime.tiles import on_every_device
+from keplink_jax.runtime.tables import on_every_device
 from keplink_jax.simulation.populations import POPULATIONS, START_MJD
 from keplink_jax.simulation.schedule import CADENCES, Schedule, directions, draw_schedule
 

@@ -1,6 +1,5 @@
 """The attributables of all tracklets, with a remedy for those that a line does not fit."""
 
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import jax
@@ -11,13 +10,13 @@ from scipy.special import chdtri
 from keplink_jax.astrometry.observations import Observations, details_of, detections_at
 from keplink_jax.kernels.fits.tracklet import TrackletFit, fit_tracklet
 from keplink_jax.kernels.gronchi.attributable import Attributable
+from keplink_jax.runtime.devices import in_parallel
 
 _IMPROBABLE = 1e-3  # chance of a scatter, below which a tracklet is suspect
 _REMEDY_CHI2 = 25.0  # what a remedy must gain on the line: 2 dof, so chance does it once in 270,000
 _MOST_TO_DROP = 4  # detections that are tried, one at a time, as the bad one
 _SAME_TIME_DAYS = 1e-7  # detections this close count as one time for the degree of the fit
 _CHUNK = 1 << 13  # tracklets at once, which keeps the arrays in a processor's cache
-_THREADS = 2  # NumPy releases the interpreter lock for only part of a chunk's work
 
 
 def fit_attributables(observations: Observations, degree: int | None = None) -> Attributable:
@@ -33,8 +32,7 @@ def fit_attributables(observations: Observations, degree: int | None = None) -> 
         rows = details.rows_of(group).reshape(len(group), -1)
         return _fit_equal_lengths(observations, rows, degree)
 
-    with ThreadPoolExecutor(_THREADS) as pool:
-        parts = list(pool.map(fit_group, groups))
+    parts = in_parallel(fit_group, groups)
     order = np.argsort(np.concatenate(groups))
     whole = jax.tree.map(lambda *leaves: np.concatenate(leaves)[order], *parts)
     for index, given in enumerate(details.records.ready_covariance[details.first_row]):

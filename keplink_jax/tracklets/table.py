@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 from jaxtyping import Float
+from numpy.polynomial.polynomial import polyval
 from scipy.spatial import KDTree
 
 from keplink_jax.astrometry import solar_system
@@ -13,9 +14,13 @@ from keplink_jax.kernels.constants import MU
 from keplink_jax.kernels.dynamics.planets import Planets
 from keplink_jax.kernels.gronchi.attributable import DEC, DEC_RATE, RA, RA_RATE, Attributable
 from keplink_jax.kernels.numerics.sphere import dot, length, sky_basis
-from keplink_jax.kernels.stages.tracklet_rows import pack_rows
+from keplink_jax.kernels.numerics.vectors import Vec
+from keplink_jax.kernels.stages.motion import Motion
+from keplink_jax.kernels.stages.tracklet_rows import Tracklets, pack_rows
+from keplink_jax.kernels.thresholds import SEASON_DAYS
 from keplink_jax.runtime.groups import factorize
-from keplink_jax.runtime.tiles import Lookup, Tiled, on_every_device
+from keplink_jax.runtime.tables import on_every_device, resident
+from keplink_jax.runtime.tiles import Tiled
 from keplink_jax.tracklets.attributables import fit_attributables
 
 _PACK_ROWS = Tiled(pack_rows, lanes=1024)
@@ -31,7 +36,7 @@ _RATE_SIGMAS, _SPEED_SLACK = 3, 0.05
 _SKY_NEIGHBOURS, _RATE_NEIGHBOURS = 40, 4
 _LEAST_SKY_RADIUS, _LEAST_SPEED = 1e-3, 1e-4  # rad and rad/day; these keep a density finite
 _DENSITIES_AT_ONCE = 1 << 14  # bounds the memory for their neighbours
-_YEAR, _HALF_SEASON = 365.25, 50.0  # days
+_YEAR, _HALF_SEASON = 365.25, SEASON_DAYS / 2  # days
 
 
 def pack_attributables(att: Attributable, sun: Float[np.ndarray, "n 6"]) -> np.ndarray:
@@ -81,13 +86,22 @@ class TrackletTable:
     def __len__(self) -> int:
         return len(self.source)
 
-    def rows(self, index: np.ndarray) -> Lookup:
-        """These tracklets as a stage takes them."""
-        return Lookup(self.packed, index)
+    def motion(self, index: np.ndarray | slice = slice(None)) -> Motion:
+        epoch, sight, rate = self.epoch[index], Vec.of(self.sight[index]), Vec.of(self.rate[index])
+        others = (self.speed[index], self.rate_sigma[index], self.farthest[index])
+        return Motion._make((epoch, sight, rate, *others))
 
     def nights(self, members: Iterable[int]) -> int:
         """How many there are among them."""
-        return len(set(self.night[list(members)].tolist()))
+        return len(set(map(self.night.item, members)))
+
+    @cached_property
+    def device_rows(self) -> np.ndarray:
+        return resident(self.packed)
+
+    @cached_property
+    def device_columns(self) -> Tracklets:
+        return resident(Tracklets(self.motion(), self.night, self.log_density, self.season_odds))
 
     @cached_property
     def planets(self) -> Planets:
@@ -100,10 +114,14 @@ class TrackletTable:
         own = self.observer_velocity
         across = own - self.sight * dot(own, self.sight)[:, None]
         doubt = _RATE_SIGMAS * self.rate_sigma + _SPEED_SLACK * self.speed
+        speed_squared = np.array([dot(across, across), 2 * dot(across, self.rate), self.speed**2])
+        r_squared = np.array(
+            [dot(self.observer, self.observer), 2 * dot(self.observer, self.sight)]
+        )
         reach = np.zeros(len(self))
         for rho in _LADDER:
-            least_speed = length(across + rho * self.rate) - rho * doubt
-            escape = np.sqrt(2 * MU / length(self.observer + rho * self.sight))
+            least_speed = np.sqrt(np.abs(polyval(rho, speed_squared))) - rho * doubt
+            escape = np.sqrt(2 * MU / np.sqrt(polyval(rho, r_squared) + rho**2))
             reach[least_speed < (1 + _SPEED_SLACK) * escape] = _RUNG * rho
         return reach
 

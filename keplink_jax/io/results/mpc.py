@@ -15,6 +15,7 @@ import pyarrow as pa
 from keplink_jax.astrometry.timescales import MJD_ZERO, iso_dates
 from keplink_jax.errors import InputError, Option
 from keplink_jax.kernels.constants import MU
+from keplink_jax.runtime.groups import Ragged
 
 _LINKS_PER_FILE = 100  # the largest batch that it advises
 _APPARITION_GAP_DAYS = 237  # between two nights, beyond which a new apparition begins
@@ -37,40 +38,66 @@ class _TrackletKey(NamedTuple):
     station: str
 
 
-def broken_rule(night: np.ndarray, detections: np.ndarray, orbit: Mapping[str, float]) -> str:
-    """The first rule that a linkage fails, or "".
+class _Apparitions(NamedTuple):
+    nights: np.ndarray
+    seasons: np.ndarray
+    most: np.ndarray  # nights in one season
+    second: np.ndarray  # in the next richest
+    in_last_season: np.ndarray  # tracklets
 
-    `night` and `detections` are by tracklet, in order of time. `orbit` is its row of the linkages.
+
+def _apparitions(members: Ragged, night: np.ndarray) -> _Apparitions:
+    owner, night = members.owner, night[members.values]
+    gap = np.diff(night[np.lexsort((night, owner))].astype(float), prepend=0)
+    gap[members.first] = np.inf
+    begins = np.flatnonzero(gap > _APPARITION_GAP_DAYS)
+    owner, nights = owner[begins], np.add.reduceat((gap > 0).astype(int), begins)
+    seasons = np.bincount(owner)
+    last, ranked = np.cumsum(seasons) - 1, nights[np.lexsort((nights, owner))]
+    return _Apparitions(
+        nights=np.bincount(owner, nights),
+        seasons=seasons,
+        most=ranked[last],
+        second=np.where(seasons > 1, ranked[last - 1], 0),
+        in_last_season=np.diff(begins, append=len(gap))[last],
+    )
+
+
+def broken_rules(
+    members: Ragged, night: np.ndarray, detections: np.ndarray, orbit: Mapping[str, np.ndarray]
+) -> np.ndarray:
+    """The first rule that each linkage fails, or "".
+
+    Its members are rows of `night` and `detections`, in order of time. `orbit` holds the columns of
+    the linkages.
     """
-    dates, arc = np.unique(night), orbit["arc_days"]
-    season = np.searchsorted(dates[1:][np.diff(dates) > _APPARITION_GAP_DAYS], dates, "right")
-    most, second, *_ = sorted([*np.bincount(season), 0], reverse=True)  # nights in a season
-    nights, seasons = len(dates), season.max() + 1
-    in_last_season = (night >= dates[season == season.max()].min()).sum()
-    poor = not all(orbit[name] < limit for name, limit in _GOOD_ORBIT.items())
-    doubtful = poor and orbit["rms_arcsec"] > _ROUGH_ARCSEC
+    nights, seasons, most, second, in_last_season = _apparitions(members, night)
+    ends = members.values[np.stack([members.first, members.first + members.length - 1])]
+    arc = orbit["arc_days"]
+    good = np.all([orbit[name] < limit for name, limit in _GOOD_ORBIT.items()], axis=0)
+    doubtful = ~good & (orbit["rms_arcsec"] > _ROUGH_ARCSEC)
     rules = {
         "fewer than 3 nights": nights < 3,
         "arc shorter than 3 days": arc < 3,
-        "3 nights over more than 15 days": nights == 3 and arc > 15,
-        "the second of 2 apparitions has a single tracklet": seasons == 2 and in_last_season == 1,
-        "starts and ends with a single detection": detections[0] == detections[-1] == 1,
+        "3 nights over more than 15 days": (nights == 3) & (arc > 15),
+        "the second of 2 apparitions has a single tracklet": (seasons == 2) & (in_last_season == 1),
+        "starts and ends with a single detection": (detections[ends] == 1).all(axis=0),
         "2 apparitions need 3 nights in one and 2 in the other": (
-            seasons == 2 and (most < 3 or second < 2)
+            (seasons == 2) & ((most < 3) | (second < 2))
         ),
-        "3 or 4 apparitions need 3 nights in one": seasons in (3, 4) and most < 3,
+        "3 or 4 apparitions need 3 nights in one": np.isin(seasons, (3, 4)) & (most < 3),
         "5 or more apparitions need 3 nights in one or 2 in each of two": (
-            seasons > 4 and most < 3 and second < 2
+            (seasons > 4) & (most < 3) & (second < 2)
         ),
         "unbound orbit": orbit["e"] >= 1,
         "3 nights with rms over 0.25 arcsec and a poor orbit": (
-            nights == 3 and arc < 15 and doubtful
+            (nights == 3) & (arc < 15) & doubtful
         ),
         "arc under 10 days with rms over 0.25 arcsec and a poor orbit": (
-            nights > 3 and arc < 10 and doubtful
+            (nights > 3) & (arc < 10) & doubtful
         ),
     }
-    return next((rule for rule, broken in rules.items() if broken), "")
+    return np.select(list(rules.values()), list(rules), "").astype(object)
 
 
 def _identification(

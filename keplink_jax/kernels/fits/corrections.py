@@ -136,6 +136,21 @@ def _improve(
     )
 
 
+def unfitted(guess: Orbit, outliers: Bool[AnyArray, "lanes k"]) -> Correction:
+    lanes, k = outliers.shape
+    return Correction(
+        state=guess.state,
+        rejected=outliers,
+        chi2=jnp.full(lanes, jnp.inf),
+        status=jnp.full(lanes, int(Status.NOT_CONVERGED), int),
+        factor=jnp.zeros((lanes, 6, 6)),
+        residuals=jnp.zeros((lanes, k, 2)),
+        system=jnp.zeros((lanes, k, 2, SYSTEM_COLUMNS)),
+        path=jnp.zeros((lanes, k, 6)),
+        transition=jnp.zeros((lanes, k, 6, 6)),
+    )
+
+
 def correct_tile(
     *,
     planets: Planets | None,
@@ -155,17 +170,6 @@ def correct_tile(
         count, now = carried
         return (count < how.iterations) & (now.status == Status.NOT_CONVERGED).any()
 
-    lanes, k = outliers.shape
-    start = Correction(
-        state=guess.state,
-        rejected=outliers,
-        chi2=jnp.full(lanes, jnp.inf),
-        status=jnp.full(lanes, int(Status.NOT_CONVERGED), int),
-        factor=jnp.zeros((lanes, 6, 6)),
-        residuals=jnp.zeros((lanes, k, 2)),
-        system=jnp.zeros((lanes, k, 2, SYSTEM_COLUMNS)),
-        path=jnp.zeros((lanes, k, 6)),
-        transition=jnp.zeros((lanes, k, 6, 6)),
-    )
+    start = unfitted(guess, outliers)
     _, end = jax.lax.while_loop(unfinished, iterate, (jnp.zeros((), int), start))
     return end

@@ -11,8 +11,6 @@ from jaxtyping import Bool, Int
 from keplink_jax.kernels.numerics.arrays import Tree
 from keplink_jax.kernels.numerics.fusion import stored
 
-CHUNK_LANES = 512  # long enough to vectorise, and short enough to stay in a processor's cache
-
 
 class Survivors(NamedTuple):
     indices: Int[Array, "room"]  # into the flattened mask, padded with 0
@@ -43,20 +41,22 @@ def survivors(mask: Bool[Array, "rows lanes"], room: int) -> Survivors:
     return Survivors(index, before[-1] + in_lane[-1])
 
 
-def for_survivors(function: Callable[[Int[Array, "chunk"]], Tree], passed: Survivors) -> Tree:
+def for_survivors(
+    function: Callable[[Int[Array, "chunk"]], Tree], passed: Survivors, lanes: int
+) -> Tree:
     """`function` of their indices, a chunk at a time and only as far as they go; zero beyond."""
     room, function = len(passed.indices), jax.jit(function)
 
     def chunk(which: Array, results: Tree) -> Tree:
-        start = which * CHUNK_LANES
-        new = stored(function(jax.lax.dynamic_slice_in_dim(passed.indices, start, CHUNK_LANES)))
+        start = which * lanes
+        new = stored(function(jax.lax.dynamic_slice_in_dim(passed.indices, start, lanes)))
         return jax.tree.map(
             lambda whole, part: jax.lax.dynamic_update_slice_in_dim(whole, part, start, 0),
             results,
             new,
         )
 
-    example = jax.eval_shape(function, passed.indices[:CHUNK_LANES])
+    example = jax.eval_shape(function, passed.indices[:lanes])
     blank = jax.tree.map(lambda leaf: jnp.zeros(room, leaf.dtype), example)
-    chunks = (jnp.minimum(passed.number, room) + CHUNK_LANES - 1) // CHUNK_LANES
+    chunks = (jnp.minimum(passed.number, room) + lanes - 1) // lanes
     return jax.lax.fori_loop(0, chunks, chunk, blank)

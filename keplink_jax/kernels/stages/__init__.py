@@ -1,4 +1,7 @@
-"""What the drivers run on a device. Each stage takes one tile of lanes, and returns a record.
+"""What the drivers run on a device.
 
-Arguments and results have the lanes on their first axis, which `runtime.tiles` cuts and joins.
+A *tile* is a fixed number of lanes. The search's stages take lists (`numerics/lists.py`), work
+through them a tile at a time, and leave new lists on the device for the next stage:
+
+    pair_choice, turns -> pair_lists -> agreement -> seed_lists -> offers -> n_body
 """

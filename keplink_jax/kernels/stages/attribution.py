@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from keplink_jax.kernels import thresholds
 from keplink_jax.kernels.dynamics.light_time import Order, light_path
@@ -17,6 +17,7 @@ from keplink_jax.kernels.gronchi.attribution import k4
 from keplink_jax.kernels.numerics.arrays import AnyArray, Lanes, Tree
 from keplink_jax.kernels.numerics.derivatives import linearize
 from keplink_jax.kernels.numerics.fusion import stored
+from keplink_jax.kernels.numerics.lanes import take
 from keplink_jax.kernels.numerics.matrices import Matrix
 from keplink_jax.kernels.numerics.sums import inner, total
 from keplink_jax.kernels.numerics.vectors import Vec
@@ -24,35 +25,31 @@ from keplink_jax.kernels.stages.tracklet_rows import PackedRows, TrackletRow, un
 
 
 class UncertainOrbit(NamedTuple):
+    anchor: Int[AnyArray, "lanes"]  # the tracklet at whose epoch the state is given
     state: Float[AnyArray, "lanes 6"]  # heliocentric
     factor: Float[AnyArray, "lanes 6 6"]  # F, where its covariance is F F'
-    epoch: Float[AnyArray, "lanes"]
-    sun: Float[AnyArray, "lanes 6"]  # barycentric, at that epoch
 
 
 class Forecast(NamedTuple):
     """As seen by a tracklet's observer at its epoch."""
 
-    direction: Float[AnyArray, "lanes 3"]  # with light time; its length is 1 to within v / c
-    distance: Float[AnyArray, "lanes"]  # au
-    velocity: Float[AnyArray, "lanes 3"]  # heliocentric, au/day
-    sky_variance: Float[AnyArray, "lanes"]  # rad^2, both coordinates together
-    rate_variance: Float[AnyArray, "lanes"]  # (rad/day)^2, likewise
+    direction: Vec  # with light time; its length is 1 to within v / c
+    distance: Lanes  # au
+    velocity: Vec  # heliocentric, au/day
+    sky_variance: Lanes  # rad^2, both coordinates together
+    rate_variance: Lanes  # (rad/day)^2, likewise
 
 
 class Attribution(NamedTuple):
-    """The last axis is for the rate's errors as they are, then as one bad detection makes them."""
+    """The first axis is for the rate's errors as they are, then as one bad detection makes them."""
 
-    k4: Float[AnyArray, "lanes 2"]
-    log_density: Float[AnyArray, "lanes 2"]  # per steradian and (rad/day)^2
+    k4: Float[Array, "2 lanes"]
+    log_density: Float[Array, "2 lanes"]  # per steradian and (rad/day)^2
 
 
-def _route(orbit: UncertainOrbit, row: TrackletRow) -> tuple[Model, Leg]:
-    leg = Leg(
-        days=row.track.epoch - orbit.epoch,
-        sun_before=stored(State.of(orbit.sun)),
-        sun_after=row.sun,
-    )
+def _route(packed: PackedRows, orbit: UncertainOrbit, row: TrackletRow) -> tuple[Model, Leg]:
+    anchor = unpack(take(packed, jnp.asarray(orbit.anchor)))
+    leg = Leg(days=row.track.epoch - anchor.track.epoch, sun_before=anchor.sun, sun_after=row.sun)
     return Model.at(State.of(orbit.state).r.norm()), leg
 
 
@@ -70,10 +67,10 @@ def _spread(function: Callable[[State], Tree], orbit: UncertainOrbit) -> tuple[T
     return linearize(displaced, [jnp.zeros((), orbit.state.dtype)] * len(centre))
 
 
-def forecast(*, orbit: UncertainOrbit, rows: PackedRows) -> Forecast:
-    """Where each orbit is at its row's epoch, and how sure that is from the row's observer."""
-    row = unpack(rows)
-    (model, leg), sight = _route(orbit, row), row.track.sight
+def forecast(packed: PackedRows, orbit: UncertainOrbit, tracklet: Int[Array, "lanes"]) -> Forecast:
+    """Where each orbit is at its tracklet's epoch, and how sure that is from that observer."""
+    row = unpack(take(packed, tracklet))
+    (model, leg), sight = _route(packed, orbit, row), row.track.sight
     there, (dr, dv) = _spread(lambda state: model.carry(state, leg), orbit)
     offset = there.r - sight.q
     inverse = jax.lax.rsqrt(offset.dot(offset))
@@ -84,18 +81,20 @@ def forecast(*, orbit: UncertainOrbit, rows: PackedRows) -> Forecast:
     swing = dv - unit * dv.dot(unit) - sky_motion * dr.dot(unit) - across * motion.dot(unit)
     drift = 2 * model.covariance(leg.days, leg.days)
     return Forecast(
-        direction=stored(light_path(there, sight.q, Order.FIRST).offset * inverse).stack(),
+        direction=light_path(there, sight.q, Order.FIRST).offset * inverse,
         distance=1 / inverse,
-        velocity=stored(there.v).stack(),
+        velocity=there.v,
         sky_variance=(total(stored(across.dot(across))) + drift) * inverse**2,
         rate_variance=total(stored(swing.dot(swing))) * inverse**2,
     )
 
 
-def attribute(*, orbit: UncertainOrbit, rows: PackedRows) -> Attribution:
-    """The penalty K4 of each row's tracklet against its orbit."""
-    row = unpack(rows)
-    (model, leg), track = _route(orbit, row), row.track
+def attribute(
+    packed: PackedRows, orbit: UncertainOrbit, tracklet: Int[Array, "lanes"]
+) -> Attribution:
+    """The penalty K4 of each tracklet against its orbit."""
+    row = unpack(take(packed, tracklet))
+    (model, leg), track = _route(packed, orbit, row), row.track
 
     def residuals(state: State) -> tuple[SkyResiduals, Lanes]:
         return stored(track.residuals(model.carry(state, leg)))
@@ -114,4 +113,4 @@ def attribute(*, orbit: UncertainOrbit, rows: PackedRows) -> Attribution:
 
     penalty = k4(miss, predicted, measured)
     log_density = -0.5 * penalty.k4 + jnp.log(penalty.peak * track.rate_weight)
-    return Attribution(k4=stored(penalty.k4).T, log_density=stored(log_density).T)
+    return stored(Attribution(k4=penalty.k4, log_density=log_density))

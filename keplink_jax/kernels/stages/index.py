@@ -4,27 +4,27 @@ Words and units are those of `cells.py`. Filing is a counting sort in two passes
 memory beyond the index itself.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Float, Int, UInt32
+from jaxtyping import Bool, Float, Int, UInt32
 from scipy.special import ndtri
 
 from keplink_jax.kernels.dynamics.kepler import kepler_flow
 from keplink_jax.kernels.dynamics.state import State
-from keplink_jax.kernels.numerics.arrays import AnyArray, Lanes, Mask, Scalar, Tree
+from keplink_jax.kernels.numerics.arrays import AnyArray, Lanes, Mask, Scalar
 from keplink_jax.kernels.numerics.compaction import survivors
 from keplink_jax.kernels.numerics.fusion import stored
 from keplink_jax.kernels.numerics.lanes import every, take
+from keplink_jax.kernels.numerics.lists import Held
+from keplink_jax.kernels.numerics.ranges import RUN, Runs, over_runs
 from keplink_jax.kernels.numerics.vectors import Vec
 from keplink_jax.kernels.stages import cells
 from keplink_jax.kernels.stages.draws import even_points
 
 NOBODY = -1
-RUN = 16  # a cell's entries are read in runs of so many: one line of a processor's cache
 _RUNS_AT_ONCE = 256
 ASKING_TURNS = 32  # in a tile. One lane's sums at a time fit a processor's cache.
 # Of the mean weight for each entry read. Cells that yield less hold 60% of the entries that an arc
@@ -53,6 +53,7 @@ class Tally(NamedTuple):
 
     size: UInt32[Array, "cells"]
     weight: Float[Array, "cells"]
+    entries: Int[Array, ""]  # in all
 
 
 class Filing(NamedTuple):
@@ -92,58 +93,55 @@ class Gaps(NamedTuple):
     season_favour: Scalar  # multiplies the score of a partner within that
 
 
-class _Runs(NamedTuple):
-    asked: Int[Array, "runs"]  # which of the flattened cells each is from
-    words: UInt32[Array, "runs run"]
-    present: Mask
-
-
 _SIGHTINGS = jax.tree.structure(Sightings._make([0, *[Vec._make(range(3))] * 4, 0]))
 
 
-def tally_cells(*, held: Tally, words: UInt32[Array, "lanes draws"]) -> Tally:
-    cell, weight = stored((cells.number_in(words), cells.weight_in(words)))
-    size = held.size.at[cell].add(stored((weight > 0).astype(jnp.uint32)))
-    return Tally(size, held.weight.at[cell].add(weight))
+def empty_tally() -> Tally:
+    return Tally(
+        size=jnp.zeros(cells.CELLS + 1, jnp.uint32),
+        weight=jnp.zeros(cells.CELLS + 1, jnp.float32),
+        entries=jnp.zeros((), jnp.int64),
+    )
 
 
-def file_cells(
-    *, held: Filing, first: Int[Array, ""], words: UInt32[Array, "lanes draws"]
-) -> Filing:
+def _present(words: Held[Array]) -> UInt32[Array, "lanes draws"]:
+    return stored(jnp.where(words.present[:, None], words.rows, cells.BLANK))
+
+
+def tally_cells(*, tally: Tally, words: Held[Array]) -> Tally:
+    own = _present(words)
+    cell, weight = stored((cells.number_in(own), cells.weight_in(own)))
+    filled = stored((weight > 0).astype(jnp.uint32))
+    return Tally(
+        size=tally.size.at[cell].add(filled),
+        weight=tally.weight.at[cell].add(weight),
+        entries=tally.entries + filled.sum(dtype=jnp.int64),
+    )
+
+
+def file_cells(*, filed: Filing, first: Int[Array, ""], words: Held[Array]) -> Filing:
     """The lanes are arcs numbered from `first`. One at a time, since two may share a cell."""
 
     def claim(ends: Array, cell: Array) -> tuple[Array, Array]:
         place = stored(ends[cell])
         return ends.at[cell].set(place + (cell < cells.CELLS)), place
 
-    ends, place = jax.lax.scan(claim, held.ends, cells.number_in(words))
-    own = cells.renumbered(words, first + jnp.arange(len(words))[:, None])
-    return Filing(ends, held.entries.at[place.astype(jnp.int64)].set(stored(own)))
+    own = _present(words)
+    ends, place = jax.lax.scan(claim, filed.ends, cells.number_in(own))
+    own = cells.renumbered(own, first + jnp.arange(words.room)[:, None])
+    return Filing(ends, filed.entries.at[place.astype(jnp.int64)].set(stored(own)))
 
 
-def _over_entries(
-    filed: Filing, cell: Int[Array, "asked"], update: Callable[[Tree, _Runs], Tree], start: Tree
-) -> Tree:
-    """Fold `update` over all the entries of these cells, a fixed number of runs at a time."""
-    begin = stored(jnp.where(cell > 0, filed.ends[cell - 1], 0).astype(jnp.int64))
-    end = stored(filed.ends[cell].astype(jnp.int64))
-    runs = ((end - begin + RUN - 1) // RUN).astype(jnp.int32)
-    reached = stored(jnp.cumsum(runs, dtype=jnp.int32))
-    origin = stored(begin - RUN * (reached - runs).astype(jnp.int64))
+def empty_filing(*, tally: Tally, room: int) -> Filing:
+    """An index with so much room, in which every cell is still empty."""
+    begins = jnp.cumsum(tally.size, dtype=jnp.uint32) - tally.size
+    return Filing(ends=begins, entries=jnp.zeros(room, jnp.uint32))
 
-    def read(at: Array) -> Array:
-        return jax.lax.dynamic_slice_in_dim(filed.entries, at, RUN)
 
-    def step(turn: Array, carried: Tree) -> Tree:
-        run = turn * _RUNS_AT_ONCE + jnp.arange(_RUNS_AT_ONCE, dtype=jnp.int32)
-        asked = jnp.searchsorted(reached, run, side="right", method="scan_unrolled")
-        asked = stored(jnp.minimum(asked, len(cell) - 1))
-        at = stored(origin[asked] + RUN * run.astype(jnp.int64))
-        left = stored((end[asked] - at).astype(jnp.int32))
-        present = jnp.arange(RUN, dtype=jnp.int32) < left[:, None]
-        return update(carried, _Runs(asked, stored(jax.vmap(read)(at)), present))
-
-    return jax.lax.fori_loop(0, (reached[-1] + _RUNS_AT_ONCE - 1) // _RUNS_AT_ONCE, step, start)
+def _bounds(filed: Filing, cell: Array) -> tuple[Array, Array]:
+    """Where each one's entries begin and end."""
+    begin, end = jnp.where(cell > 0, filed.ends[cell - 1], 0), filed.ends[cell]
+    return stored((begin.astype(jnp.int64), end.astype(jnp.int64)))
 
 
 def _highest(keys: Int[Array, "lanes buckets"], quota: Int[Array, "lanes"]) -> Mask:
@@ -159,16 +157,16 @@ def _highest(keys: Int[Array, "lanes buckets"], quota: Int[Array, "lanes"]) -> M
     return keys >= (bar + (1 << _ROW_BITS))[:, None]
 
 
-def _worth_reading(index: Index, words: UInt32[Array, "lanes draws"]) -> tuple[Array, Lanes]:
-    """Each lane's cells, with P(cell | own) / P(cell). Those that are too dear become blanks."""
+def _worth_reading(index: Index, words: UInt32[Array, "lanes draws"]) -> tuple[Array, Array, Lanes]:
+    """The bounds of each lane's cells, with P(cell | own) / P(cell). Dear ones become empty."""
     cell, weight = stored((cells.number_in(words), cells.weight_in(words)))
-    ends = index.filed.ends
-    size = stored((ends[cell] - jnp.where(cell > 0, ends[cell - 1], 0)).astype(weight.dtype))
+    begin, end = _bounds(index.filed, cell)
+    size = stored((end - begin).astype(weight.dtype))
     worth = (size <= _ALWAYS_READ) | (
         weight * size.sum(axis=1, keepdims=True) > _LEAST_YIELD * size
     )
     share = weight / (stored(index.weight[cell]) + _LEAST_CELL_WEIGHT)
-    return stored((jnp.where(worth, cell, cells.CELLS), share))
+    return stored((begin, jnp.where(worth, end, begin), share))
 
 
 def likeliest_partners(
@@ -185,41 +183,43 @@ def likeliest_partners(
     much as its cells hold.
 
     Args:
-        times: The last is padding, and not a number.
+        times: The last is padding.
     """
     (lanes, draws), arcs, buckets = asking.words.shape, len(times), BUCKETS_PER_PLACE * places
     together = lanes // ASKING_TURNS
 
     def take_turn(scores: Array, own: list[Array]) -> tuple[Array, Array]:
-        cell, share, after, time = (part.ravel() for part in own)
+        begin, end, share, after, time = (part.ravel() for part in own)
 
-        def eligible(runs: _Runs) -> tuple[Array, Array]:
+        def eligible(runs: Runs, words: Array) -> tuple[Array, Array]:
             """The lane and the arc. What is not eligible goes to the padding."""
-            lane, arc = runs.asked[:, None] // draws, cells.number_in(runs.words)
+            lane, arc = runs.which[:, None] // draws, cells.number_in(words)
             return lane, stored(jnp.where(runs.present & (arc > after[lane]), arc, arcs - 1))
 
-        def add(scores: Array, runs: _Runs) -> Array:
-            lane, arc = eligible(runs)
-            gain = stored(share[runs.asked])[:, None] * cells.weight_in(runs.words)
+        def add(scores: Array, runs: Runs) -> Array:
+            words = runs.read(index.filed.entries)
+            lane, arc = eligible(runs, words)
+            gain = runs.own(share) * cells.weight_in(words)
             return scores.at[stored(lane * arcs + arc)].add(stored(gain), mode="promise_in_bounds")
 
-        def collect(carried: tuple[Array, Array], runs: _Runs) -> tuple[Array, Array]:
-            (scores, best), (lane, arc) = carried, eligible(runs)
+        def collect(carried: tuple[Array, Array], runs: Runs) -> tuple[Array, Array]:
+            (scores, best), (lane, arc) = carried, eligible(runs, runs.read(index.filed.entries))
             place = stored(lane * arcs + arc)
             score = stored(scores.at[place].get(mode="promise_in_bounds"))
             gap = jnp.abs(stored(times.at[arc].get(mode="promise_in_bounds")) - time[lane])
             score = score * jnp.where(gap < gaps.season, gaps.season_favour, 1.0)
             # Positive floats are in the same order as their bits.
             key = score.view(jnp.int32) >> _ROW_BITS << _ROW_BITS | arc // buckets
-            key = stored(jnp.where((gap > gaps.least) & (gap <= gaps.most), key, 0))
+            allowed = (gap > gaps.least) & (gap <= gaps.most) & (arc < arcs - 1)
+            key = stored(jnp.where(allowed, key, 0))
             bucket = stored(lane * buckets + arc % buckets)
             best = best.at[bucket].max(key, mode="promise_in_bounds")
             # Zeros that depend on the reading, or else XLA would copy the sums to be safe.
             return scores.at[place].set(jnp.minimum(score, 0.0), mode="promise_in_bounds"), best
 
-        scores = _over_entries(index.filed, cell, add, scores)
+        scores = over_runs(begin, end, together * _RUNS_AT_ONCE, add, scores)
         none = jnp.zeros(together * buckets, jnp.int32)
-        return _over_entries(index.filed, cell, collect, (scores, none))
+        return over_runs(begin, end, together * _RUNS_AT_ONCE, collect, (scores, none))
 
     by_lane = [*_worth_reading(index, jnp.asarray(asking.words)), asking.after, asking.time]
     turns = [jnp.reshape(part, (ASKING_TURNS, together, -1)) for part in by_lane]
@@ -254,19 +254,21 @@ def arcs_near_orbits(
     state: Float[Array, "lanes 6"],
     time: Float[Array, "lanes"],
     known: Int[Array, "lanes members"],
+    asked: Bool[Array, "lanes"],
 ) -> Int[Array, "lanes places"]:
     """Among the arcs in and beside each orbit's cell, a few new ones that lie near its path."""
     lanes, start = len(time), stored(State.of(state))
     at = jax.tree.map(lambda x: x[:, None], stored(cells.coordinates_of(start, time)))
     nudges = _ORBIT_NUDGE * ndtri(even_points(_ORBIT_DRAWS, len(at)))
     near = cells.cell_of(at, list(nudges))
-    cell = stored(cells.number_in(cells.merged(near, jnp.ones(near.shape, time.dtype))).ravel())
+    weight = jnp.broadcast_to(asked[:, None], near.shape).astype(time.dtype)
+    cell = stored(cells.number_in(cells.merged(near, weight)).ravel())
     arc_bits = 32 - cells.WEIGHT_BITS
     vacant = jnp.iinfo(jnp.uint32).max
 
-    def keep_nearest(nearest: Array, runs: _Runs) -> Array:
-        lane = runs.asked // _ORBIT_DRAWS
-        arc = stored(jnp.where(runs.present, cells.number_in(runs.words), 0))
+    def keep_nearest(nearest: Array, runs: Runs) -> Array:
+        lane = runs.which // _ORBIT_DRAWS
+        arc = stored(jnp.where(runs.present, cells.number_in(runs.read(filed.entries)), 0))
         rows = stored(sightings.at[arc].get(mode="promise_in_bounds"))
         seen = jax.tree.unflatten(_SIGHTINGS, [stored(rows[..., k]) for k in range(rows.shape[-1])])
         own, then = jax.tree.map(lambda x: x[:, None], take((start, time), lane))
@@ -281,5 +283,5 @@ def arcs_near_orbits(
         return nearest.at[stored(place)].min(stored(key), mode="promise_in_bounds")
 
     nearest = jnp.full(lanes * _PLACES_PER_ORBIT, vacant, jnp.uint32)
-    nearest = _over_entries(filed, cell, keep_nearest, nearest).reshape(lanes, -1)
+    nearest = over_runs(*_bounds(filed, cell), lanes, keep_nearest, nearest).reshape(lanes, -1)
     return jnp.where(nearest < vacant, (nearest & (1 << arc_bits) - 1).astype(jnp.int32), NOBODY)

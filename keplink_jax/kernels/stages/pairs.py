@@ -24,20 +24,21 @@ from keplink_jax.kernels.gronchi.integrals import Sight
 from keplink_jax.kernels.gronchi.link2 import link2_candidates
 from keplink_jax.kernels.gronchi.solutions import Candidates, is_bound
 from keplink_jax.kernels.numerics.arrays import AnyArray, Lanes, Mask
-from keplink_jax.kernels.numerics.compaction import CHUNK_LANES, for_survivors, survivors
+from keplink_jax.kernels.numerics.compaction import for_survivors, survivors
 from keplink_jax.kernels.numerics.fusion import stored
-from keplink_jax.kernels.numerics.lanes import every, select, take
+from keplink_jax.kernels.numerics.lanes import every, row_of, select, take
 from keplink_jax.kernels.numerics.roots import bracketed_roots
 from keplink_jax.kernels.numerics.sums import inner
 from keplink_jax.kernels.stages.tracklet_rows import PackedRows, unpack
 
+_CHUNKS = 16  # in a tile. On a CPU each is long enough to vectorise, and stays in the cache.
 _RESULT_ROWS = 8  # of the mask from which results are gathered; see `survivors`
 _TIMED_STEPS = 7  # enough to tell whether a fit will pass the gate
-_ORBITS_PER_SCAN = 2  # a short arc often fits both a near and a far object
+ORBITS_PER_SCAN = 2  # a short arc often fits both a near and a far object
 
 
 class Room(NamedTuple):
-    """In a tile, for each of its lanes. The driver thins a tile that overflows."""
+    """In a tile, for each of its lanes. A tile that overflows is done again with fewer pairs."""
 
     roots: int
     timed_fits: int
@@ -57,8 +58,8 @@ class PairFits(NamedTuple):
 
 
 class ConicTile(NamedTuple):
-    load: Float[AnyArray, "1"]  # above 1, some survivors found no room, and the rest are void
-    kept: Int[AnyArray, "1"]  # how many of the rows below are results
+    load: Float[AnyArray, ""]  # above 1, some survivors found no room, and the rest are void
+    kept: Int[AnyArray, ""]  # how many of the rows below are results
     lane: Int[AnyArray, "room"]  # the pair that each is from
     fits: PairFits
 
@@ -94,14 +95,25 @@ def worth_refining(found: Candidates, sights: Sequence[Sight]) -> Bool[Array, "s
     return (found.roots.real | found.roots.near) & every(usable)
 
 
-def _link2_starts(tracks: TrackPair) -> _Starts:
+def _link2_starts(tracks: TrackPair, count: Array) -> _Starts:
+    @jax.jit
     def solve(sights: list[Sight]) -> _Starts:
         found = link2_candidates(sights, bracketed_roots)
         return stored(_Starts(worth_refining(found, sights), found.rho, found.rho_dot))
 
     sights, lanes = [track.sight for track in tracks], len(tracks.first.epoch)
-    chunks = jax.lax.map(solve, jax.tree.map(lambda leaf: leaf.reshape(-1, CHUNK_LANES), sights))
-    return jax.tree.map(lambda leaf: leaf.swapaxes(0, 1).reshape(-1, lanes), chunks)
+    chunks = jax.tree.map(lambda leaf: leaf.reshape(_CHUNKS, -1), sights)
+
+    def step(chunk: Array, found: _Starts) -> _Starts:
+        new = solve(row_of(chunks, chunk))
+        return jax.tree.map(lambda whole, part: whole.at[:, chunk].set(part), found, new)
+
+    blank = jax.tree.map(
+        lambda leaf: jnp.zeros((len(leaf), _CHUNKS, lanes // _CHUNKS), leaf.dtype),
+        jax.eval_shape(solve, row_of(chunks, 0)),
+    )
+    found = jax.lax.fori_loop(0, (count * _CHUNKS + lanes - 1) // lanes, step, blank)
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, lanes), found)
 
 
 def _could_be_on_time(geometry: Descent[Conic]) -> Bool[Array, "2 roots"]:
@@ -111,22 +123,22 @@ def _could_be_on_time(geometry: Descent[Conic]) -> Bool[Array, "2 roots"]:
     return (geometry.chi2 < thresholds.GEOMETRY_CHI2) & (expected_chi2 < thresholds.PHASE_CHI2)
 
 
-def solve_conics(
+def conic_tile(
     *,
     gate: Float[Array, ""],
     first: PackedRows,
     second: PackedRows,
-    live: Bool[Array, "lanes"],
-    kind: str = "any",
+    count: Int[Array, ""],
+    kind: str,
 ) -> ConicTile:
-    """Orbits with a chi-square below `gate`, for the pairs that are `live`, of a kind in `ROOMS`.
+    """Orbits with a chi-square below `gate`, for the first `count` pairs, of a kind in `ROOMS`.
 
     Three steps, each dearer than the last and taken only by its survivors: Link2's roots, a fit of
     each to the rates, and a fit to the rates and the time of flight.
     """
-    lanes, room = len(live), ROOMS[kind]
+    lanes, chunk, room = len(first), len(first) // _CHUNKS, ROOMS[kind]
     tracks = TrackPair(unpack(first).track, unpack(second).track)
-    starts = _link2_starts(tracks)
+    starts = _link2_starts(tracks, count)
     distances = jax.tree.map(jnp.ravel, (starts.rho, starts.rho_dot))
     root_room = room.roots * lanes
 
@@ -135,8 +147,8 @@ def solve_conics(
         start, passage = start_at_root(rho, rho_dot, take(tracks, slot_and_lane % lanes))
         return passage.sense, fit_geometry(start, passage)
 
-    roots = survivors(starts.hopeful & live, root_room)
-    sense, geometry = for_survivors(fit_rates, roots)
+    roots = survivors(starts.hopeful & (jnp.arange(lanes) < count), root_room)
+    sense, geometry = for_survivors(fit_rates, roots, chunk)
 
     def fit_time(turn_and_root: Array) -> tuple[Array, _Scored]:
         root, nearest_turn = turn_and_root % root_room, turn_and_root < root_room
@@ -147,21 +159,21 @@ def solve_conics(
         return lane, _Scored(best.chi2, fly(best.unknowns, passage).orbit)
 
     on_time = survivors(roots.present & _could_be_on_time(geometry), room.timed_fits * lanes)
-    lane, scored = for_survivors(fit_time, on_time)
+    lane, scored = for_survivors(fit_time, on_time, chunk)
 
     nearest = jnp.minimum(scored.orbit.rho1, scored.orbit.rho2)
     good = on_time.present & (scored.chi2 < gate) & (nearest > thresholds.NEAREST_AU)
     kept = survivors(good.reshape(_RESULT_ROWS, -1), int(room.results * lanes))
-    own_lane, own_fit = for_survivors(lambda rows: take((lane, scored), rows), kept)
+    own_lane, own_fit = for_survivors(lambda rows: take((lane, scored), rows), kept, chunk)
     return ConicTile(
-        load=jnp.maximum(jnp.maximum(roots.load, on_time.load), kept.load)[None],
-        kept=kept.number[None],
+        load=jnp.maximum(jnp.maximum(roots.load, on_time.load), kept.load),
+        kept=kept.number,
         lane=own_lane,
         fits=own_fit.stack(),
     )
 
 
-def solve_chords(*, first: PackedRows, second: PackedRows) -> PairFits:
+def chord_tile(*, first: PackedRows, second: PackedRows) -> PairFits:
     """The distance scan, shaped (lanes, 2): the best orbit, and the best different one.
 
     Where there is none, every value is infinite.
@@ -179,7 +191,7 @@ def solve_chords(*, first: PackedRows, second: PackedRows) -> PairFits:
         return select(jnp.isfinite(cost.min(axis=0)), best, jax.tree.map(lambda _: jnp.inf, best))
 
     chosen = []
-    for _ in range(_ORBITS_PER_SCAN):
+    for _ in range(ORBITS_PER_SCAN):
         chosen.append(cheapest(cost))
         apart = jnp.abs(jnp.log(flight.orbit.rho1 / chosen[-1].orbit.rho1))
         cost = jnp.where(apart > thresholds.SCAN_SAME_ORBIT, cost, jnp.inf)

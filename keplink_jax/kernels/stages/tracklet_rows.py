@@ -1,10 +1,11 @@
-"""All that the stages need of a tracklet, packed into one row so that a driver gathers it fast."""
+"""What the stages know of each tracklet. All that a fit needs is in one row, to gather fast."""
 
 from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Float
+from jax import Array
+from jaxtyping import Float, Int
 
 from keplink_jax.kernels.dynamics.state import State
 from keplink_jax.kernels.fits.track import Track, track_of
@@ -12,7 +13,9 @@ from keplink_jax.kernels.gronchi.attributable import Attributable
 from keplink_jax.kernels.gronchi.integrals import Sight
 from keplink_jax.kernels.numerics.arrays import AnyArray
 from keplink_jax.kernels.numerics.fusion import stored
+from keplink_jax.kernels.numerics.lanes import take
 from keplink_jax.kernels.numerics.vectors import Vec
+from keplink_jax.kernels.stages.motion import Motion
 
 # Only `pack_rows` and `unpack` know what the columns are.
 PackedRows: TypeAlias = Float[AnyArray, "... columns"]
@@ -21,6 +24,15 @@ PackedRows: TypeAlias = Float[AnyArray, "... columns"]
 class TrackletRow(NamedTuple):
     track: Track
     sun: State  # barycentric, at the track's epoch
+
+
+class Tracklets(NamedTuple):
+    """What the search reads beside the packed rows. The columns are those of `TrackletTable`."""
+
+    motion: Motion
+    night: Int[AnyArray, "tracklets"]
+    log_density: Float[AnyArray, "tracklets"]
+    season_odds: Float[AnyArray, "tracklets"]
 
 
 _VECTOR = Vec._make(range(3))
@@ -35,3 +47,7 @@ def pack_rows(*, attributable: Attributable, sun: Float[AnyArray, "lanes 6"]) ->
 
 def unpack(rows: PackedRows) -> TrackletRow:
     return jax.tree.unflatten(_LAYOUT, [stored(rows[..., k]) for k in range(rows.shape[-1])])
+
+
+def tracks_at(packed: PackedRows, tracklet: Int[Array, "lanes"]) -> Track:
+    return unpack(take(packed, tracklet)).track

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from datetime import timedelta
 from typing import TYPE_CHECKING
 
-from keplink_jax.cli.console import warn
+from keplink_jax.runtime.messages import COMPILING, is_compiling, warn
 
 if TYPE_CHECKING:
     from rich.progress import Progress, TaskID
@@ -46,12 +46,22 @@ class _Log(Bars):
 
     def repeat_until(self, finished: threading.Event) -> None:
         while not finished.wait(_LOG_INTERVAL_S):
-            self._write(self._remark)
+            self._write(COMPILING if is_compiling() else self._remark)
 
     def _write(self, remark: str) -> None:
         bar = f"[{'#' * int(_BAR_WIDTH * self._share):<{_BAR_WIDTH}}] {self._share:6.1%}"
         elapsed = timedelta(seconds=int(time.monotonic() - self._start))
         warn(f"{self._stage:<18} {bar}  {elapsed}  {remark}".rstrip())
+
+
+class _Remark:
+    """Read anew each time that the bars are drawn."""
+
+    def __init__(self, text: str) -> None:
+        self._text = text
+
+    def __str__(self) -> str:
+        return COMPILING if is_compiling() else self._text
 
 
 class _Live(Bars):
@@ -61,13 +71,16 @@ class _Live(Bars):
 
     def update(self, stage: str, done: float, total: float) -> None:
         if stage not in self._tasks:
-            self.remark("")
-            self._tasks[stage] = self._display.add_task(stage, remark="")
+            self._beside_latest("")
+            self._tasks[stage] = self._display.add_task(stage, remark=_Remark(""))
         self._display.update(self._tasks[stage], completed=done or not total, total=total or 1)
 
     def remark(self, text: str) -> None:
+        self._beside_latest(_Remark(text))
+
+    def _beside_latest(self, remark: _Remark | str) -> None:
         if self._tasks:
-            self._display.update(max(self._tasks.values()), remark=text)
+            self._display.update(max(self._tasks.values()), remark=remark)
 
 
 @contextmanager

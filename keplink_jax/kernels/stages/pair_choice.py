@@ -1,0 +1,100 @@
+"""Listing the pairs of a sweep that tries them all.
+
+`turn` is each tracklet's place in the queue, or -1. An anchor gets only those whose turn is later.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Bool, Float, Int
+
+from keplink_jax.kernels.numerics.arrays import AnyArray, Mask
+from keplink_jax.kernels.numerics.lanes import take
+from keplink_jax.kernels.numerics.lists import Held, appended
+from keplink_jax.kernels.numerics.ranges import Entries, Runs, over_matches, over_ranges
+from keplink_jax.kernels.stages import rooms
+from keplink_jax.kernels.stages.motion import chord_applies, moves_smoothly, tolerances
+from keplink_jax.kernels.stages.pair_lists import Pairs
+from keplink_jax.kernels.stages.sky import Circles, SkyGroups, SkyPoints, over_circles
+from keplink_jax.kernels.stages.tracklet_rows import Tracklets
+from keplink_jax.kernels.thresholds import INDEX_REACH
+
+
+class Anchors(NamedTuple):
+    """Each with two ranges, of nights or of tracklets: one before it, and one after."""
+
+    tracklet: Int[AnyArray, "n"]
+    begin: Int[AnyArray, "n 2"]
+    end: Int[AnyArray, "n 2"]
+
+
+class Nights(NamedTuple):
+    groups: SkyGroups
+    moment: Float[AnyArray, "nights"]  # to which its tracklets are carried
+    length: Float[AnyArray, "nights"]  # days from the first of them to the last
+
+
+def _ranges(anchors: Held[Anchors]) -> tuple[Array, Array, Array]:
+    """Each one's anchor, beginning and end."""
+    tracklet, begin, end = anchors.rows
+    end = jnp.where(anchors.present[:, None], end, begin)
+    return jnp.repeat(tracklet, 2), jnp.ravel(begin), end.ravel()
+
+
+def smooth_pairs(
+    *,
+    tracklets: Tracklets,
+    points: SkyPoints,
+    nights: Nights,
+    turn: Int[Array, "tracklets"],
+    anchors: Held[Anchors],
+    longest: Float[Array, ""],
+) -> Held[Pairs]:
+    """Over short gaps. An anchor is carried to each night's moment by its own rate."""
+    scale, (owner, begin, end) = rooms.scale_of(anchors, rooms.ANCHORS), _ranges(anchors)
+
+    def in_nights(pairs: Held[Pairs], night: Entries) -> Held[Pairs]:
+        anchor = take(owner, night.which)
+        own, own_turn = take((tracklets.motion, turn), anchor)
+        moment, length = take((nights.moment, nights.length), night.at)
+        gap = moment - own.epoch
+        allowed = tolerances(own, jnp.abs(gap) + length)
+        radius = INDEX_REACH * allowed.place + jnp.abs(gap) * allowed.rate
+        circles = Circles(night.at, own.sight + own.rate * gap, radius, asked=night.present)
+
+        def add(pairs: Held[Pairs], hit: Entries) -> Held[Pairs]:
+            first, second = take(own, hit.which), take(tracklets.motion, hit.at)
+            keep = hit.present & (take(turn, hit.at) > take(own_turn, hit.which))
+            keep &= (jnp.abs(second.epoch - first.epoch) <= longest) & moves_smoothly(first, second)
+            ends, never = jnp.stack([take(anchor, hit.which), hit.at], 1), jnp.zeros_like(keep)
+            return appended(pairs, Pairs(ends, double=never, single=never, scan=~never), keep)
+
+        return over_circles(points, nights.groups, circles, add, pairs)
+
+    none = Pairs.room_for(scale, anchors.spilled)
+    return over_ranges(begin, end, 2 * scale * rooms.LIGHT_LANES, in_nights, none)
+
+
+def long_pairs(
+    *,
+    tracklets: Tracklets,
+    turn: Int[Array, "tracklets"],
+    anchors: Held[Anchors],
+    screen: Bool[Array, ""],
+) -> Held[Pairs]:
+    """Over longer gaps: every pair. With `screen` they ask for single precision first."""
+    scale, (owner, begin, end) = rooms.scale_of(anchors, rooms.ANCHORS), _ranges(anchors)
+    own_turn = take(turn, owner)
+
+    def waits(runs: Runs) -> Mask:
+        return runs.read(turn) > runs.own(own_turn)
+
+    def add(pairs: Held[Pairs], hit: Entries) -> Held[Pairs]:
+        anchor, keep = take(owner, hit.which), hit.present
+        scan = chord_applies(take(tracklets.motion, anchor), take(tracklets.motion, hit.at))
+        ends = jnp.stack([anchor, hit.at], axis=1)
+        return appended(pairs, Pairs(ends, keep & ~screen, single=keep & screen, scan=scan), keep)
+
+    none = Pairs.room_for(scale, anchors.spilled)
+    return over_matches(begin, end, 2 * scale * rooms.LIGHT_LANES, waits, add, none)

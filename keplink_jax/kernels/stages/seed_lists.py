@@ -1,0 +1,165 @@
+"""Fitting lists of seeds, and keeping those that beat chance."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Bool, Float, Int
+
+from keplink_jax.kernels.dynamics.light_time import Order, light_path
+from keplink_jax.kernels.dynamics.planets import Planets
+from keplink_jax.kernels.dynamics.state import VELOCITY, State
+from keplink_jax.kernels.fits.arcs import ANCHOR
+from keplink_jax.kernels.numerics.arrays import AnyArray, Lanes, Mask, Scalar
+from keplink_jax.kernels.numerics.fusion import stored
+from keplink_jax.kernels.numerics.lanes import take
+from keplink_jax.kernels.numerics.lists import Held, mapped, sifted
+from keplink_jax.kernels.numerics.ordering import (
+    ascending,
+    first_in_groups,
+    gathered,
+    kept,
+    order_by,
+)
+from keplink_jax.kernels.stages import rooms
+from keplink_jax.kernels.stages.attribution import UncertainOrbit
+from keplink_jax.kernels.stages.seeds import ConicFit, fit_perturbed_tile, fit_seed_tile
+from keplink_jax.kernels.stages.tracklet_rows import PackedRows, tracks_at
+
+SLOTS = 4  # for a seed's members. One that repeats the one before it is padding.
+_FIT_LANES, _PERTURBED_LANES = 256, 32  # in a tile
+_HASH_FACTOR = 0x9E3779B1  # Knuth's, from the golden ratio
+
+
+class Start(NamedTuple):
+    """Tracklets, with a guess at the first of them, the anchor."""
+
+    members: Int[AnyArray, "n slots"]
+    rho: Float[AnyArray, "n"]  # au
+    velocity: Float[AnyArray, "n 3"]  # heliocentric, au/day
+
+
+class Seed(NamedTuple):
+    members: Int[AnyArray, "n slots"]
+    odds: Float[AnyArray, "n"]
+    orbit: UncertainOrbit
+
+
+class Gates(NamedTuple):
+    chi2: Scalar
+    # The share of a chi-square's excess over its degrees of freedom that is blamed on the planets.
+    pardon: Scalar
+    odds: Scalar
+    per_anchor: Int[Array, ""] | int
+
+
+def padded_members(*members: AnyArray) -> Int[Array, "n slots"]:
+    return jnp.stack([*members, *members[-1:] * (SLOTS - len(members))], 1).astype(jnp.int32)
+
+
+def _used(members: AnyArray) -> Bool[Array, "n slots"]:
+    return jnp.diff(members, axis=1, prepend=-1) != 0
+
+
+def start_of(packed: PackedRows, seed: Seed) -> Start:
+    observer = tracks_at(packed, jnp.asarray(seed.orbit.anchor)).sight.q
+    rho = light_path(State.of(seed.orbit.state), observer, Order.FIRST).offset.norm()
+    return Start(seed.members, rho=stored(rho), velocity=seed.orbit.state[:, VELOCITY])
+
+
+def fit_conics(
+    *,
+    packed: PackedRows,
+    starts: Held[Start],
+    iterations: Int[Array, ""],
+    prior_weight: Float[Array, ""],
+    slots: int,
+) -> Held[ConicFit]:
+    """Through the members in the first `slots`."""
+
+    def fit(start: Start) -> ConicFit:
+        members = jnp.asarray(start.members[:, :slots])
+        found = fit_seed_tile(
+            iterations=iterations,
+            prior_weight=prior_weight,
+            rows=take(jnp.asarray(packed), members),
+            used=_used(members),
+            rho=jnp.asarray(start.rho),
+            velocity=jnp.asarray(start.velocity),
+        )
+        return found._replace(distance=jnp.pad(found.distance, ((0, 0), (0, SLOTS - slots))))
+
+    return mapped(fit, starts, rooms.scale_of(starts, rooms.SEEDS) * _FIT_LANES)
+
+
+def _chance(members: AnyArray, log_density: Array) -> Lanes:
+    """The log density of unrelated tracklets like the members after the anchor."""
+    return (take(log_density, jnp.asarray(members)) * _used(members))[:, 1:].sum(axis=1)
+
+
+def _without_repeats(order: Held[Array], members: Array, tracklets: int) -> Held[Array]:
+    """The first of an anchor's seeds with the same members."""
+    members = take(members, order.rows)
+    mixed = members.astype(jnp.uint32) * jnp.uint32(_HASH_FACTOR)
+    digest = ((mixed ^ mixed >> 15) * jnp.uint32(_HASH_FACTOR) * _used(members)).sum(axis=1)
+    alike = order_by(order, members[:, ANCHOR], tracklets, digest.astype(jnp.uint32)).rows
+    own = take(members, alike)
+    shared = stored(own[:, :, None] == jnp.roll(own, 1, axis=0)[:, None])
+    repeats = shared.any(axis=1).all(axis=1) & shared.any(axis=2).all(axis=1)
+    repeats = stored(repeats.at[0].set(False))
+    return kept(order, ~jnp.zeros_like(repeats).at[alike].set(repeats), order.room)
+
+
+def weigh_seeds(
+    *, starts: Held[Start], fits: Held[ConicFit], log_density: Array, gates: Gates
+) -> Held[Seed]:
+    """Each anchor's best that pass the gates.
+
+    Their odds compare the density of the members after the anchor if they are its object
+    (`arcs.log_evidence`) with `log_density`, that of unrelated tracklets like them.
+    """
+    members, fit = jnp.asarray(starts.rows.members), fits.rows
+    anchor, freedom = stored((members[:, ANCHOR], 4 * _used(members).sum(axis=1) - 6))
+    pardoned = gates.pardon * jnp.clip(fit.chi2 - freedom, 0, jnp.finfo(float).max)
+    odds = stored(fit.log_evidence + pardoned / 2 - _chance(members, log_density))
+    passing = jnp.isfinite(odds) & (fit.chi2 - pardoned < gates.chi2) & (odds > gates.odds)
+    order = order_by(fits, anchor, len(log_density), ascending(-odds), among=passing)
+    order = _without_repeats(order, members, len(log_density))
+    best = first_in_groups(order, anchor, gates.per_anchor, order.room)
+    return gathered(Seed(members, odds, UncertainOrbit(anchor, fit.state, fit.factor)), best)
+
+
+def weigh_perturbed(
+    *,
+    packed: PackedRows,
+    planets: Planets,
+    epoch: Float[Array, "tracklets"],
+    log_density: Float[Array, "tracklets"],
+    lists: Sequence[Held[Seed]],
+    least_odds: Float[Array, "rounds"],
+) -> Held[Seed]:
+    """The quadruplets that still fit with the planets' pull. Their states become osculating."""
+    seeds, *others = lists
+    scale = rooms.scale_of(seeds, rooms.SEEDS)
+    for other in others:
+        seeds = sifted(lambda seed: (seed, jnp.bool(True)), other, scale * _FIT_LANES, seeds)
+
+    def weigh(seeds: Held[Seed], least: Array) -> tuple[Held[Seed], None]:
+        def refit(row: Array) -> tuple[Seed, Mask]:
+            seed = take(seeds.rows, row)
+            members, rho, velocity = map(jnp.asarray, start_of(packed, seed))
+            rows = take(jnp.asarray(packed), members)
+            fit = fit_perturbed_tile(planets=planets, rows=rows, rho=rho, velocity=velocity)
+            odds = fit.log_evidence - _chance(members, log_density)
+            refitted = Seed(members, odds, seed.orbit._replace(state=fit.state))
+            return refitted, jnp.isfinite(fit.chi2) & (odds > least)
+
+        # A tile waits for its longest integration.
+        span = jnp.ptp(take(epoch, jnp.asarray(seeds.rows.members)), axis=1)
+        order = order_by(seeds, jnp.zeros(seeds.room, jnp.int32), 1, ascending(span))
+        return sifted(refit, order, scale * _PERTURBED_LANES, seeds.room), None
+
+    seeds, _ = jax.lax.scan(weigh, seeds, least_odds)
+    return seeds

@@ -1,0 +1,123 @@
+"""This process's devices: the threads that feed them, and how much each takes at once."""
+
+import os
+import threading
+import time
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
+from itertools import count
+from typing import TypeVar
+
+import jax
+
+from keplink_jax.errors import InputError
+from keplink_jax.runtime import traffic
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_MOST_CPU_WORKERS = 16  # they share one interpreter lock while they send and fetch
+# For each device: one's calls are queued while the other waits for its own.
+_ACCELERATOR_WORKERS = 2
+# A worker's lists and tiles take under 100 MB at scale 1, and all of them get half the memory.
+_BYTES_PER_SCALE = 2 * _ACCELERATOR_WORKERS * 100e6
+_USUAL_SCALE, _LARGEST_SCALE = 16, 64  # the first is for a device that does not tell its memory
+
+_this_thread = threading.local()
+_most_scale = _LARGEST_SCALE  # lowered for good once a device runs out of memory
+
+
+def on_accelerator() -> bool:
+    return jax.default_backend() != "cpu"
+
+
+def scale_for(memory_bytes: float) -> int:
+    """A power of two."""
+    return 1 << max(int(memory_bytes / _BYTES_PER_SCALE).bit_length() - 1, 0)
+
+
+@cache
+def _roomiest_scale() -> int:
+    if not on_accelerator():
+        return 1
+    limits = [(device.memory_stats() or {}).get("bytes_limit") for device in jax.local_devices()]
+    return min(scale_for(limit) if limit else _USUAL_SCALE for limit in limits)
+
+
+def tile_scale() -> int:
+    """How many times a CPU's lanes and rows go into one call. A CPU's are sized for its cache."""
+    return min(_roomiest_scale(), _most_scale)
+
+
+def block_scale() -> int:
+    """How many times a CPU's work goes into a block of the search. All processes agree on it."""
+    return jax.device_count() * (_USUAL_SCALE if on_accelerator() else 1)
+
+
+def within_memory(work: Callable[[int], Result]) -> Result:
+    """`work` at the tiles' scale, which is halved whenever a device runs out of memory."""
+    global _most_scale
+    while True:
+        scale = tile_scale()
+        try:
+            return work(scale)
+        except (RuntimeError, ValueError) as error:
+            if "RESOURCE_EXHAUSTED" not in str(error):
+                raise
+            if scale == 1:
+                raise InputError(
+                    f"the {jax.local_devices()[0].device_kind} device has too little memory for "
+                    "this input, even with the smallest tiles; free some, or split the input"
+                ) from None
+            _most_scale = scale // 2
+
+
+def device_number() -> int:
+    """Among this process's, of the one that this thread feeds."""
+    return getattr(_this_thread, "device", 0)
+
+
+@contextmanager
+def on_device(number: int) -> Iterator[None]:
+    before, _this_thread.device = device_number(), number
+    try:
+        with jax.default_device(jax.local_devices()[number]):
+            yield
+    finally:
+        _this_thread.device = before
+
+
+@cache
+def worker_count() -> int:
+    if on_accelerator():
+        return _ACCELERATOR_WORKERS * jax.local_device_count()
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return max(min(cores or 1, _MOST_CPU_WORKERS), jax.local_device_count())
+
+
+@cache
+def _workers() -> ThreadPoolExecutor:
+    numbers = count()
+
+    def take_a_device() -> None:
+        _this_thread.is_worker = True
+        _this_thread.device = next(numbers) % jax.local_device_count()
+
+    return ThreadPoolExecutor(worker_count(), initializer=take_a_device)
+
+
+def in_parallel(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+    """Each item goes to the next free worker, and so to that worker's device."""
+    if getattr(_this_thread, "is_worker", False):
+        return [function(item) for item in items]
+
+    def timed(item: Item) -> Result:
+        start = time.thread_time()
+        try:
+            return function(item)
+        finally:
+            traffic.count(worker_seconds=time.thread_time() - start)
+
+    return list(_workers().map(timed, items))

@@ -1,0 +1,138 @@
+"""Sending rows to a device's list and fetching them, and sharing work out so that they fit."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Generic, TypeVar
+
+import jax
+import numpy as np
+
+from keplink_jax.kernels.numerics.arrays import Tree
+from keplink_jax.kernels.numerics.lists import Held, resized
+from keplink_jax.runtime.devices import in_parallel, within_memory, worker_count
+from keplink_jax.runtime.steps import Step, fetched
+
+Result = TypeVar("Result")
+_RESIZE: Step = Step(resized, static=("room",))
+# Each size that travels is one more small compilation. Beyond these there are four to the octave.
+_SENDING_SIZES = (32, 256, 2048, 16384)
+_FILL = 0.9  # of a batch's capacity, since its items are dealt out blindly
+
+
+class Spilled(Exception):
+    """A list had too little room. `in_batches` then asks for less."""
+
+
+def row_count(rows: Tree) -> int:
+    return len(jax.tree.leaves(rows)[0])
+
+
+def sending_size(count: int) -> int:
+    step = 1 << max(count.bit_length() - 3, 0)
+    return next((size for size in _SENDING_SIZES if size >= count), -(-count // step) * step)
+
+
+def padded_for_sending(rows: Tree, most: float = math.inf) -> Tree:
+    count = row_count(rows)
+    size = int(min(sending_size(count), most))
+
+    def pad(leaf: np.ndarray) -> np.ndarray:
+        padded = np.zeros((size, *leaf.shape[1:]), "i4" if leaf.dtype.kind == "i" else leaf.dtype)
+        padded[:count] = leaf
+        return padded
+
+    return jax.tree.map(pad, rows)
+
+
+def widened(rows: Tree, room: int) -> Tree:
+    """On the device, where the zeros that fill the room cost no traffic."""
+    return _RESIZE(rows=padded_for_sending(rows, room), room=room)
+
+
+def send(rows: Tree, room: int) -> Held[Tree]:
+    """Integers become 32 bits."""
+    if (count := row_count(rows)) > room:
+        raise Spilled
+    # A short list goes with the call that reads it, and spares one of its own.
+    whole = padded_for_sending(rows, room) if sending_size(count) >= room else widened(rows, room)
+    return Held(whole, np.int32(count), np.False_)  # type: ignore[arg-type]
+
+
+def size_of(held: Held[Tree]) -> int:
+    size, spilled = fetched((held.size, held.spilled))
+    if spilled:
+        raise Spilled
+    return int(size)
+
+
+def fetch(held: Held[Tree]) -> Tree:
+    """Its rows, as NumPy arrays."""
+    if not (size := size_of(held)):
+        return jax.tree.map(lambda leaf: np.zeros((0, *leaf.shape[1:]), leaf.dtype), held.rows)
+    room = sending_size(size)
+    head = fetched(_RESIZE(rows=held.rows, room=room) if room < held.room else held.rows)
+    return jax.tree.map(lambda leaf: leaf[:size].copy(), head)
+
+
+@dataclass
+class Unfetched(Generic[Tree]):
+    """A list's length, and an array that is made of its rows only if someone looks at it."""
+
+    held: Held[Tree]
+    convert: Callable[[Tree], np.ndarray]
+
+    def __post_init__(self) -> None:
+        self._size = size_of(self.held)
+
+    def __len__(self) -> int:
+        return self._size
+
+    def __array__(self, dtype: None = None, copy: bool | None = None) -> np.ndarray:
+        return self.convert(fetch(self.held))
+
+
+def in_batches(
+    work: Callable[[np.ndarray, int], Result],
+    count: int,
+    *,
+    most: int,
+    least: int = 1,
+    load: np.ndarray | int = 0,
+    capacity: int = 1,
+) -> list[Result]:
+    """`work` on the items numbered below `count`, given some of them and the device's scale.
+
+    At scale 1 a batch has `most` items and a `load` of `capacity` at most, and `least` items are
+    worth a worker of their own. A batch that spills is done again in halves, and a single item
+    with twice the room.
+    """
+    loads = np.broadcast_to(load, count)
+
+    def run(items: np.ndarray, scale: int) -> list[Result]:
+        fits = len(items) <= most * scale and loads[items].sum() <= capacity * scale
+        if fits or len(items) == 1:
+            try:
+                return [work(items, scale)]
+            except Spilled:
+                pass
+        if len(items) == 1:
+            return run(items, 2 * scale)
+        return run(items[::2], scale) + run(items[1::2], scale)
+
+    def deal(scale: int) -> list[Result]:
+        needed = max(count / most, loads.sum() / (_FILL * capacity)) / scale
+        worthwhile = min(max(math.ceil(count / (least * scale)), math.ceil(needed)), count)
+        batches = min(worker_count() * math.ceil(needed / worker_count()), worthwhile)
+        parts = in_parallel(lambda k: run(np.arange(k, count, batches), scale), range(batches))
+        return [result for part in parts for result in part]
+
+    return within_memory(deal)
+
+
+def row_for_row(work: Callable[[np.ndarray, int], Tree], count: int, *, most: int) -> Tree:
+    """The same where `work` gives a row for each item, of which there must be some."""
+    parts = in_batches(lambda items, scale: (items, work(items, scale)), count, most=most)
+    items, rows = jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+    order = np.argsort(items)
+    return jax.tree.map(lambda leaf: leaf[order], rows)

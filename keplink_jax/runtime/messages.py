@@ -1,0 +1,59 @@
+"""Lines on stderr, and whether the wait at this moment is for the compiler."""
+
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+COMPILING = "compiling"
+# Loading a kernel from the cache takes less than this, and goes unmentioned.
+_NOTICE_AFTER_S = 2.0
+
+_compilers: set[int] = set()  # the threads that are at it
+_announcing = False
+
+
+def printable(text: str) -> str:
+    """Names come from files, and must not drive the terminal."""
+    return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)
+
+
+def warn(message: str) -> None:
+    print(printable(message), file=sys.stderr, flush=True)
+
+
+def is_compiling() -> bool:
+    return bool(_compilers)
+
+
+def _announce() -> None:
+    global _announcing
+    if _announcing:
+        _announcing = False
+        warn(f"{COMPILING} kernels; later runs take them from the cache")
+
+
+@contextmanager
+def compiling() -> Iterator[None]:
+    """Around the first call of a kernel."""
+    timer = threading.Timer(_NOTICE_AFTER_S, _announce)
+    timer.daemon = True
+    if _announcing:
+        timer.start()
+    _compilers.add(threading.get_ident())
+    try:
+        yield
+    finally:
+        _compilers.discard(threading.get_ident())
+        timer.cancel()
+
+
+@contextmanager
+def announcing_compilation() -> Iterator[None]:
+    """Within this, the first long compilation gets a line."""
+    global _announcing
+    _announcing = True
+    try:
+        yield
+    finally:
+        _announcing = False

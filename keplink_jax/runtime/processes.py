@@ -1,0 +1,81 @@
+"""Several processes under `jax.distributed`: each one's share, their exchange, and their stop."""
+
+import io
+import signal
+import threading
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import TypeVar
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+
+from keplink_jax.errors import InputError
+from keplink_jax.runtime import traffic
+
+Items = TypeVar("Items", np.ndarray, Sequence)
+_FEWEST_BYTES = 1 << 12  # messages are padded to a power of two, since each size is compiled
+_stop_asked = threading.Event()
+
+
+def join_processes(coordinator: str | None, processes: int | None, number: int | None) -> None:
+    """What is not given comes from the scheduler."""
+    # That service takes SIGTERM for itself, and nothing would stop or save.
+    jax.config.update("jax_enable_preemption_service", False)
+    try:
+        jax.distributed.initialize(
+            coordinator, processes, number, coordinator_bind_address=coordinator
+        )
+    except (ValueError, RuntimeError) as error:
+        raise InputError(f"cannot join the other processes: {error}") from None
+    check_in()  # the first exchange makes the connections, and would not wait long for a late one
+
+
+def own_share(items: Items) -> Items:
+    """Dealt out in turn, so that neighbours in a queue, which cost alike, are spread evenly."""
+    return items[jax.process_index() :: jax.process_count()]
+
+
+def _from_everyone(own: np.ndarray) -> np.ndarray:
+    everyone = np.asarray(multihost_utils.process_allgather(own))
+    traffic.count(calls=1, bytes_moved=own.nbytes + everyone.nbytes)
+    return everyone
+
+
+def exchange(arrays: Mapping[str, np.ndarray]) -> list[dict[str, np.ndarray]]:
+    """Every process's arrays, in order. All must call this at the same point of their work."""
+    file = io.BytesIO()
+    np.savez(file, **arrays)  # type: ignore[arg-type]
+    message = np.frombuffer(file.getvalue(), np.uint8)
+    sizes = _from_everyone(np.array(len(message))).tolist()
+    room = max(_FEWEST_BYTES, 1 << (max(sizes) - 1).bit_length())
+    messages = _from_everyone(np.pad(message, (0, room - len(message))))
+    return [
+        dict(np.load(io.BytesIO(own[:size].tobytes())))
+        for own, size in zip(messages, sizes, strict=True)
+    ]
+
+
+def check_in() -> None:
+    """If any process was asked to stop, all of them stop here."""
+    if jax.process_count() > 1 and _from_everyone(np.array(int(_stop_asked.is_set()))).any():
+        _stop_asked.clear()
+        raise KeyboardInterrupt
+
+
+@contextmanager
+def stopping_together() -> Iterator[None]:
+    """Within this a signal waits for the next `check_in`, or the others would wait for ever."""
+    if jax.process_count() == 1 or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    before = {
+        number: signal.signal(number, lambda *_: _stop_asked.set())
+        for number in (signal.SIGINT, signal.SIGTERM)
+    }
+    try:
+        yield
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)

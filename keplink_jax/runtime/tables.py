@@ -1,0 +1,52 @@
+"""Tables that go to every device once, and stay there."""
+
+from collections.abc import Callable
+
+import jax
+import numpy as np
+
+from keplink_jax.kernels.numerics.arrays import Tree
+from keplink_jax.kernels.numerics.lists import overwritten
+from keplink_jax.kernels.numerics.ranges import RUN
+from keplink_jax.runtime import traffic
+from keplink_jax.runtime.devices import on_device, within_memory
+from keplink_jax.runtime.lists import padded_for_sending, row_count, widened
+from keplink_jax.runtime.steps import Copies, Step
+
+_OVERWRITE: Step = Step(overwritten, donated=("table",))
+# A kernel is compiled for the size of its tables, so there are few sizes. Beyond these they double.
+_ROOMS = (1 << 14, 1 << 17, 1 << 20)
+
+
+def _on_each_device(make: Callable[[], Tree]) -> Tree:
+    made = []
+    for number in range(jax.local_device_count()):
+        with on_device(number):
+            made.append(within_memory(lambda _: jax.block_until_ready(make())))
+    return made[0] if len(made) == 1 else jax.tree.map(lambda *own: Copies(list(own)), *made)
+
+
+def on_every_device(tree: Tree) -> Tree:
+    """The same arrays, for `Step` and `Tiled` to take."""
+    on_host = [leaf for leaf in jax.tree.leaves(tree) if not isinstance(leaf, jax.Array)]
+    size = sum(np.asarray(leaf).nbytes for leaf in on_host)
+    traffic.count(bytes_moved=size * jax.local_device_count())
+    return _on_each_device(lambda: jax.device_put(tree))
+
+
+def table_room(rows: int) -> int:
+    """With spare ones, so that a run can be read from the last."""
+    needed = rows + RUN
+    return next((room for room in _ROOMS if room >= needed), 1 << (needed - 1).bit_length())
+
+
+def resident(rows: Tree, room: int | None = None) -> Tree:
+    """Columns of one length, filled up with zeros to a table's room. Integers become 32 bits."""
+    size = room or table_room(row_count(rows))
+    return _on_each_device(lambda: widened(rows, size))
+
+
+def with_rows(table: Tree, first: int, rows: Tree) -> Tree:
+    """The old table is void. Zeros follow the rows, as far as `sending_size` says."""
+    padded = padded_for_sending(rows)
+    return _on_each_device(lambda: _OVERWRITE(table=table, first=np.int32(first), rows=padded))

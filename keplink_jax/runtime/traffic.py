@@ -1,0 +1,55 @@
+"""What the host does for its devices: calls, bytes and its own CPU time."""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from threading import Lock
+from typing import NamedTuple
+
+
+class Traffic(NamedTuple):
+    calls: int = 0
+    bytes_moved: int = 0  # to a device or from one, padding included
+    # CPU time of the Python threads, and of loading kernels. XLA runs those on threads of its own.
+    host_seconds: float = 0.0
+    cpu_seconds: float = 0.0  # of the whole process
+
+
+_totals, _lock = Traffic(), Lock()
+
+
+def count(*, calls: int = 0, bytes_moved: int = 0, worker_seconds: float = 0.0) -> None:
+    global _totals
+    with _lock:
+        _totals = Traffic(
+            calls=_totals.calls + calls,
+            bytes_moved=_totals.bytes_moved + bytes_moved,
+            host_seconds=_totals.host_seconds + worker_seconds,
+        )
+
+
+@contextmanager
+def waiting_for_host() -> Iterator[None]:
+    """Around work that XLA does on a thread of its own, and that is no kernel's."""
+    start, own = time.perf_counter(), time.thread_time()
+    yield
+    count(worker_seconds=time.perf_counter() - start - (time.thread_time() - own))
+
+
+def traffic_so_far() -> Traffic:
+    """Of the workers, and of the thread that asks."""
+    own = _totals.host_seconds + time.thread_time()
+    return _totals._replace(host_seconds=own, cpu_seconds=time.process_time())
+
+
+def describe_traffic(since: Traffic) -> dict[str, float]:
+    """As run.json has it."""
+    calls, moved, host, cpu = (
+        now - then for now, then in zip(traffic_so_far(), since, strict=True)
+    )
+    return {
+        "calls": calls,
+        "bytes_moved": moved,
+        "host_share": round(min(host / cpu, 1.0), 3) if cpu else 1.0,
+        "host_seconds": round(host, 2),
+    }
