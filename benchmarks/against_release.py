@@ -14,23 +14,13 @@ from collections import defaultdict
 from pathlib import Path
 
 import numpy as np
-from common import CLONE, SETS, observations_of, require_data
+from common import CLONE, SETS, linkages, observations_of, require_data
 
-import keplink_jax as kl
 from keplink_jax.cli.benchmark import run_measured
 
 # After one that warms the caches. A shared machine's speed wanders from minute to minute, so each
 # round gives a ratio of its own, and the median counts.
 ROUNDS = 5
-
-
-def linkages(folder):
-    """The row of each, by its status, note and tracklets."""
-    result, members = kl.read_result(folder), defaultdict(set)
-    for row in result.members.to_pylist():
-        members[row["linkage"]].add(row["tracklet"])
-    rows = result.linkages.to_pylist()
-    return {(row["status"], row["note"], frozenset(members[row["linkage"]])): row for row in rows}
 
 
 def compare(name, trees, scratch):

@@ -2,8 +2,10 @@
 
 import os
 import sys
+from collections import defaultdict
 from pathlib import Path
 
+import keplink_jax as kl
 from keplink_jax.io.lists import read_truth
 from keplink_jax.runtime.cache import enable_cache
 
@@ -30,3 +32,12 @@ def truth_of(name):
 def labels_of(name):
     """Each tracklet's object; empty if it is unknown."""
     return {row["tracklet"]: row["object"] for row in truth_of(name).to_pylist()}
+
+
+def linkages(folder):
+    """The row of each, by its status, note and tracklets."""
+    result, members = kl.read_result(folder), defaultdict(set)
+    for row in result.members.to_pylist():
+        members[row["linkage"]].add(row["tracklet"])
+    rows = result.linkages.to_pylist()
+    return {(row["status"], row["note"], frozenset(members[row["linkage"]])): row for row in rows}

@@ -1,9 +1,10 @@
-"""One measured run of a set that is hidden among unrelated tracklets, for scale.py."""
+"""One measured run of a set that is hidden among unrelated tracklets."""
 
 import re
 import subprocess
 import sys
 import tempfile
+from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
@@ -60,8 +61,14 @@ def _completeness_by_population(result, truth, folder):
     return "; ".join(shares)
 
 
-def measure(case, out):
-    """Links it into the folder `out`."""
+class Inputs(NamedTuple):
+    files: list[Path]
+    folder: Path  # of the set itself
+    truth: Path
+
+
+@contextmanager
+def inputs_of(case):
     with tempfile.TemporaryDirectory() as temporary:
         scratch = Path(temporary)
         folder = labelled = DATA / case.name
@@ -75,11 +82,17 @@ def measure(case, out):
             arguments = (folder, str(case.crowd), labelled, "0", donor)
             subprocess.run([sys.executable, CROWD_TOOL, *arguments], check=True)
             files.append(labelled / "crowd.parquet")
+        yield Inputs(files, folder, labelled / "truth.csv")
+
+
+def measure(case, out):
+    """Links it into the folder `out`."""
+    with inputs_of(case) as (files, folder, labels):
         options = ("--effort", str(case.effort), "--out", out, "--overwrite")
         before = baseline_seconds()
         cost = run_measured("link", *files, *options)
         unit = min(before, baseline_seconds())
-        result, truth = kl.read_result(out), read_truth(labelled / "truth.csv")
+        result, truth = kl.read_result(out), read_truth(labels)
         known = case.name == SIMULATED
         populations = _completeness_by_population(result, truth, folder) if known else ""
     score, record = kl.score(result, truth), result.record
