@@ -133,3 +133,23 @@ def test_a_long_compilation_is_announced(monkeypatch):
     with messages.announcing_compilation(), messages.compiling():
         assert said.wait(timeout=60) and messages.is_compiling()
     assert lines[0].startswith("compiling") and not messages.is_compiling()
+
+
+SHARDED_LINK2 = """
+import keplink_jax as kl, jax, numpy as np
+from oracle import random_arcs
+
+atts, rho, _ = random_arcs("main belt", 100, 2)
+rows = np.random.default_rng(0).integers(100, size=10_000)  # several groups for each device
+halves = jax.NamedSharding(jax.sharding.Mesh(jax.devices(), "x"), jax.P("x"))
+given = jax.device_put([att[rows] for att in atts], halves)
+solve = kl.link2.lower(*given).compile()
+assert "all-gather" not in solve.as_text()
+assert (np.abs(np.asarray(solve(*given).rho) - rho[rows, None]).max(-1).min(-1) < 1e-4).all()
+"""
+
+
+def test_each_device_solves_its_own_part_of_a_sharded_batch():
+    two_devices = {"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu"}
+    command, tests = [sys.executable, "-c", SHARDED_LINK2], os.path.dirname(__file__)
+    subprocess.run(command, env=os.environ | two_devices, cwd=tests, check=True)

@@ -38,6 +38,8 @@ def solve_batch(
     given: Mapping[str, Attributable],
     polished: Callable[[Sequence[Sight]], tuple[Candidates, Mask]],
     phi: Callable[[Array, StackedSights], Array],
+    *,
+    calls_lapack: bool,
 ) -> Solutions:
     """Link2 or Link3 on attributables under their arguments' names.
 
@@ -67,7 +69,7 @@ def solve_batch(
 
     batch = common_batch({name: batch_of(name, att) for name, att in given.items()})
     atts = flatten_batch([broadcast_attributable(att, batch) for att in given.values()], batch)
-    found = in_groups(solve, jax.lax.stop_gradient(atts))
+    found = in_groups(solve, jax.lax.stop_gradient(atts), calls_lapack=calls_lapack)
     unknowns, valid = Root(found.rho, found.rho_dot).stack(), found.valid
     sights = StackedSights.of(mask_inputs(valid.any(axis=1), atts))
     each_slot = jax.vmap(jax.vmap(with_derivative, (0, None, 0)))

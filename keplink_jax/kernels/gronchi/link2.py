@@ -138,4 +138,5 @@ def link2(first: Attributable, second: Attributable, *, method: str = "bracket")
     ['1.8802', '2.1774']
     """
     polished = partial(_polished, solver_named(method))
-    return solve_batch({"first": first, "second": second}, polished, phi2)
+    given = {"first": first, "second": second}
+    return solve_batch(given, polished, phi2, calls_lapack=method == "eig")

@@ -130,4 +130,5 @@ def link3(
     ['1.938', '1.828', '2.887']
     """
     polished = partial(_polished, solver_named(method))
-    return solve_batch({"first": first, "second": second, "third": third}, polished, phi3)
+    given = {"first": first, "second": second, "third": third}
+    return solve_batch(given, polished, phi3, calls_lapack=method == "eig")

@@ -1,17 +1,18 @@
-"""A hint to XLA's CPU compiler. It changes no value, and on other devices it does nothing.
+"""Hints to XLA's CPU compiler. They change no value."""
 
-Arithmetic that XLA fuses into a transpose, gather or reduction is recomputed there and not
-vectorised, which costs these kernels a factor of ten. `optimization_barrier` does not prevent that:
-on a CPU it is dropped before fusion.
-"""
+from collections.abc import Callable
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.experimental.scheduling_groups import xla_metadata_call
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from keplink_jax.kernels.numerics.arrays import Tree
+
+Result = TypeVar("Result")
 
 
 def _through_branch(x: Array) -> Array:
@@ -31,5 +32,19 @@ mlir.register_lowering(
 
 
 def stored(tree: Tree) -> Tree:
-    """Finish these arrays before going on."""
+    """Finish these arrays before going on. On other devices than a CPU it does nothing.
+
+    Arithmetic that XLA fuses into a transpose, gather or reduction is recomputed there and not
+    vectorised, which costs these kernels a factor of ten. `optimization_barrier` does not prevent
+    that: on a CPU it is dropped before fusion.
+    """
     return jax.tree.map(lambda x: _stored.bind(x) if isinstance(x, jax.core.Tracer) else x, tree)
+
+
+def as_one_kernel(function: Callable[[Tree], Result]) -> Callable[[Tree], Result]:
+    """Compiled with its loops and branches into one piece of machine code, for one core.
+
+    XLA marks its own small loops like this. Otherwise it schedules every operation by itself, and
+    wakes threads for it. The function may call neither LAPACK nor another device.
+    """
+    return xla_metadata_call(function, xla_cpu_small_call="true", inlineable="false")

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable
-from functools import reduce
+from functools import partial, reduce
 from typing import TypeVar
 
 import jax
@@ -11,9 +11,10 @@ from jax import Array
 from jaxtyping import Int
 
 from keplink_jax.kernels.numerics.arrays import AnyArray, Mask, Shape, Tree
-from keplink_jax.kernels.numerics.fusion import stored
+from keplink_jax.kernels.numerics.fusion import as_one_kernel, stored
 
 Result = TypeVar("Result")
+_ONE_KERNEL_GROUP_LANES = 64  # their arrays stay in a core's nearest cache
 # XLA shares each loop among a CPU's threads, and a smaller group is done before one wakes.
 _GROUP_LANES = 4096
 _ACCELERATOR_GROUP_LANES = 1 << 16  # enough to fill one
@@ -58,13 +59,24 @@ def unflatten_batch(tree: Tree, batch: Shape) -> Tree:
     return jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:]), tree)
 
 
-def in_groups(function: Callable[[Tree], Result], rows: Tree) -> Result:
-    """Apply a function to one group of rows after another, so that any number cost the same each.
+def in_groups(function: Callable[[Tree], Result], rows: Tree, *, calls_lapack: bool) -> Result:
+    """A function of one group of rows after another, so that any number cost the same each."""
+    count, devices = len(jax.tree.leaves(rows)[0]), jax.device_count()
+    on_cpu = jax.default_backend() == "cpu"
+    if on_cpu and devices == 1 and not calls_lapack and count > _ONE_KERNEL_GROUP_LANES:
+        return as_one_kernel(partial(_group_by_group, function, _ONE_KERNEL_GROUP_LANES))(rows)
+    size = _GROUP_LANES if on_cpu else _ACCELERATOR_GROUP_LANES
+    grouped = partial(_group_by_group, function, size)
+    if count <= size or devices == 1 or count % devices:
+        return grouped(rows)
+    # The rows may be sharded, so each device goes through its own.
+    shares = (devices, count // devices)
+    return flatten_batch(jax.vmap(grouped)(unflatten_batch(rows, shares)), shares)
 
-    The last group overlaps the one before it, which spares a padded copy of the input.
-    """
+
+def _group_by_group(function: Callable[[Tree], Result], size: int, rows: Tree) -> Result:
+    """The last group overlaps the one before it, which spares a padded copy of the input."""
     count = len(jax.tree.leaves(rows)[0])
-    size = _GROUP_LANES if jax.default_backend() == "cpu" else _ACCELERATOR_GROUP_LANES
     if count <= size:
         return function(rows)
     function = jax.jit(function)
