@@ -1,6 +1,6 @@
 """Two processes against one, each pinned to a core: python benchmarks/processes.py FOLDER [CASE]
 
-A case is written as for scale.py. The two go first, twice: their first run compiles. Linux only.
+A case is written as for scale.py. A first run of little effort compiles. Linux only.
 """
 
 import os
@@ -14,8 +14,10 @@ from crowds import Case, inputs_of
 
 from keplink_jax.cli.benchmark import run_measured
 
+WARM_UP_EFFORT = 0.01
 
-def seconds_to_link(files, out, *, processes):
+
+def seconds_to_link(files, out, *, processes, effort):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
@@ -24,7 +26,7 @@ def seconds_to_link(files, out, *, processes):
     def run(number):
         os.sched_setaffinity(0, {cores[number]})  # of this thread, and so of its child
         joining = ("--coordinator", address, "--processes", processes, "--process-id", number)
-        options = ("--out", out, "--overwrite", *joining * (processes > 1))
+        options = ("--effort", effort, "--out", out, "--overwrite", *joining * (processes > 1))
         return run_measured("link", *files, *options).seconds
 
     with ThreadPoolExecutor(processes) as pool:
@@ -38,9 +40,10 @@ def confirmed(folder):
 def main(folder, named="years+100000"):
     require_data()
     shared, alone = Path(folder, "two"), Path(folder, "one")
-    with inputs_of(Case.parse(named)) as inputs:
-        _, two = (seconds_to_link(inputs.files, shared, processes=2) for _ in range(2))
-        one = seconds_to_link(inputs.files, alone, processes=1)
+    with inputs_of(case := Case.parse(named)) as (files, _, _):
+        seconds_to_link(files, shared, processes=2, effort=WARM_UP_EFFORT)
+        two = seconds_to_link(files, shared, processes=2, effort=case.effort)
+        one = seconds_to_link(files, alone, processes=1, effort=case.effort)
     of_one, of_two = confirmed(alone), confirmed(shared)
     print(f"one process {one:.0f} s, two {two:.0f} s: {one / two:.2f} times faster")
     print(f"{len(of_one)} and {len(of_two)} confirmed linkages, {len(of_one & of_two)} the same")

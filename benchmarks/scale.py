@@ -2,7 +2,7 @@
 
 A case is written like archive+100000@0.3: a set, the tracklets added to it, and the effort. Each
 one's result goes to FOLDER, and its figures replace its row in docs/scale.csv. The manual's two
-pictures are then drawn again from that table. All the cases take five hours or more on two cores.
+pictures are then drawn again from that table. All the cases take about three hours on two cores.
 """
 
 import csv
@@ -15,7 +15,7 @@ import pyarrow.csv
 from common import CLONE, require_data
 from crowds import CROWD_TOOL, SIMULATED, Case, Figures, measure
 
-SETS, EFFORTS, CROWD = ("years", "archive"), (0.1, 0.3, 1.0, 2.0), 100_000
+SETS, EFFORTS, CROWD = ("years", "archive"), (0.1, 0.3, 1.0), 100_000
 BY_EFFORT = {name: [Case(name, CROWD, effort) for effort in EFFORTS] for name in SETS}
 BY_SIZE = {name: [Case(name, crowd) for crowd in (30_000, CROWD, 1_000_000)] for name in SETS}
 EVERY_CASE = {Case("month"), Case(SIMULATED, CROWD)}.union(*BY_EFFORT.values(), *BY_SIZE.values())
@@ -74,13 +74,13 @@ def draw_size(figures):
     figure.savefig(DOCS / "scale_size.png", dpi=90)
 
 
-def extrapolate(runs):
+def extrapolate(name, runs):
     """From the two largest: time as a power of the size, and memory as a line."""
     size, solves, memory = runs.tracklets[-2:], runs.million_solves[-2:], runs.peak_gb[-2:]
     power = np.log(solves[1] / solves[0]) / np.log(size[1] / size[0])
     time = solves[1] * (WHOLE_ARCHIVE / size[1]) ** power
     room = np.polyval(np.polyfit(size, memory, 1), WHOLE_ARCHIVE)
-    print(f"\nfrom {size[0]:,} to {size[1]:,} tracklets, time grows with the power {power:.2f};")
+    print(f"\n{name}: from {size[0]:,} to {size[1]:,}, time grows with the power {power:.2f};")
     print(f"{WHOLE_ARCHIVE:,} would take {time:.0f} million baseline solves and {room:.0f} GB")
 
 
@@ -97,8 +97,9 @@ def main(folder, *named):
         print(f"{case}: {own}", flush=True)
     draw_effort(figures)
     draw_size(figures)
-    if len((largest := columns(figures, BY_SIZE["archive"])).tracklets) > 1:
-        extrapolate(largest)
+    for name, sizes in BY_SIZE.items():
+        if len((runs := columns(figures, sizes)).tracklets) > 1:
+            extrapolate(name, runs)
 
 
 if __name__ == "__main__":
