@@ -20,7 +20,7 @@ BY_EFFORT = {name: [Case(name, CROWD, effort) for effort in EFFORTS] for name in
 BY_SIZE = {name: [Case(name, crowd) for crowd in (30_000, CROWD, 1_000_000)] for name in SETS}
 EVERY_CASE = {Case("month"), Case(SIMULATED, CROWD)}.union(*BY_EFFORT.values(), *BY_SIZE.values())
 # Compiling is no part of the figures. A few kernels depend on the size, and remain.
-WARM_UP = Case("archive", 3000, effort=0.01)
+WARM_UPS = (Case("archive", 3000, effort=0.01), Case("month"))
 WHOLE_ARCHIVE = 2_600_000  # tracklets in the MPC's Isolated Tracklet File
 DOCS = CLONE / "docs"
 TABLE = DOCS / "scale.csv"
@@ -90,7 +90,8 @@ def main(folder, *named):
     if not CROWD_TOOL.exists():
         print(f"skipped: no {CROWD_TOOL} to make the crowds")
         return
-    measure(WARM_UP, Path(folder, "warm-up"))
+    for case in WARM_UPS:
+        measure(case, Path(folder, "warm-up"))
     for case in cases:
         own = measure(case, Path(folder, str(case)))
         write_table(figures := read_table() | {case: own})
