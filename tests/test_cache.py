@@ -45,6 +45,26 @@ def test_an_edit_deep_in_the_kernels_is_traced_anew_and_nothing_else_is(tmp_path
     assert run()[0] == pytest.approx(3.0)
 
 
+def test_machine_code_is_made_anew_if_damaged_or_of_another_processor(tmp_path):
+    def run(processor):
+        pretend = f"""
+import keplink_jax.runtime.cache
+keplink_jax.runtime.cache.describe_processor = lambda: {processor!r}
+"""
+        environment = {**os.environ, "KEPLINK_CACHE": str(tmp_path)}
+        command = [sys.executable, "-c", pretend + SEMIMAJOR_AXIS]
+        assert float(subprocess.check_output(command, env=environment)) == 1.0
+        return {path: path.stat().st_mtime_ns for path in tmp_path.glob("*.compiled")}
+
+    (kept,) = run("avx2")
+    kept.write_bytes(half := kept.read_bytes()[: kept.stat().st_size // 2])
+    repaired = run("avx2")
+    assert kept.stat().st_size > len(half)
+    assert run("avx2") == repaired
+    both = run("avx2 avx512f")
+    assert len(both) == 2 and both[kept] == repaired[kept]
+
+
 def test_the_key_follows_the_function_its_arguments_and_the_settings():
     kernel, example = Kernel(all_roots, {"method": "eig"}), {"atts": np.zeros(3)}
     keys = [

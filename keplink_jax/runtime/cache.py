@@ -1,13 +1,14 @@
 """Traced and compiled kernels kept on disk, so that a second run starts at once.
 
-JAX's own cache saves compiling, and is keyed on the traced program. This one saves the tracing, so
-its key must hold everything that a trace can depend on: see `trace_key`.
+JAX's own cache is keyed on the traced program, so it saves only the compiling. This one saves the
+tracing, and on a CPU the lowering too. Its key must hold everything that a trace can depend on: see
+`trace_key`.
 """
 
 import hashlib
+import math
 import os
 import pickle
-import platform
 from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
 from functools import partial
@@ -18,6 +19,7 @@ import jax
 import jaxlib.version
 import numpy as np
 from jax import export
+from jax._src.config import persistent_cache_min_compile_time_secs as cached_only_after
 from jax.experimental import serialize_executable
 from jax.experimental.compilation_cache import compilation_cache
 from jax.stages import Compiled, Lowered
@@ -26,6 +28,7 @@ from jaxtyping import PyTree
 
 from keplink_jax import kernels
 from keplink_jax.runtime.devices import device_number, on_accelerator
+from keplink_jax.runtime.hardware import describe_processor
 
 Stored = TypeVar("Stored")
 Result = TypeVar("Result")
@@ -49,6 +52,11 @@ class Kernel(NamedTuple):
 
 class _Trace(NamedTuple):
     program: bytearray
+    results: PyTreeDef
+
+
+class _Executable(NamedTuple):
+    code: tuple[bytes, PyTreeDef, PyTreeDef]
     results: PyTreeDef
 
 
@@ -79,6 +87,10 @@ def _source_digest() -> str:
 _SOURCES = _source_digest()
 
 
+def _digest(values: tuple[object, ...]) -> str:
+    return hashlib.sha256(repr(values).encode()).hexdigest()[:24]
+
+
 def trace_key(kernel: Kernel, example: Mapping[str, PyTree]) -> str | None:
     """None for a function that the key cannot vouch for: a closure, or one outside kernels/."""
     if not kernel.name.startswith(f"{kernels.__name__}.") or "<" in kernel.name:
@@ -92,7 +104,7 @@ def trace_key(kernel: Kernel, example: Mapping[str, PyTree]) -> str | None:
         (jax.__version__, jaxlib.version.__version__, np.__version__),
         (jax.default_backend(), jax.devices()[0].device_kind, sorted(settings.items())),
     )
-    return hashlib.sha256(repr(dependencies).encode()).hexdigest()[:24]
+    return _digest(dependencies)
 
 
 def _trace(kernel: Kernel, example: Mapping[str, PyTree]) -> _Trace:
@@ -127,19 +139,45 @@ def _compiled(lowered: Lowered, *skipped: str) -> Compiled:
     return lowered.compile(None if on_accelerator() else {"xla_disable_hlo_passes": passes})
 
 
-def _compiled_once(lowered: Lowered, trace: Path) -> Compiled:
-    """JAX's cache serves no CPU process of a cluster but the first, so the rest keep their own."""
-    if jax.process_index() == 0 or on_accelerator():
-        return _compiled(lowered)
-    device = jax.local_devices()[device_number()]
-    load = partial(serialize_executable.deserialize_and_load, execution_devices=[device])
-    setup = repr((platform.node(), device.id, os.environ.get("XLA_FLAGS")))
-    return _kept(
-        trace.with_suffix(f".{hashlib.sha256(setup.encode()).hexdigest()[:24]}.compiled"),
-        # A name that no pass has keeps it out of JAX's cache, from which it could not be saved.
-        make=lambda: serialize_executable.serialize(_compiled(lowered, "own-cache")),
-        load=lambda saved: load(*saved),
+def _lowered(
+    kernel: Kernel, example: Mapping[str, PyTree], donated: Collection[str], path: Path
+) -> tuple[Lowered, PyTreeDef]:
+    """From the trace that is kept at `path`, with the layout of its flat results."""
+    exported, results = _kept(
+        path,
+        make=lambda: _trace(kernel, example),
+        load=lambda trace: (export.deserialize(trace.program), trace.results),
     )
+    owners = [name for name in sorted(example) for _ in jax.tree.leaves(example[name])]
+    given_up = [k for k, name in enumerate(owners) if name in donated]
+
+    def run(*leaves: jax.Array) -> list[jax.Array]:
+        return exported.call(*leaves)
+
+    run.__name__ = kernel.function.__name__  # as a profiler will show it
+    return jax.jit(run, donate_argnums=given_up).lower(*jax.tree.leaves(example)), results
+
+
+def _compiled_for_cpu(
+    kernel: Kernel, example: Mapping[str, PyTree], donated: Collection[str], path: Path
+) -> tuple[Compiled, PyTreeDef]:
+    """Kept beside the trace. JAX's cache would serve only the first process of a cluster."""
+    device = jax.local_devices()[device_number()]
+
+    def make() -> _Executable:
+        lowered, results = _lowered(kernel, example, donated, path)
+        # What comes out of JAX's cache cannot be saved. So nothing goes in, and the name of a
+        # pass that does not exist keeps whatever is there from matching.
+        with cached_only_after(math.inf):
+            compiled = _compiled(lowered, "kept-by-keplink")
+        return _Executable(serialize_executable.serialize(compiled), results)
+
+    def load(saved: _Executable) -> tuple[Compiled, PyTreeDef]:
+        call = serialize_executable.deserialize_and_load(*saved.code, execution_devices=[device])
+        return call, saved.results
+
+    setup = (describe_processor(), device.id, os.environ.get("XLA_FLAGS"), sorted(donated))
+    return _kept(path.with_suffix(f".{_digest(setup)}.compiled"), make, load)
 
 
 def traced_once(
@@ -155,18 +193,9 @@ def traced_once(
         jitted = jax.jit(partial(kernel.function, **kernel.static), donate_argnames=tuple(donated))
         return _compiled(jitted.lower(**example))
     path = _folder / f"{kernel.function.__name__}-{key}.traced"
-    exported, results = _kept(
-        path,
-        make=lambda: _trace(kernel, example),
-        load=lambda trace: (export.deserialize(trace.program), trace.results),
-    )
-    owners = [name for name in sorted(example) for _ in jax.tree.leaves(example[name])]
-    given_up = [k for k, name in enumerate(owners) if name in donated]
-
-    def run(*leaves: jax.Array) -> list[jax.Array]:
-        return exported.call(*leaves)
-
-    run.__name__ = kernel.function.__name__  # as a profiler will show it
-    lowered = jax.jit(run, donate_argnums=given_up).lower(*jax.tree.leaves(example))
-    call = _compiled_once(lowered, path)
+    if on_accelerator():
+        lowered, results = _lowered(kernel, example, donated, path)
+        call = _compiled(lowered)
+    else:
+        call, results = _compiled_for_cpu(kernel, example, donated, path)
     return lambda **arguments: jax.tree.unflatten(results, call(*jax.tree.leaves(arguments)))

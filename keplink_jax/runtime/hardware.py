@@ -1,6 +1,9 @@
-"""Noticing an accelerator that JAX does not use."""
+"""What this machine has: its processor, and any accelerator that JAX does not use."""
 
 import os
+import platform
+import re
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import NamedTuple
@@ -10,12 +13,21 @@ import jax
 from keplink_jax.runtime.devices import on_accelerator
 from keplink_jax.runtime.messages import warn
 
-_DEVICE_FILES = Path("/dev")
+_DEVICE_FILES, _PROCESSOR_FILE = Path("/dev"), Path("/proc/cpuinfo")
 
 
 class _Accelerator(NamedTuple):
     name: str
     extra: str  # that installs JAX's plugin for it
+
+
+@cache
+def describe_processor() -> str:
+    """Equal only where the same machine code runs: its instruction sets, or else its host."""
+    with suppress(OSError):
+        if found := re.search(r"^(?:flags|Features)\s*:(.+)", _PROCESSOR_FILE.read_text(), re.M):
+            return found[1]
+    return f"{platform.node()} {platform.machine()}"
 
 
 def _present() -> _Accelerator | None:
