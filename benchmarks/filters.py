@@ -17,7 +17,7 @@ from keplink_jax.runtime.lists import fetch, in_batches
 from keplink_jax.search.pair_choice import SmoothPairs, turns_on_device
 from keplink_jax.search.settings import Settings
 from keplink_jax.search.thresholds import PAIR_CHI2
-from keplink_jax.tracklets.table import TrackletTable
+from keplink_jax.tracking.table import TrackletTable
 
 
 class Labelled(NamedTuple):

@@ -30,7 +30,7 @@ from keplink_jax.runtime.messages import compiling
 from keplink_jax.search.thresholds import PAIR_CHI2
 from keplink_jax.simulation.populations import POPULATIONS, draw_elements
 from keplink_jax.simulation.survey import simulate
-from keplink_jax.tracklets.table import TrackletTable
+from keplink_jax.tracking.table import TrackletTable
 
 Result = TypeVar("Result")
 SLOW_BATCH = 256  # for the stages that work on every slot, and cost a hundred times a solution

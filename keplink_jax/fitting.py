@@ -17,7 +17,7 @@ from keplink_jax.orbits.final import final_orbits
 from keplink_jax.orbits.n_body import carry_orbits
 from keplink_jax.orbits.thresholds import FIT_PRIOR_WEIGHT
 from keplink_jax.runtime.groups import Ragged, factorize, runs
-from keplink_jax.tracklets.table import TrackletTable
+from keplink_jax.tracking.table import TrackletTable
 
 _OBJECTS_AT_ONCE = 200  # enough to fill the tiles, and few enough for progress to move
 

@@ -35,7 +35,7 @@ from keplink_jax.search.progress import Progress
 from keplink_jax.search.result_tables import result_tables
 from keplink_jax.search.settings import Settings
 from keplink_jax.search.sweep import run_sweeps
-from keplink_jax.tracklets.table import TrackletTable
+from keplink_jax.tracking.table import TrackletTable
 
 
 def link(

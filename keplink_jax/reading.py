@@ -13,8 +13,8 @@ from keplink_jax.io.observations.recognise import Input, read_records
 from keplink_jax.io.source import FilePath
 from keplink_jax.io.stations import read_stations
 from keplink_jax.kernels.gronchi.attributable import Attributable
-from keplink_jax.tracklets.assembly import assemble
-from keplink_jax.tracklets.attributables import fit_attributables
+from keplink_jax.tracking.assembly import assemble
+from keplink_jax.tracking.attributables import fit_attributables
 
 
 def read_observations(

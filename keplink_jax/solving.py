@@ -16,7 +16,7 @@ from keplink_jax.kernels.dynamics.state import Orbit
 from keplink_jax.kernels.status import Status
 from keplink_jax.orbits.description import describe_orbits
 from keplink_jax.orbits.solutions import Listing, SolutionRows, list_solutions
-from keplink_jax.tracklets.table import TrackletTable
+from keplink_jax.tracking.table import TrackletTable
 
 _GROUPS_AT_ONCE = 32_768  # bounds the memory, however many there are
 

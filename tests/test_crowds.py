@@ -25,7 +25,7 @@ from keplink_jax.search.settings import Settings
 from keplink_jax.search.short_arcs import ShortArcs
 from keplink_jax.simulation import schedule
 from keplink_jax.simulation.populations import POPULATIONS, Population
-from keplink_jax.tracklets.table import TrackletTable
+from keplink_jax.tracking.table import TrackletTable
 
 STORED = Path(__file__).parent / "stored"
 KINDS = ("main-belt", "near-earth", "trojan", "distant", "comet")

@@ -17,7 +17,7 @@ from keplink_jax.kernels.numerics.roots import bracketed_roots
 from keplink_jax.kernels.stages.pair_lists import CONIC_LANES
 from keplink_jax.kernels.stages.pairs import ROOMS
 from keplink_jax.orbits import pairs, solutions
-from keplink_jax.tracklets.table import TrackletTable
+from keplink_jax.tracking.table import TrackletTable
 
 ANGLES = np.concatenate(
     [np.random.default_rng(0).uniform(-20, 20, 2000), np.pi / 4 * np.arange(-8, 9)]

@@ -11,7 +11,7 @@ from oracle import ARCSEC, groups
 import keplink_jax as kl
 from keplink_jax.search.linkage import Proposal, fit_linkages
 from keplink_jax.search.pruning import prune
-from keplink_jax.tracklets.table import TrackletTable
+from keplink_jax.tracking.table import TrackletTable
 
 MEETING = 60_000.4  # when two objects can be made to share a tracklet
 SEASONS = MEETING + np.array([-470.0, -440.0, 430.0, 480.0])

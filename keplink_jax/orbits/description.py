@@ -9,7 +9,7 @@ from keplink_jax.kernels.dynamics.state import Orbit
 from keplink_jax.kernels.stages.elements import describe_states
 from keplink_jax.runtime.groups import Ragged, group_numbers
 from keplink_jax.runtime.tiles import Tiled
-from keplink_jax.tracklets.table import TrackletTable
+from keplink_jax.tracking.table import TrackletTable
 
 _DESCRIBE = Tiled(describe_states, lanes=512)
 

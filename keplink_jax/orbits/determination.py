@@ -11,7 +11,7 @@ from keplink_jax.kernels.status import Status
 from keplink_jax.orbits import thresholds
 from keplink_jax.orbits.first_guesses import first_guesses
 from keplink_jax.orbits.n_body import FitPlan, Fits, Path, fit_groups, orbits_at_anchors
-from keplink_jax.tracklets.table import TrackletTable
+from keplink_jax.tracking.table import TrackletTable
 
 _PLAN = FitPlan(
     rounds=(4, 8, 12, 16),  # the arc triples from one fit to the next, so a start may be far off

@@ -15,7 +15,7 @@ from keplink_jax.kernels.status import Status
 from keplink_jax.orbits.n_body import FitPlan, Path, fit_groups, orbits_at_anchors
 from keplink_jax.orbits.thresholds import IMPROBABLE
 from keplink_jax.runtime.groups import Ragged, ranges
-from keplink_jax.tracklets.table import TrackletTable
+from keplink_jax.tracking.table import TrackletTable
 
 _ONE_LOOK = FitPlan(rounds=(1,), tolerance=np.inf)  # to find the state at the middle detection
 _PRECISE = FitPlan(rounds=(2, 8), tolerance=1e-4, most_rejected=1.0)  # to a hundredth of a sigma

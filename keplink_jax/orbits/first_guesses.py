@@ -16,7 +16,7 @@ from keplink_jax.orbits import thresholds
 from keplink_jax.orbits.pairs import PairOrbits, conic_orbits
 from keplink_jax.orbits.two_body import Starts, fit_two_body
 from keplink_jax.runtime.groups import best_in_group
-from keplink_jax.tracklets.table import TrackletTable
+from keplink_jax.tracking.table import TrackletTable
 
 _LADDER = np.geomspace(
     thresholds.NEAREST_GUESS_AU, thresholds.FARTHEST_GUESS_AU, thresholds.GUESS_DISTANCES

@@ -29,7 +29,7 @@ from keplink_jax.orbits.thresholds import MOST_REJECTED
 from keplink_jax.runtime.groups import Ragged, ranges
 from keplink_jax.runtime.lists import fetch, in_batches, row_for_row, send
 from keplink_jax.runtime.steps import Step
-from keplink_jax.tracklets.table import TrackletTable
+from keplink_jax.tracking.table import TrackletTable
 
 Detail = TypeVar("Detail", "Path", Joints)
 # Detections are padded to this many slots, times a power of 4: each size is one more compilation.

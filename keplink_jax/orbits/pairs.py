@@ -17,7 +17,7 @@ from keplink_jax.orbits.thresholds import FLOAT32_CHI2
 from keplink_jax.runtime.lists import fetch, in_batches, send
 from keplink_jax.runtime.rows import Rows
 from keplink_jax.runtime.steps import Step
-from keplink_jax.tracklets.table import TrackletTable
+from keplink_jax.tracking.table import TrackletTable
 
 _NO_ORBITS = Step(pair_lists.no_orbits)
 _CONICS = Step(pair_lists.solve_conics, static=("kind", "precision"), donated=("found",))

@@ -23,7 +23,7 @@ from keplink_jax.orbits.two_body import Starts, fit_two_body
 from keplink_jax.runtime.groups import best_in_group
 from keplink_jax.runtime.rows import Rows
 from keplink_jax.runtime.tiles import Tiled, looked_up
-from keplink_jax.tracklets.table import TrackletTable
+from keplink_jax.tracking.table import TrackletTable
 
 _SOLVERS = {
     "bracket": Tiled(all_roots, lanes=512, static={"method": "bracket"}),

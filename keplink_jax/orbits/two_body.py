@@ -13,7 +13,7 @@ from keplink_jax.kernels.stages.seeds import ConicFit
 from keplink_jax.runtime.lists import fetch, row_for_row, send
 from keplink_jax.runtime.rows import Rows
 from keplink_jax.runtime.steps import Step
-from keplink_jax.tracklets.table import TrackletTable
+from keplink_jax.tracking.table import TrackletTable
 
 # Among fewer tracklets than this every fit is padded to all the slots, so that one compilation
 # serves. Among more, the padding would cost more time than two further ones.

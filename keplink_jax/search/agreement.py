@@ -16,7 +16,7 @@ from keplink_jax.runtime.steps import Step
 from keplink_jax.search.seeds import NO_LIMIT, Seeds, fit_seeds, members_of, usual_gates
 from keplink_jax.search.short_arcs import ShortArcs
 from keplink_jax.search.thresholds import ORBITS_PER_ANCHOR, PROPOSALS_PER_ANCHOR
-from keplink_jax.tracklets.table import TrackletTable
+from keplink_jax.tracking.table import TrackletTable
 
 _JOIN = Step(join_pairs)
 _AGREEING_SHARE = 0.02  # of the ways to take two orbits of an anchor; a guess, to size the batches

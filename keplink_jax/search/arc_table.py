@@ -16,7 +16,7 @@ from keplink_jax.kernels.stages.seeds import EAST_RATE, INVERSE_DISTANCE, NORTH_
 from keplink_jax.kernels.stages.turns import GAUSS, LAST, NEXT, Arcs
 from keplink_jax.orbits.two_body import Starts, fit_two_body
 from keplink_jax.search.short_arcs import ShortArcs
-from keplink_jax.tracklets.table import TrackletTable, pack_attributables
+from keplink_jax.tracking.table import TrackletTable, pack_attributables
 
 _UNKNOWNS = [INVERSE_DISTANCE, RADIAL_RATE, EAST_RATE, NORTH_RATE]
 _OPEN, _SKY = slice(0, 2), slice(2, 4)  # among those

@@ -25,7 +25,7 @@ from keplink_jax.runtime.steps import Step
 from keplink_jax.search import thresholds
 from keplink_jax.search.seeds import Seeds, fit_seeds, usual_gates
 from keplink_jax.search.sky_index import index_visits
-from keplink_jax.tracklets.table import TrackletTable
+from keplink_jax.tracking.table import TrackletTable
 
 Result = TypeVar("Result")
 _FORECAST, _SCORE = Step(offers.forecast_hits), Step(offers.score_hits)

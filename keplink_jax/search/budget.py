@@ -10,7 +10,7 @@ from keplink_jax.search import thresholds
 from keplink_jax.search.pair_choice import long_partners
 from keplink_jax.search.settings import Settings
 from keplink_jax.search.short_arcs import worth_indexing
-from keplink_jax.tracklets.table import TrackletTable
+from keplink_jax.tracking.table import TrackletTable
 
 # A plan is made before the arcs are known. It takes one tracklet in so many to begin one.
 _TRACKLETS_PER_ARC = 12

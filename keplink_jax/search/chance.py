@@ -18,7 +18,7 @@ from keplink_jax.runtime.groups import Ragged
 from keplink_jax.search import thresholds
 from keplink_jax.search.conflicts import WEAK, Settled
 from keplink_jax.search.linkage import Linkage
-from keplink_jax.tracklets.table import TrackletTable
+from keplink_jax.tracking.table import TrackletTable
 
 _ONE_LOOK = FitPlan(rounds=(1,), tolerance=np.inf)  # each linkage is at its best fit already
 

@@ -20,7 +20,7 @@ from keplink_jax.search.linkage import Proposal
 from keplink_jax.search.monitor import Monitor
 from keplink_jax.search.progress import Progress, packed, unpacked
 from keplink_jax.search.settings import Settings
-from keplink_jax.tracklets.table import TrackletTable
+from keplink_jax.tracking.table import TrackletTable
 
 VERSION = 2  # version 1 is from before the index, and has no arcs
 # Saves are this many seconds apart at least, and take at most this share of the run.

@@ -11,7 +11,7 @@ from keplink_jax.runtime.groups import Ragged
 from keplink_jax.search.linkage import Linkage, fit_linkages, is_confirmable
 from keplink_jax.search.pruning import prune
 from keplink_jax.search.thresholds import CLEAR_LEAD_ODDS, CONFIRM_NIGHTS
-from keplink_jax.tracklets.table import TrackletTable
+from keplink_jax.tracking.table import TrackletTable
 
 # Why a linkage is only a candidate. Users read these in the column `note`.
 CONFLICT = "shares a tracklet with another linkage"

@@ -9,7 +9,7 @@ from keplink_jax.runtime.messages import warn
 from keplink_jax.search.budget import Budget
 from keplink_jax.search.cost import expected_cost
 from keplink_jax.search.monitor import Monitor
-from keplink_jax.tracklets.table import TrackletTable
+from keplink_jax.tracking.table import TrackletTable
 
 _UNITS = ((86_400, "days"), (3600, "h"), (60, "min"))
 _READING = "reading"

@@ -15,9 +15,9 @@ from keplink_jax.kernels.constants import DAY_S
 from keplink_jax.kernels.dynamics.state import POSITION, VELOCITY
 from keplink_jax.kernels.numerics.sphere import sky_basis
 from keplink_jax.search.linkage import Proposal
-from keplink_jax.tracklets.assembly import assemble
-from keplink_jax.tracklets.grouping import SAME_PLACE
-from keplink_jax.tracklets.table import TrackletTable
+from keplink_jax.tracking.assembly import assemble
+from keplink_jax.tracking.grouping import SAME_PLACE
+from keplink_jax.tracking.table import TrackletTable
 
 _NAME = "the earlier run's residuals"
 

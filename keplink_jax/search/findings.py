@@ -21,7 +21,7 @@ from keplink_jax.search.progress import Progress, packed, unpacked
 from keplink_jax.search.pruning import prune
 from keplink_jax.search.seeds import Seeds
 from keplink_jax.search.short_arcs import ShortArcs
-from keplink_jax.tracklets.table import TrackletTable
+from keplink_jax.tracking.table import TrackletTable
 
 
 class Findings:

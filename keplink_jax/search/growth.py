@@ -13,7 +13,7 @@ from keplink_jax.runtime.groups import Ragged
 from keplink_jax.search import thresholds
 from keplink_jax.search.attribution import Forecaster
 from keplink_jax.search.linkage import Linkage, Misfit, fit_linkages
-from keplink_jax.tracklets.table import TrackletTable
+from keplink_jax.tracking.table import TrackletTable
 
 
 class _Offer(NamedTuple):

@@ -14,7 +14,7 @@ from keplink_jax.kernels.status import Status
 from keplink_jax.orbits.n_body import FitBatch, FitPlan, fit_groups, orbits_at_anchors
 from keplink_jax.orbits.thresholds import IMPROBABLE, MOST_REJECTED
 from keplink_jax.search.thresholds import CHI2_SLACK, CONFIRM_NIGHTS, CONFIRM_ODDS
-from keplink_jax.tracklets.table import TrackletTable
+from keplink_jax.tracking.table import TrackletTable
 
 
 class Proposal(NamedTuple):

@@ -17,7 +17,7 @@ from keplink_jax.runtime.steps import Step
 from keplink_jax.runtime.tables import resident
 from keplink_jax.search.settings import Settings
 from keplink_jax.search.sky_index import index_nights
-from keplink_jax.tracklets.table import TrackletTable
+from keplink_jax.tracking.table import TrackletTable
 
 _SMOOTH, _LONG = Step(pair_choice.smooth_pairs), Step(pair_choice.long_pairs)
 _NIGHT_SLACK_DAYS = 2  # a night's number can be off its epochs by a day, depending on the longitude

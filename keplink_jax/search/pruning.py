@@ -6,7 +6,7 @@ import numpy as np
 
 from keplink_jax.search.linkage import Linkage, fit_linkages
 from keplink_jax.search.thresholds import CONFIRM_NIGHTS, CONFIRM_ODDS, MEMBER_BEFORE_GAP_ODDS
-from keplink_jax.tracklets.table import TrackletTable
+from keplink_jax.tracking.table import TrackletTable
 
 
 def _stronger_part(linkage: Linkage) -> Sequence[int]:

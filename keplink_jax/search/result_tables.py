@@ -17,7 +17,7 @@ from keplink_jax.orbits.description import describe_arcs, describe_orbits
 from keplink_jax.orbits.final import FinalOrbits
 from keplink_jax.runtime.groups import Ragged
 from keplink_jax.search.conflicts import THREE_NIGHTS, Settled
-from keplink_jax.tracklets.table import TrackletTable
+from keplink_jax.tracking.table import TrackletTable
 
 
 class ResultTables(NamedTuple):

@@ -20,7 +20,7 @@ from keplink_jax.runtime.lists import Unfetched, fetch
 from keplink_jax.runtime.rows import Rows
 from keplink_jax.runtime.steps import Step
 from keplink_jax.search import thresholds
-from keplink_jax.tracklets.table import TrackletTable
+from keplink_jax.tracking.table import TrackletTable
 
 SEED_ITERATIONS = 6  # a seed starts from an orbit that all but one of its members fit already
 NO_LIMIT = 1 << 30

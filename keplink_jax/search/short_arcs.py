@@ -28,7 +28,7 @@ from keplink_jax.search.thresholds import (
     NEARBY_DAYS,
     SETTLED_ARC_DAYS,
 )
-from keplink_jax.tracklets.table import TrackletTable
+from keplink_jax.tracking.table import TrackletTable
 
 _SLOTS = range(3)
 

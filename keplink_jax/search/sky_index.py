@@ -13,7 +13,7 @@ from keplink_jax.kernels.stages.sky import SkyGroups, SkyPoints
 from keplink_jax.runtime.groups import group_numbers, run_starts
 from keplink_jax.runtime.tables import resident
 from keplink_jax.search.thresholds import WORST_RATE_SIGMA
-from keplink_jax.tracklets.table import TrackletTable
+from keplink_jax.tracking.table import TrackletTable
 
 
 class _Grouped:

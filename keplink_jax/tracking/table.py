@@ -21,7 +21,7 @@ from keplink_jax.kernels.thresholds import SEASON_DAYS
 from keplink_jax.runtime.groups import factorize
 from keplink_jax.runtime.tables import on_every_device, resident
 from keplink_jax.runtime.tiles import Tiled
-from keplink_jax.tracklets.attributables import fit_attributables
+from keplink_jax.tracking.attributables import fit_attributables
 
 _PACK_ROWS = Tiled(pack_rows, lanes=1024)
 _NO_RATE = 0.5  # rad/day of error; a single detection has twice this, and any real rate far less

@@ -11,7 +11,7 @@ from keplink_jax.astrometry.stations import Station
 from keplink_jax.astrometry.weights import weigh
 from keplink_jax.errors import InputError
 from keplink_jax.runtime.groups import run_starts
-from keplink_jax.tracklets.grouping import group_tracklets, tracklet_names
+from keplink_jax.tracking.grouping import group_tracklets, tracklet_names
 
 
 def assemble(records: Records, stations: Mapping[str, Station], ledger: Ledger) -> Observations:
