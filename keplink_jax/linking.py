@@ -21,6 +21,7 @@ from keplink_jax.runtime.bars import progress_bars
 from keplink_jax.runtime.cache import enable_cache
 from keplink_jax.runtime.messages import announcing_compilation
 from keplink_jax.runtime.processes import check_in, own_share, stopping_together
+from keplink_jax.runtime.steps import small_job
 from keplink_jax.runtime.traffic import describe_traffic, traffic_so_far
 from keplink_jax.search.budget import plan_budget
 from keplink_jax.search.chance import discounted, expected_false
@@ -36,6 +37,8 @@ from keplink_jax.search.result_tables import result_tables
 from keplink_jax.search.settings import Settings
 from keplink_jax.search.sweep import run_sweeps
 from keplink_jax.tracking.table import TrackletTable
+
+_SMALL_SEARCH = 1000  # tracklets, below which compiling and loading kernels is most of a run
 
 
 def link(
@@ -119,6 +122,19 @@ def run_search(
 
     With `so_far`, the result is what the checkpoint holds: nothing is searched or saved.
     """
+    with small_job(len(observations.tracklets) < _SMALL_SEARCH):
+        return _run(observations, settings, monitor, earlier, checkpoint, overwrite, so_far)
+
+
+def _run(
+    observations: Observations,
+    settings: Settings,
+    monitor: Monitor,
+    earlier: LinkResult | None,
+    checkpoint: Path | None,
+    overwrite: bool,
+    so_far: bool,
+) -> LinkResult:
     traffic = traffic_so_far()
     with monitor.timing("attributables"):
         if earlier is not None:

@@ -27,6 +27,7 @@ from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
 
 from keplink_jax import kernels
+from keplink_jax.kernels.numerics.fusion import heeding_stored
 from keplink_jax.runtime.devices import device_number, on_accelerator
 from keplink_jax.runtime.hardware import describe_processor
 
@@ -41,6 +42,7 @@ class Kernel(NamedTuple):
 
     function: Callable[..., PyTree]
     static: Mapping[str, str | int]
+    tuned: bool = True  # or else quick to compile; see `steps.small_job`
 
     @property
     def name(self) -> str:
@@ -99,7 +101,7 @@ def trace_key(kernel: Kernel, example: Mapping[str, PyTree]) -> str | None:
     settings = {name: value for name, value in jax.config.values.items() if "cache" not in name}
     del settings["jax_default_device"]  # one trace serves every device
     dependencies = (
-        (_SOURCES, kernel.name, sorted(kernel.static.items())),
+        (_SOURCES, kernel.name, sorted(kernel.static.items()), kernel.tuned),
         (structure, [(leaf.shape, leaf.dtype) for leaf in leaves]),
         (jax.__version__, jaxlib.version.__version__, np.__version__),
         (jax.default_backend(), jax.devices()[0].device_kind, sorted(settings.items())),
@@ -117,7 +119,8 @@ def _trace(kernel: Kernel, example: Mapping[str, PyTree]) -> _Trace:
         layouts.append(layout)
         return values
 
-    program = export.export(jax.jit(flat))(*leaves).serialize()
+    with heeding_stored(kernel.tuned):
+        program = export.export(jax.jit(flat))(*leaves).serialize()
     return _Trace(program, results=layouts.pop())
 
 
@@ -191,7 +194,8 @@ def traced_once(
     example = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), example)
     if _folder is None or (key := trace_key(kernel, example)) is None:
         jitted = jax.jit(partial(kernel.function, **kernel.static), donate_argnames=tuple(donated))
-        return _compiled(jitted.lower(**example))
+        with heeding_stored(kernel.tuned):
+            return _compiled(jitted.lower(**example))
     path = _folder / f"{kernel.function.__name__}-{key}.traced"
     if on_accelerator():
         lowered, results = _lowered(kernel, example, donated, path)

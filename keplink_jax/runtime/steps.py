@@ -1,6 +1,7 @@
 """Calling a kernel whose results stay on the device, and fetching what is wanted of them."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from threading import Lock
 from typing import Generic, TypeVar
@@ -12,11 +13,24 @@ from jaxtyping import PyTree
 from keplink_jax.kernels.numerics.arrays import AnyArray, Tree
 from keplink_jax.runtime import traffic
 from keplink_jax.runtime.cache import Kernel, traced_once
-from keplink_jax.runtime.devices import device_number, on_device
+from keplink_jax.runtime.devices import device_number, on_accelerator, on_device
 from keplink_jax.runtime.hardware import warn_of_idle_accelerator
 from keplink_jax.runtime.messages import compiling
 
 Result = TypeVar("Result")
+_small_jobs: set[object] = set()  # under way; every worker must know of them
+
+
+@contextmanager
+def small_job(is_small: bool = True) -> Iterator[None]:
+    """Within this a CPU's kernels are slower, but quicker to compile and to load."""
+    job = object()
+    if is_small and not on_accelerator():
+        _small_jobs.add(job)
+    try:
+        yield
+    finally:
+        _small_jobs.discard(job)
 
 
 @dataclass(frozen=True)
@@ -51,13 +65,14 @@ class Step(Generic[Result]):
         self._lock = Lock()
 
     def __call__(self, **arguments: PyTree) -> Result:
-        kernel = Kernel(self._function, {name: arguments.pop(name) for name in self._static})
+        static = {name: arguments.pop(name) for name in self._static}
+        kernel = Kernel(self._function, static, tuned=not _small_jobs)
         leaves, structure = jax.tree.flatten(arguments)
         leaves = [_as_argument(leaf) for leaf in leaves]
         sent = sum(leaf.nbytes for leaf in leaves if isinstance(leaf, np.ndarray))
         traffic.count(calls=1, bytes_moved=sent)
         shapes = [(leaf.shape, leaf.dtype) for leaf in leaves]
-        key = (device_number(), *kernel.static.values(), structure, *shapes)
+        key = (device_number(), kernel.tuned, *static.values(), structure, *shapes)
         with on_device(device_number()):
             return self._run(key, kernel, jax.tree.unflatten(structure, leaves))
 

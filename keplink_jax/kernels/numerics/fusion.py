@@ -1,6 +1,8 @@
 """Hints to XLA's CPU compiler. They change no value."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import TypeVar
 
 import jax
@@ -13,10 +15,16 @@ from jax.interpreters import ad, batching, mlir
 from keplink_jax.kernels.numerics.arrays import Tree
 
 Result = TypeVar("Result")
+_heeded = ContextVar("stored", default=True)
 
 
 def _through_branch(x: Array) -> Array:
     return jax.lax.cond(jax.lax.optimization_barrier(True), lambda y: y, jnp.zeros_like, x)
+
+
+def _lower_for_cpu(context: mlir.LoweringRuleContext, x: mlir.ir.Value) -> Sequence[mlir.ir.Value]:
+    branch = mlir.lower_fun(_through_branch, multiple_results=False)
+    return branch(context, x) if _heeded.get() else [x]
 
 
 # A primitive of its own is an identity to vmap and to derivatives, and is lowered by platform.
@@ -26,9 +34,7 @@ _stored.def_abstract_eval(lambda x: x)
 ad.deflinear2(_stored, lambda cotangent, _: [cotangent])
 batching.defvectorized(_stored)
 mlir.register_lowering(_stored, lambda _, x: [x])
-mlir.register_lowering(
-    _stored, mlir.lower_fun(_through_branch, multiple_results=False), platform="cpu"
-)
+mlir.register_lowering(_stored, _lower_for_cpu, platform="cpu")
 
 
 def stored(tree: Tree) -> Tree:
@@ -39,6 +45,16 @@ def stored(tree: Tree) -> Tree:
     that: on a CPU it is dropped before fusion.
     """
     return jax.tree.map(lambda x: _stored.bind(x) if isinstance(x, jax.core.Tracer) else x, tree)
+
+
+@contextmanager
+def heeding_stored(heeded: bool) -> Iterator[None]:
+    """For what is lowered within this. Without `stored`, kernels compile a quarter faster."""
+    token = _heeded.set(heeded)
+    try:
+        yield
+    finally:
+        _heeded.reset(token)
 
 
 def as_one_kernel(function: Callable[[Tree], Result]) -> Callable[[Tree], Result]:
