@@ -7,6 +7,7 @@ from keplink_jax import paper
 from keplink_jax.astrometry.observations import Observations
 from keplink_jax.astrometry.solar_system import planets
 from keplink_jax.errors import InputError
+from keplink_jax.grouping import tracklets
 from keplink_jax.io.results.link_result import LinkResult, read_result
 from keplink_jax.kernels.dynamics.detections import Detections
 from keplink_jax.kernels.dynamics.elements import from_elements, to_elements
@@ -60,4 +61,5 @@ __all__ = [
     "score",
     "simulate",
     "to_elements",
+    "tracklets",
 ]

@@ -10,33 +10,28 @@ from pathlib import Path
 import jax
 
 from keplink_jax.astrometry.observations import Observations, details_of
-from keplink_jax.errors import InputError
 from keplink_jax.io.observations.recognise import Input
 from keplink_jax.io.results.link_result import LinkResult, read_result
 from keplink_jax.io.source import FilePath
 from keplink_jax.io.tabular.versions import FORMAT_VERSION
-from keplink_jax.orbits.final import final_orbits
-from keplink_jax.reading import as_observations
+from keplink_jax.reading import as_observations, ungrouped_if_lone
 from keplink_jax.runtime.bars import progress_bars
 from keplink_jax.runtime.cache import enable_cache
 from keplink_jax.runtime.messages import announcing_compilation
-from keplink_jax.runtime.processes import check_in, own_share, stopping_together
+from keplink_jax.runtime.processes import stopping_together
 from keplink_jax.runtime.steps import small_job
 from keplink_jax.runtime.traffic import describe_traffic, traffic_so_far
-from keplink_jax.search.budget import plan_budget
-from keplink_jax.search.chance import discounted, expected_false
-from keplink_jax.search.checkpoint import Checkpoint, describe_run
+from keplink_jax.search.chance import expected_false
+from keplink_jax.search.conclusion import conclude
 from keplink_jax.search.conflicts import Settled
 from keplink_jax.search.cost import expected_cost
 from keplink_jax.search.display import Display
-from keplink_jax.search.earlier_run import earlier_proposals, with_earlier_detections
-from keplink_jax.search.findings import Findings
+from keplink_jax.search.earlier_run import with_earlier_detections
 from keplink_jax.search.monitor import REFITTED, STAGES, Monitor
-from keplink_jax.search.progress import Progress
 from keplink_jax.search.result_tables import result_tables
+from keplink_jax.search.rounds import Request, Searched, search
 from keplink_jax.search.settings import Settings
-from keplink_jax.search.sweep import run_sweeps
-from keplink_jax.tracking.table import TrackletTable
+from keplink_jax.tracking.thresholds import DEFAULT_MAX_RATE_DEG_DAY
 
 _SMALL_SEARCH = 1000  # tracklets, below which compiling and loading kernels is most of a run
 
@@ -53,10 +48,13 @@ def link(
     effort: float = 1.0,
     exhaustive: bool = False,
     progress: bool = True,
+    ungrouped: bool = False,
+    max_rate_deg_day: float = DEFAULT_MAX_RATE_DEG_DAY,
 ) -> LinkResult:
-    """Find which tracklets are one object, and fit its orbit.
+    """Find which detections are one object, and fit its orbit.
 
-    Compiled kernels are kept in the same cache as the command's.
+    Detections without tracklet names are first grouped, as `tracklets` does. Compiled kernels are
+    kept in the same cache as the command's.
 
     Args:
         observations: From `read_observations`, or anything that it reads: a path, a table, or a
@@ -70,9 +68,11 @@ def link(
             are slow at float64.
         checkpoint: A file to save progress in, and to resume from if it exists.
         effort: Multiplies the budget of pairs over long gaps. If it does not cover them all, an
-            index chooses the likeliest.
+            index chooses the likeliest. It also multiplies the chance pairs that forming allows.
         exhaustive: Solve every pair, however many there are.
         progress: Show the plan and the progress on stderr, as the command does.
+        ungrouped: Form tracklets although the detections have names.
+        max_rate_deg_day: Of the tracklets that are formed.
 
     Returns:
         Tables with one row for each linkage, member and detection. Their columns' names give the
@@ -89,9 +89,10 @@ def link(
         float32_screen=float32_screen,
         effort=effort,
         exhaustive=exhaustive,
+        max_rate_deg_day=max_rate_deg_day,
     )
     enable_cache()
-    observations = as_observations(observations)
+    observations = as_observations(observations, ungrouped=ungrouped)
     earlier = orbits if orbits is None or isinstance(orbits, LinkResult) else read_result(orbits)
     with ExitStack() as shown:
         monitor = Monitor()
@@ -118,68 +119,29 @@ def run_search(
     overwrite: bool = False,
     so_far: bool = False,
 ) -> LinkResult:
-    """With `overwrite`, a checkpoint that does not apply is replaced rather than refused.
-
-    With `so_far`, the result is what the checkpoint holds: nothing is searched or saved.
-    """
-    with small_job(len(observations.tracklets) < _SMALL_SEARCH):
-        return _run(observations, settings, monitor, earlier, checkpoint, overwrite, so_far)
-
-
-def _run(
-    observations: Observations,
-    settings: Settings,
-    monitor: Monitor,
-    earlier: LinkResult | None,
-    checkpoint: Path | None,
-    overwrite: bool,
-    so_far: bool,
-) -> LinkResult:
+    """The last two are as in `Request`."""
     traffic = traffic_so_far()
-    with monitor.timing("attributables"):
-        if earlier is not None:
-            observations = with_earlier_detections(observations, earlier)
-        tracklets = TrackletTable(observations)
-    proposals = [] if earlier is None else earlier_proposals(tracklets, earlier)
-    budget = plan_budget(tracklets, settings)
-    saved = Checkpoint(checkpoint, describe_run(tracklets, settings, proposals), monitor)
-    try:
-        resumed = saved.load(indexed=budget.indexed)
-    except InputError:
-        if so_far or not overwrite:
-            raise
-        resumed = None
-    if not so_far:
-        monitor.plan(tracklets, budget=budget, resumed=resumed is not None)
-
-    settled = []
-    if tracklets.has_rate.sum() > 2:
-        progress = resumed or Progress()
-        findings = Findings(tracklets, progress=progress, monitor=monitor, indexed=budget.indexed)
-        try:
-            check_in()
-            if resumed is None:
-                with findings.pooled():
-                    monitor.counts[REFITTED] += findings.adopt(own_share(proposals))
-            if not so_far:
-                run_sweeps(findings, settings=settings, budget=budget, save=saved.offer)
-            settled = findings.settled()
-        except (KeyboardInterrupt, InputError):
-            saved.flush()
-            raise
-    with monitor.timing("final orbits"):
-        settled = discounted(tracklets, settled) if budget.crowded else settled
-        orbits = final_orbits(tracklets, [item.linkage for item in settled])
-        tables = result_tables(tracklets, settled, orbits)
-    counts = _counts(observations, settled, monitor, earlier)
-    cost = expected_cost(len(tracklets), budget)
+    if earlier is not None:
+        observations = with_earlier_detections(observations, earlier)
+    else:
+        observations = ungrouped_if_lone(observations)
+    request = Request(
+        observations=observations,
+        settings=settings,
+        monitor=monitor,
+        earlier=earlier,
+        checkpoint=checkpoint,
+        overwrite=overwrite,
+        so_far=so_far,
+    )
+    with small_job(len(observations.tracklets) < _SMALL_SEARCH):
+        searched = search(request)
+        conclusion = conclude(observations, searched, monitor)
+        with monitor.timing("final orbits"):
+            tables = result_tables(conclusion, searched.tracklets.stated)
     record = _describe_setup(observations, settings) | {
-        "finished": not so_far,
-        "pairs_over_long_gaps": {"all": budget.long_pairs, "chosen_by_index": budget.indexed},
-        "expected_false_linkages": round(min(expected_false(settled), counts["confirmed"]), 1),
-        "counts": counts,
+        **_describe_outcome(request, searched, conclusion.settled),
         "device": describe_traffic(since=traffic),
-        "estimate": {"seconds": round(cost.seconds), "peak_gb": round(cost.peak_bytes / 1e9, 1)},
         "seconds": {stage: round(seconds, 3) for stage, seconds in monitor.seconds.items()},
     }
     return LinkResult(**tables._asdict(), record=record, _skipped=tuple(observations.skipped))
@@ -200,15 +162,37 @@ def _describe_setup(observations: Observations, settings: Settings) -> dict[str,
     }
 
 
-def _counts(
-    observations: Observations,
-    settled: Sequence[Settled],
-    monitor: Monitor,
-    earlier: LinkResult | None,
-) -> dict[str, int]:
-    counts = {"observations": len(observations), "tracklets": len(observations.tracklets)}
-    if earlier is not None:
-        counts |= {"earlier linkages": len(earlier.linkages), REFITTED: monitor.counts[REFITTED]}
-    counts |= {stage: monitor.counts[stage] for stage in STAGES}
+def _describe_outcome(
+    request: Request, searched: Searched, settled: Sequence[Settled]
+) -> dict[str, object]:
+    budget, account = searched.budget, searched.grouped.account
+    counts = _counts(request, len(searched.grouped.observations.tracklets), settled)
+    cost = expected_cost(searched.tracklets, budget, account)
+    return {
+        "finished": not request.so_far,
+        "forming": account and account._asdict(),
+        "station_errors": {
+            code: {
+                "sigma_arcsec": errors.independent,
+                "shared_arcsec": errors.shared,
+                "learned_from": "linkages" if code in searched.learned else "tracklets",
+            }
+            for code, errors in searched.errors.items()
+        },
+        "pairs_over_long_gaps": {"all": budget.long_pairs, "chosen_by_index": budget.indexed},
+        "expected_false_linkages": round(min(expected_false(settled), counts["confirmed"]), 1),
+        "counts": counts,
+        "estimate": {"seconds": round(cost.seconds), "peak_gb": round(cost.peak_bytes / 1e9, 1)},
+    }
+
+
+def _counts(request: Request, tracklets: int, settled: Sequence[Settled]) -> dict[str, int]:
+    counts, passed = (
+        {"observations": len(request.observations), "tracklets": tracklets},
+        request.monitor.counts,
+    )
+    if request.earlier is not None:
+        counts |= {"earlier linkages": len(request.earlier.linkages), REFITTED: passed[REFITTED]}
+    counts |= {stage: passed[stage] for stage in STAGES}
     confirmed = sum(not item.note for item in settled)
     return counts | {"confirmed": confirmed, "candidates": len(settled) - confirmed}

@@ -4,16 +4,19 @@ from collections.abc import Mapping, Sequence
 from os import PathLike
 from typing import cast
 
-from keplink_jax.astrometry.observations import Observations
+import numpy as np
+
+from keplink_jax.astrometry.observations import Observations, details_of
 from keplink_jax.astrometry.records import Ledger
 from keplink_jax.astrometry.stations import mpc_stations
-from keplink_jax.errors import InputError
+from keplink_jax.errors import InputError, column_option
+from keplink_jax.io.observations import recognise
 from keplink_jax.io.observations.options import ReadOptions
 from keplink_jax.io.observations.recognise import Input, read_records
 from keplink_jax.io.source import FilePath
 from keplink_jax.io.stations import read_stations
 from keplink_jax.kernels.gronchi.attributable import Attributable
-from keplink_jax.tracking.assembly import assemble
+from keplink_jax.tracking.assembly import assemble, reassembled
 from keplink_jax.tracking.attributables import fit_attributables
 
 
@@ -27,6 +30,7 @@ def read_observations(
     station: str | None = None,
     stations: FilePath | Sequence[FilePath] | None = None,
     skip_bad: bool = False,
+    ungrouped: bool = False,
 ) -> Observations:
     """Read astrometry and group it into tracklets.
 
@@ -41,9 +45,11 @@ def read_observations(
         station: The observatory code of a table without such a column.
         stations: Station files that add places, sigmas or clock offsets.
         skip_bad: List unusable lines in `Observations.skipped`, and go on.
+        ungrouped: Ignore the names of tracklets and objects, so that `link` forms its own.
 
     Returns:
-        One row for each detection, in radians, au and MJD (TT).
+        One row for each detection, in radians, au and MJD (TT). One without a name stands as a
+        tracklet of its own, named "".
 
     Raises:
         InputError: Names the file, the line and the cause.
@@ -63,6 +69,7 @@ def read_observations(
         date_order=date_order,
         encoding=encoding,
         station=station,
+        ungrouped=ungrouped,
     )
     sites = mpc_stations()
     for path in [stations] if isinstance(stations, str | PathLike) else stations or ():
@@ -73,9 +80,35 @@ def read_observations(
     return assemble(records, sites, ledger)
 
 
-def as_observations(given: Observations | Input | Sequence[Input]) -> Observations:
+def as_observations(
+    given: Observations | Input | Sequence[Input], *, ungrouped: bool = False
+) -> Observations:
     """For jobs that take either observations, or whatever `read_observations` takes."""
-    return given if isinstance(given, Observations) else read_observations(given)
+    if not isinstance(given, Observations):
+        return read_observations(given, ungrouped=ungrouped)
+    return (
+        reassembled(given, recognise.ungrouped(details_of(given).records)) if ungrouped else given
+    )
+
+
+def ungrouped_if_lone(observations: Observations) -> Observations:
+    """Names that no two detections share are those of detections, and group nothing."""
+    details = details_of(observations)
+    only_names = details.size.max() == 1 and not details.records.unnamed.all()
+    ready_made = only_names and any(own is not None for own in details.records.ready_covariance)
+    return as_observations(observations, ungrouped=bool(only_names and not ready_made))
+
+
+def require_tracklets(observations: Observations) -> Observations:
+    """For jobs that do not form them."""
+    details = details_of(observations)
+    if len(unnamed := np.flatnonzero(details.records.unnamed)):
+        raise InputError(
+            f"{details.sources[details.records.source[unnamed[0]]].name}: these detections have no "
+            "tracklet names. `keplink link` and `keplink tracklets` form tracklets; or name their "
+            f"column with {column_option('tracklet', 'HEADER')}"
+        )
+    return observations
 
 
 def attributables(
@@ -99,4 +132,4 @@ def attributables(
     """
     if degree not in (None, 1, 2):
         raise InputError(f"degree must be 1, 2 or None, not {degree!r}")
-    return fit_attributables(as_observations(observations), degree)
+    return fit_attributables(require_tracklets(as_observations(observations)), degree)

@@ -50,6 +50,15 @@ def figure(request):
 
 
 @pytest.fixture
+def read(tmp_path):
+    def read(content, **options):
+        (tmp_path / "input").write_bytes(content.encode() if isinstance(content, str) else content)
+        return kl.read_observations(tmp_path / "input", **options)
+
+    return read
+
+
+@pytest.fixture
 def keplink(capsys):
     """Runs the command, checks its exit code, and returns what it printed."""
 

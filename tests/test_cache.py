@@ -71,6 +71,7 @@ def test_the_key_follows_the_function_its_arguments_and_the_settings():
         trace_key(kernel, example),
         trace_key(kernel._replace(function=kl.link2), example),
         trace_key(kernel._replace(static={"method": "bracket"}), example),
+        trace_key(kernel._replace(tuned=False), example),
         trace_key(kernel, {"atts": np.zeros(4)}),
         trace_key(kernel, {"atts": np.zeros(3, np.float32)}),
         trace_key(kernel, {"other": np.zeros(3)}),

@@ -225,7 +225,7 @@ def test_a_checkpoint_from_before_the_index_keeps_its_linkages(name, tmp_path, m
     path = Path(shutil.copy(STORED / name / "checkpoint.npz", tmp_path))
     # With no search, whatever is in the result came from the checkpoint.
     with monkeypatch.context() as patch:
-        patch.setattr("keplink_jax.linking.run_sweeps", lambda *_, **__: None)
+        patch.setattr("keplink_jax.search.rounds.run_sweeps", lambda *_, **__: None)
         kept = kl.link(STORED / name / "observations.csv", checkpoint=path, effort=1e-7)
     assert kept.record["pairs_over_long_gaps"]["chosen_by_index"]
     assert groups(kept) and groups(kept) <= groups(kl.read_result(STORED / name))
@@ -246,19 +246,24 @@ def test_a_larger_crowd_asks_more_of_a_linkage_across_seasons(survey, small_budg
     monkeypatch.setattr(thresholds, "EVERY_PAIR_UP_TO", 0)
     seen = []
     monkeypatch.setattr(
-        "keplink_jax.linking.discounted", lambda *given: seen.append(given) or discounted(*given)
+        "keplink_jax.search.conclusion.discounted",
+        lambda *given: seen.append(given) or discounted(*given),
     )
     confirmed = len(groups(kl.link(survey.observations, exhaustive=True)))
-    ((tracklets, settled),) = seen
+    ((tracklets, settled, searched),) = seen
     assert confirmed == sum(not item.note for item in settled) > 30
     monkeypatch.setattr(thresholds, "UNDISCOUNTED_TRACKLETS", 1e-100)
-    for item in discounted(tracklets, settled):
+    for item in discounted(tracklets, settled, searched):
         assert np.diff(tracklets.epoch[list(item.linkage.members)]).max() <= 100
 
 
 def test_a_large_survey_does_not_raise_the_bar_for_a_small_ones_linkages(monkeypatch):
     station = np.repeat([0, 1, 2], [1_000_000, 60_000, 40_000])
-    tracklets = SimpleNamespace(station=station, has_rate=np.ones(len(station), bool))
+    tracklets = SimpleNamespace(
+        stated=SimpleNamespace(station=np.array(["F51", "G96", "703"], object)),
+        first_row=station,
+        has_rate=np.ones(len(station), bool),
+    )
     large, middling, small = np.searchsorted(station, range(3))
     monkeypatch.setattr(
         chance, "_odds_against_seasons", lambda _, linkages: np.full(len(linkages), 4.0)
@@ -267,7 +272,7 @@ def test_a_large_survey_does_not_raise_the_bar_for_a_small_ones_linkages(monkeyp
         Settled(SimpleNamespace(members=members), note=WEAK, log_odds=4.0)
         for members in [(small, large), (small, middling)]
     ]
-    own, mixed = discounted(tracklets, settled)
+    own, mixed = discounted(tracklets, settled, tracklets)
     assert (own.linkage, own.note, mixed.note) == (settled[1].linkage, "", WEAK)
     # Among its own 100,000 it has 11 times fewer rivals, and no discount.
     assert own.log_odds == pytest.approx(4 + math.log(11))

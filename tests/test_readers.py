@@ -2,8 +2,6 @@
 
 import gzip
 import io
-import json
-import re
 import sys
 
 import numpy as np
@@ -14,40 +12,21 @@ import pytest
 from astropy import units
 from astropy.table import QTable, Table
 from astropy.time import Time
-from oracle import ARCSEC, read_csv, separation
+from oracle import ARCSEC
+from samples import (
+    ADES,
+    CSV,
+    OBS80,
+    PSV,
+    SPACECRAFT,
+    STATION_FILES,
+    TEXTS,
+    assert_is_the_sample,
+)
 
 import keplink_jax as kl
-from keplink_jax.io import source
 from keplink_jax.io.observations.designations import read_designation
 
-OBS80 = """\
-     ab12345  C2021 03 14.41250023 59 58.800-00 12 36.00         21.4 wV     F51
-     ab12345  C2021 03 14.43750023 59 59.400-00 12 37.80         21.4 wV     F51
-     ab12345  C2021 03 14.46250000 00 00.000-00 12 39.60         21.4 wV     F51
-"""
-CSV = """\
-tracklet,mjd_utc,ra_deg,dec_deg,station
-ab12345,59287.4125,359.995,-0.21,F51
-ab12345,59287.4375,359.9975,-0.2105,F51
-ab12345,59287.4625,0.0,-0.211,F51
-"""
-ADES = """\
-trkSub,mode,stn,obsTime,ra,dec
-ab12345,CCD,F51,2021-03-14T09:54:00Z,359.995,-0.21
-ab12345,CCD,F51,2021-03-14T10:30:00.000Z,359.9975,-0.2105
-ab12345,CCD,F51,2021-03-14T11:06:00.0Z,0.0,-0.211
-"""
-PSV = "# version=2022\n# observatory\n! name Haleakalá\n" + ADES.replace(",", " | ")
-_ELEMENTS = [
-    "".join(f"<{k}>{v}</{k}>" for k, v in row.items())
-    for row in pd.read_csv(io.StringIO(ADES)).to_dict("records")
-]
-XML = (
-    '<ades version="2022">\n'
-    + "".join(f"<optical>{fields}</optical>\n" for fields in _ELEMENTS)
-    + "</ades>\n"
-)
-TEXTS = {"obs80": OBS80, "csv": CSV, "ades csv": ADES, "psv": PSV, "xml": XML}
 SAVED = {
     "plain": str.encode,
     "bom": lambda text: text.encode("utf-8-sig"),
@@ -76,28 +55,6 @@ RETYPED = {
     "time zone": ADES.replace("09:54:00Z", "11:54:00+02:00"),
     "julian date": CSV.replace("mjd", "JD").replace("59287.4", "2459287.9"),
 }
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read(content, **options):
-        (tmp_path / "input").write_bytes(content.encode() if isinstance(content, str) else content)
-        return kl.read_observations(tmp_path / "input", **options)
-
-    return read
-
-
-def assert_is_the_sample(obs):
-    att = kl.attributables(obs)
-    assert obs.tracklets.tolist() == ["ab12345"]
-    assert obs.station.tolist() == ["F51"] * 3
-    np.testing.assert_allclose(
-        np.degrees(att.angles[0]), [359.9975, -0.2105, 0.1, -0.02], rtol=0, atol=2e-8
-    )
-    assert att.epoch[0] == pytest.approx(59287.4375 + 69.184 / 86400, abs=1e-9)
-    assert np.sqrt(att.covariance[0, 3, 3]) / ARCSEC == pytest.approx(
-        0.12 / 0.025 / np.sqrt(2), rel=1e-5
-    )
 
 
 @pytest.mark.parametrize("saved", SAVED)
@@ -156,6 +113,46 @@ def test_rubin_columns_are_tai_and_degrees(read):
     np.testing.assert_allclose(np.degrees(obs.sigma[0]), [1e-5, 2e-5])
 
 
+def test_ztf_alerts_are_timed_at_the_middle_of_their_exposure():
+    frame = pd.read_csv(io.StringIO(CSV))
+    keys = [1339135290315015001 + k for k in range(3)]  # beyond a float's digits
+    alerts = {
+        "objectId": ["ZTF21aaaaaaa", "ZTF21aaaaaab", "ZTF21aaaaaac"],
+        "candid": keys,
+        "jd": frame.mjd_utc + 2400000.5 - 15 / 86400,
+        "ra": frame.ra_deg,
+        "dec": frame.dec_deg,
+        "magpsf": [19.1, 19.6, 19.2],
+        "fid": [2, 1, 2],
+    }
+    for prefix in ("", "i:", "candidate."):
+        table = {prefix + name: column for name, column in alerts.items()}
+        found = kl.tracklets(table).to_pydict()
+        assert found["detection_id"] == list(map(str, keys))
+        assert (len(set(found["tracklet"])), set(found["station"])) == (1, {"I41"})
+        assert (found["mag"], found["band"]) == ([19.1, 19.6, 19.2], ["r", "g", "r"])
+        np.testing.assert_allclose(found["mjd_utc"], frame.mjd_utc, rtol=0, atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        "fieldMJD_TAI,fieldRA_deg,RA_deg,Dec_deg,astrometricSigma_deg,optFilter,trailedSourceMag",
+        "FieldMJD_TAI,fieldRA,AstRA(deg),AstDec(deg),AstrometricSigma(deg),optFilter,PSFMag",
+    ],
+    ids=["new", "old"],
+)
+def test_sorchas_output_needs_no_option(read, header):
+    rows = [f"S1,60000.{k}1,10,1{k}.5,-3,1e-5,i,22.5" for k in (2, 3)]
+    obs = read("\n".join([f"ObjID,{header}", *rows]))
+    assert (obs.tracklets.tolist(), set(obs.station)) == (["S1"], {"X05"})
+    np.testing.assert_allclose(np.degrees(obs.ra), [12.5, 13.5])
+    np.testing.assert_allclose(obs.sigma, 0.036 * ARCSEC)
+    assert obs.mjd_tt[0] == pytest.approx(60000.21 + 32.184 / 86400, abs=1e-9)
+    found = kl.tracklets(obs).to_pydict()
+    assert (found["mag"], found["band"]) == ([22.5] * 2, ["i"] * 2)
+
+
 def test_options_settle_what_the_file_leaves_open(read):
     text = CSV.replace("tracklet,mjd_utc,ra_deg,dec_deg,station", "id,mjd,alpha,delta").replace(
         ",F51", ""
@@ -167,94 +164,6 @@ def test_options_settle_what_the_file_leaves_open(read):
         0
     ] == pytest.approx(30)
     assert read(CSV.replace("ab1", "é").encode("cp1252"), encoding="cp1252").tracklets[0] == "é2345"
-
-
-SPACECRAFT = """\
-     ab12346  S2021 03 14.50000 10 11 12.13 +14 15 16.1                L     C51
-     ab12346  s2021 03 14.50000 1 + 5000.1234 - 4500.5000 +  900.2500        C51
-"""
-REFUSED = [
-    (CSV.replace("mjd_utc", "mjd"), "line 1.*time_scale="),
-    (
-        CSV.replace("station", "station,sigma").replace("F51", "F51,0.1"),
-        "line 1.*unit.*columns={'sigma_arcsec': 'sigma'}",
-    ),
-    (ADES.replace("2021-03-14T", "01/02/2021 "), "date_order="),
-    (ADES.replace("T10:30:00.000Z", ""), "line 3.*not a date with a time"),
-    (ADES.replace("03-14T10", "02-30T10"), "line 3.*not a date"),
-    (CSV.replace("tracklet", "flux"), "no tracklet names"),
-    (CSV.replace(",station", "").replace(",F51", ""), "station="),
-    (CSV.replace("-0.211,F51", "-0.211,QQ9"), "line 4.*unknown station 'QQ9'"),
-    (CSV.replace("F51", "C51"), "line 2.*spacecraft"),
-    (CSV.replace("59287.4375", "2459287.4"), "line 3.*outside the ephemeris"),
-    (CSV.replace("-0.2105", "-91"), "line 3.*declination"),
-    (CSV.replace("359.995", "35x.995"), "line 2.*not a number"),
-    (CSV.replace("359.995", "359,995"), "line 2.*6 fields"),
-    (CSV.replace("ab12345", '"ab12345', 1), "line 2.*quote"),
-    (CSV.replace("dec_deg", "ra_deg"), "more than one column"),
-    (CSV.replace("ab1", "é").encode("cp1252"), "line 2.*encoding="),
-    (OBS80.replace("23 59 59.4", "23 61 59.4"), "line 2.*right ascension"),
-    (OBS80[:-10], "line 3.*80"),
-    (SPACECRAFT[:81], "line 1.*position line is missing"),
-    (SPACECRAFT + SPACECRAFT[81:], "line 3.*does not match"),
-    (XML[:-20], "line 4.*malformed"),
-    ('<!DOCTYPE ades [<!ENTITY a "F51">]>\n' + XML.replace("F51", "&a;"), "line 1.*entity"),
-    (
-        '<!DOCTYPE ades [<!ENTITY a SYSTEM "absent.txt">]>\n' + XML.replace("F51", "&a;"),
-        "line 1.*entity",
-    ),
-    ("", "empty"),
-    (CSV.split("\n")[0], "no usable observations"),
-    (gzip.compress(CSV.encode())[:-12], "cannot be read"),
-    (gzip.compress(CSV.encode() + b"x" * 10**7), "line 5.*longer than"),
-    (b"PAR1 and then nothing", "Parquet"),
-]
-
-
-@pytest.mark.parametrize(("content", "message"), REFUSED, ids=[message for _, message in REFUSED])
-def test_bad_or_ambiguous_input_names_its_place_and_cause(read, content, message):
-    with pytest.raises(kl.InputError, match=f"input.*{message}") as raised:
-        read(content)
-    assert not re.search("--[a-z]", str(raised.value))
-
-
-@pytest.mark.parametrize(
-    ("content", "flag"),
-    [
-        (CSV.replace("mjd_utc", "mjd"), "--time-scale"),
-        (
-            CSV.replace("station", "station,sigma").replace("F51", "F51,0.1"),
-            "--column sigma_arcsec=sigma",
-        ),
-        (ADES.replace("2021-03-14T", "01/02/2021 "), "--date-order"),
-        (CSV.replace(",station", "").replace(",F51", ""), "--station, or --column station=HEADER"),
-        (CSV.replace("ab1", "é"), "--encoding"),
-        (CSV.replace("F51", "QQ9"), "--stations"),
-        (CSV.replace("359.995", "x"), "--skip-bad"),
-    ],
-    ids=lambda value: value if value.startswith("--") else "",
-)
-def test_a_command_names_its_flags_instead(keplink, tmp_path, content, flag):
-    (tmp_path / "input").write_bytes(content.encode("cp1252"))
-    assert flag in keplink("attributables", tmp_path / "input", code=2).err
-
-
-def test_limits_hold_inside_a_gzip(read, monkeypatch):
-    with pytest.raises(kl.InputError, match="30,000,000 lines"):
-        read(gzip.compress(b"\n" * 31_000_000, 1))
-    monkeypatch.setattr(source, "MAX_BYTES", 1000)
-    with pytest.raises(kl.InputError, match="larger than the limit"):
-        read(gzip.compress(CSV.encode() * 100))
-
-
-def test_skip_bad_lists_the_lines_beside_the_results(keplink, tmp_path):
-    (tmp_path / "in.obs").write_text(OBS80 + OBS80[:81].replace("F51", "QQ9") + "stray words\n")
-    assert "in.obs, line 4" in keplink("attributables", tmp_path / "in.obs", code=2).err
-    keplink("attributables", tmp_path / "in.obs", "--skip-bad", "--out", tmp_path / "out.csv")
-    skipped = read_csv(tmp_path / "out.skipped.csv")
-    assert [(row["line"], row["text"][-3:]) for row in skipped] == [("4", "QQ9"), ("5", "rds")]
-    assert "unknown station" in skipped[0]["reason"]
-    assert read_csv(tmp_path / "out.csv")[0]["n_observations"] == "3"
 
 
 def test_two_line_records_and_their_ades_twins(read):
@@ -307,57 +216,6 @@ def test_packed_designations(packed):
     assert read_designation(packed.ljust(12))[1] == PACKED[packed]
 
 
-def test_grouping_by_name_station_and_local_night(read):
-    rows = [
-        "a,59287.95,10,0,J95",
-        "a,59288.05,10.02,0,J95",
-        "a,59288.05,10.02,0,J95",
-        "a,59288.95,10.2,0,J95",
-    ]
-    rows += [
-        "a,59288.3,10.1,0,24",
-        *(f"b,59287.4{k},{20 + k % 2 * 40}.00{k},0,F51" for k in range(5)),
-    ]
-    rows += [
-        "c,59287.40,20,0,F51",
-        "c,59287.41,20.001,0,F51",
-        "c,59287.42,90,0,F51",
-        "c,59287.43,90.001,0,F51",
-    ]
-    obs = read("tracklet,mjd_utc,ra,dec,stn\n" + "\n".join(rows))
-    sizes = dict(zip(obs.tracklets, np.bincount(obs.tracklet).tolist(), strict=True))
-    assert sizes == {
-        "a_J95_20210314": 2,
-        "a_J95_20210315": 1,
-        "a_024_20210314": 1,
-        "b": 3,
-        "b_2": 2,
-        "c": 2,
-        "c_2": 2,
-    }
-    assert sorted(obs.notes.values()) == [1, 1, 2, 2]
-    keyed = read(
-        "trkSub,trkID,mjd_utc,ra,dec,stn\na,k1,59287.40,1,0,F51\na,k2,59287.41,2,0,F51\nb,k1,59287.42,1,0,F51\n"
-    )
-    assert dict(zip(keyed.tracklets, np.bincount(keyed.tracklet).tolist(), strict=True)) == {
-        "k1": 2,
-        "k2": 1,
-    }
-
-
-def test_the_same_detections_in_two_files_count_once(tmp_path):
-    for name in ("obs80", "psv"):
-        (tmp_path / name).write_text(TEXTS[name], "utf-8")
-    assert_is_the_sample(kl.read_observations([tmp_path / "obs80", tmp_path / "psv"]))
-
-
-STATION_FILES = [
-    "station,longitude_deg,rho_cos_phi,rho_sin_phi\nQQ9,203.74409,0.936241,0.351543\n",
-    "Code  Long.   cos      sin    Name\nQQ9 203.744090.936241+0.351543A private dome\n",
-    json.dumps({"QQ9": {"Longitude": 203.74409, "cos": 0.936241, "sin": 0.351543}}),
-]
-
-
 @pytest.mark.parametrize("listing", STATION_FILES, ids=["csv", "mpc", "json"])
 def test_own_stations_sigmas_and_clocks(read, tmp_path, listing):
     (tmp_path / "places").write_text(listing)
@@ -368,50 +226,3 @@ def test_own_stations_sigmas_and_clocks(read, tmp_path, listing):
     )
     np.testing.assert_allclose(obs.observer_position, earlier.observer_position, rtol=0, atol=1e-12)
     np.testing.assert_allclose(obs.sigma, 0.7 * ARCSEC)
-
-
-def test_every_real_file_reads(data):
-    survey = {
-        "ra_deg": "AstRA(deg)",
-        "dec_deg": "AstDec(deg)",
-        "sigma_deg": "AstrometricSigma(deg)",
-    }
-    # Lines that hold an optical position, counted in the files with grep.
-    counts = {
-        "1862.obs": 1390,
-        "1862.psv": 1391,
-        "2023MQ5.psv": 2,
-        "319.psv": 4,
-        "319.xml": 4,
-        "3I_ATLAS_ades.csv": 48,
-    }
-    counts |= {
-        "ades_sample.xml": 3,
-        "j4767_wise_excerpt.txt": 12,
-        "newy6_tiny.txt": 395,
-        "obs80_two_line_records.txt": 3,
-    }
-    counts |= {
-        "obs_v2022.xml": 4,
-        "test.itf": 668,
-        "test.mpc": 42,
-        "test_TenObjects01a.csv": 123,
-        "trksub_sub.xml": 3,
-    }
-    for name, count in counts.items():
-        obs = kl.read_observations(
-            data / "formats" / name, columns=survey if "TenObjects" in name else None
-        )
-        assert len(obs) + obs.notes.get("duplicated observations dropped", 0) == count, name
-        assert np.isfinite(kl.attributables(obs).covariance).all(), name
-
-
-def test_apollo_in_two_formats(data):
-    old, new = (kl.read_observations(data / "formats" / f"1862.{kind}") for kind in ("obs", "psv"))
-    apart = np.abs(old.mjd_tt[:, None] - new.mjd_tt) * 86_400
-    angle = np.where(
-        apart < 0.01, separation(old.ra[:, None], old.dec[:, None], new.ra, new.dec), np.inf
-    )
-    twin = angle.argmin(axis=1)
-    assert angle.min(axis=1).max() < 1e-3
-    assert np.abs(old.observer_position - new.observer_position[twin]).max() < 1e-9

@@ -10,7 +10,7 @@ from keplink_jax.kernels.thresholds import ACCEPT_CHI2
 
 # The least share of true ones kept, and the greatest of false ones: close to docs/figures.md.
 LIMITS = {
-    "pairs": {"panstarrs": (0.985, 0.016), "all": (0.975, 0.028)},
+    "pairs": {"panstarrs": (0.99, 0.016), "all": (0.988, 0.028)},
     "triplets": {"panstarrs": (0.98, 0.001), "all": (0.978, 0.001)},
 }
 # Objects missed, objects not whole, and impure linkages, as measured.

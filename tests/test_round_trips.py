@@ -10,7 +10,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from lxml import etree
 from oracle import separation
-from test_readers import OBS80, SPACECRAFT, STATION_FILES, TEXTS
+from samples import OBS80, SPACECRAFT, STATION_FILES, TEXTS
 
 import keplink_jax as kl
 from keplink_jax.astrometry.observations import details_of

@@ -7,6 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pytest
 from oracle import ARCSEC, groups
+from sky import observer_at
 
 import keplink_jax as kl
 from keplink_jax.search.linkage import Proposal, fit_linkages
@@ -15,12 +16,6 @@ from keplink_jax.tracking.table import TrackletTable
 
 MEETING = 60_000.4  # when two objects can be made to share a tracklet
 SEASONS = MEETING + np.array([-470.0, -440.0, 430.0, 480.0])
-
-
-def observer_at(mjd):
-    zero = np.zeros(len(mjd))
-    table = {"tracklet": np.arange(len(mjd)), "mjd_tt": mjd, "ra": zero, "dec": zero}
-    return kl.read_observations(table, station="F51").observer_position
 
 
 def orbit_through(rho, north_arcsec=0.0):
@@ -94,7 +89,7 @@ def test_a_lone_tracklet_among_lookalikes_could_be_chance_or_is_pruned(close_nig
 def fitted(nights, extra_log_density=0.0):
     orbit = orbit_through(1.7)
     tracklets = TrackletTable(kl.read_observations(seen("a", orbit, nights)))
-    tracklets.log_density = tracklets.log_density + extra_log_density
+    tracklets.chance.moving[:] += extra_log_density
     state = np.asarray(kl.propagate(orbit, tracklets.epoch[0])[0])
     (linkage,) = fit_linkages(tracklets, [Proposal(range(len(nights)), 0, state)])
     return tracklets, linkage

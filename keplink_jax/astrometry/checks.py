@@ -21,7 +21,11 @@ def check_records(records: Records, stations: Mapping[str, Station], ledger: Led
     def refuse(bad: np.ndarray, reason: Callable[[int], str]) -> None:
         good[:] &= ledger.screen(bad, r.line, reason)
 
-    refuse((r.name == "") & (r.track_id == ""), lambda _: "no tracklet name or designation")
+    unnamed = r.unnamed
+    refuse(
+        unnamed & ~unnamed.all(),
+        lambda _: f"no tracklet name or designation; {Option.UNGROUPED} ignores all the names",
+    )
     refuse(
         ~((r.ra_deg >= 0) & (r.ra_deg <= 360)),
         lambda i: f"right ascension {r.ra_deg[i]} is not in 0 to 360 degrees",

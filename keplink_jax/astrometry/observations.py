@@ -5,13 +5,14 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int, Shaped
+from jaxtyping import Bool, Float, Int, Shaped
 
 from keplink_jax.astrometry.records import Records, Skipped, Source
 from keplink_jax.astrometry.stations import Station
-from keplink_jax.astrometry.weights import LEAST_SHARED_SIGMA, LEAST_SIGMA
+from keplink_jax.astrometry.weights import LEAST_SHARED_SIGMA, LEAST_SIGMA, StationErrors
+from keplink_jax.kernels.constants import ARCSEC
 from keplink_jax.kernels.dynamics.detections import Detections
-from keplink_jax.runtime.groups import ranges
+from keplink_jax.runtime.groups import Ragged, factorize, ranges
 
 
 class Details(NamedTuple):
@@ -20,6 +21,11 @@ class Details(NamedTuple):
     records: Records  # each row as it was read
     correlation: Float[np.ndarray, "rows"]  # of its two errors
     shared_sigma: Float[np.ndarray, "rows"]  # rad; common to its tracklet
+    by_default: Bool[np.ndarray, "rows"]  # its errors are its station's, and may be learned
+    learned: Bool[np.ndarray, "rows"]  # they have been, and so need no floors
+    # Its first row as read. Tracklets that compete for a detection each have a copy of it.
+    detection: Int[np.ndarray, "rows"]
+    loose: Bool[np.ndarray, "rows"]  # linking decides which tracklet it is of
     first_row: Int[np.ndarray, "tracklets"]
     size: Int[np.ndarray, "tracklets"]  # in rows
     night: Int[np.ndarray, "tracklets"]  # the MJD of its evening
@@ -28,6 +34,9 @@ class Details(NamedTuple):
 
     def rows_of(self, tracklets: np.ndarray) -> np.ndarray:
         return ranges(self.first_row[tracklets], self.size[tracklets])
+
+
+_BY_ROW = Details._fields[: Details._fields.index("first_row")]
 
 
 @dataclass(frozen=True)
@@ -66,7 +75,8 @@ class Observations:
         return len(self.tracklet)
 
     def __repr__(self) -> str:
-        return f"Observations({len(self)} detections in {len(self.tracklets)} tracklets)"
+        named = np.count_nonzero(self.tracklets != "")
+        return f"Observations({len(self)} detections in {named} tracklets)"
 
     @property
     def station(self) -> Shaped[np.ndarray, "n"]:
@@ -92,11 +102,49 @@ def detections_at(observations: Observations, rows: Int[np.ndarray, "... k"]) ->
     )
 
 
-def with_error_floors(observations: Observations) -> Observations:
-    details = details_of(observations)
-    shared_sigma = np.maximum(details.shared_sigma, LEAST_SHARED_SIGMA)
+def regrouped(observations: Observations, groups: Ragged, names: np.ndarray) -> Observations:
+    """Other tracklets of the same detections. Each group lists its rows in order of time."""
+    details, rows = details_of(observations), groups.values
     return replace(
         observations,
-        sigma=np.maximum(observations.sigma, LEAST_SIGMA),
+        tracklets=names,
+        tracklet=groups.owner,
+        mjd_tt=observations.mjd_tt[rows],
+        ra=observations.ra[rows],
+        dec=observations.dec[rows],
+        observer_position=observations.observer_position[rows],
+        sigma=observations.sigma[rows],
+        _details=details._replace(
+            **{name: getattr(details, name)[rows] for name in _BY_ROW},
+            first_row=groups.first,
+            size=groups.length,
+            night=details.night[observations.tracklet[rows[groups.first]]],
+        ),
+    )
+
+
+def with_station_errors(
+    observations: Observations, errors: Mapping[str, StationErrors]
+) -> Observations:
+    """In place of those stations' defaults."""
+    details, (codes, which) = details_of(observations), factorize(observations.station)
+    unknown = StationErrors(np.nan, np.nan)
+    own, shared = ARCSEC * np.array([errors.get(code, unknown) for code in codes])[which].T
+    new = details.by_default & np.isfinite(own)
+    return replace(
+        observations,
+        sigma=np.where(new[:, None], own[:, None], observations.sigma),
+        _details=details._replace(
+            shared_sigma=np.where(new, shared, details.shared_sigma), learned=details.learned | new
+        ),
+    )
+
+
+def with_error_floors(observations: Observations) -> Observations:
+    details = details_of(observations)
+    shared_sigma = np.maximum(details.shared_sigma, LEAST_SHARED_SIGMA * ~details.learned)
+    return replace(
+        observations,
+        sigma=np.maximum(observations.sigma, LEAST_SIGMA * ~details.learned[:, None]),
         _details=details._replace(shared_sigma=shared_sigma),
     )

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from typing import NamedTuple, Self
 
@@ -30,6 +30,7 @@ class Records(Rows):
     name: np.ndarray  # the observer's name for the tracklet
     track_id: np.ndarray  # a globally unique tracklet key
     designation: np.ndarray  # the object's, unpacked
+    detection_id: np.ndarray  # the survey's own, kept exactly
     station: np.ndarray
     mjd_utc: np.ndarray
     mjd_tt: np.ndarray
@@ -52,7 +53,8 @@ class Records(Rows):
     def of(cls, line: np.ndarray | Sequence[int], source: int, **given: np.ndarray) -> Self:
         """The columns that are not `given` are filled as absent."""
         count = len(line)
-        texts = ("name", "track_id", "designation", "station", "band", "mode", "catalog")
+        names = ("name", "track_id", "designation", "detection_id")
+        texts = (*names, "station", "band", "mode", "catalog")
         absent = {**dict.fromkeys(texts, ""), "ready_covariance": None}
         columns: dict[str, np.ndarray] = {
             "line": np.asarray(line, np.int64),
@@ -66,6 +68,14 @@ class Records(Rows):
                 np.full(count, absent[name], object) if name in absent else np.full(count, np.nan)
             )
         return cls(**columns)
+
+    @property
+    def unnamed(self) -> np.ndarray:
+        return np.asarray((self.name == "") & (self.track_id == ""))
+
+    def without_names(self) -> Self:
+        none = np.full(len(self), "", object)
+        return replace(self, name=none, track_id=none, designation=none)
 
 
 class Source(NamedTuple):

@@ -42,12 +42,19 @@ def _barycentric(chain: _Chain, mjd_tt: Float[np.ndarray, "n"]) -> Float[np.ndar
 
 def sun_state(mjd_tt: Float[np.ndarray, "n"]) -> Float[np.ndarray, "n 6"]:
     """Barycentric ICRF, in au and au/day."""
-    return _barycentric(_SUN, mjd_tt)
+    distinct, which = np.unique(mjd_tt, return_inverse=True)  # a survey has few exposures
+    return _barycentric(_SUN, distinct)[which]
 
 
 def earth_state(mjd_tt: Float[np.ndarray, "n"]) -> Float[np.ndarray, "n 6"]:
     """Heliocentric ICRF, in au and au/day."""
     return _barycentric(_EARTH, mjd_tt) - sun_state(mjd_tt)
+
+
+def earth_velocity(mjd_tt: Float[np.ndarray, "n"]) -> Float[np.ndarray, "n 3"]:
+    """At the nearest hundredth of a day, which is within 3 m/s and fast for millions."""
+    nodes, which = np.unique(np.round(mjd_tt, 2), return_inverse=True)
+    return earth_state(nodes)[which, VELOCITY]
 
 
 def earth_position(mjd_tt: Float[np.ndarray, "n"]) -> Float[np.ndarray, "n 3"]:

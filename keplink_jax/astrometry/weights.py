@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from keplink_jax.astrometry.records import Records
 from keplink_jax.astrometry.stations import Station
@@ -16,7 +16,7 @@ from keplink_jax.runtime.groups import factorize
 LEAST_SIGMA, LEAST_SHARED_SIGMA = 0.05 * ARCSEC, 0.08 * ARCSEC
 
 
-class _Default(NamedTuple):
+class StationErrors(NamedTuple):
     """In arcsec. Rates feel only the first."""
 
     independent: float
@@ -24,16 +24,16 @@ class _Default(NamedTuple):
 
 
 _BY_STATION = {
-    **dict.fromkeys(("F51", "F52", "568", "T09", "T12", "T14", "W84"), _Default(0.12, 0.08)),
-    "X05": _Default(0.07, 0.03),
-    "I41": _Default(0.15, 0.10),
-    **dict.fromkeys(("645", "673", "H01", "H21", "V00"), _Default(0.25, 0.15)),
-    "G96": _Default(0.30, 0.15),
-    **dict.fromkeys(("691", "291"), _Default(0.35, 0.20)),
-    "703": _Default(0.60, 0.30),
-    **dict.fromkeys(("704", "699", "608", "C51"), _Default(0.80, 0.40)),
+    **dict.fromkeys(("F51", "F52", "568", "T09", "T12", "T14", "W84"), StationErrors(0.12, 0.08)),
+    "X05": StationErrors(0.07, 0.03),
+    "I41": StationErrors(0.15, 0.10),
+    **dict.fromkeys(("645", "673", "H01", "H21", "V00"), StationErrors(0.25, 0.15)),
+    "G96": StationErrors(0.30, 0.15),
+    **dict.fromkeys(("691", "291"), StationErrors(0.35, 0.20)),
+    "703": StationErrors(0.60, 0.30),
+    **dict.fromkeys(("704", "699", "608", "C51"), StationErrors(0.80, 0.40)),
 }
-_ANY_OTHER = _Default(0.50, 0.30)
+_ANY_OTHER = StationErrors(0.50, 0.30)
 _COARSE_ARCSEC = 2.0  # finer rounding is already part of a station's default
 _NOT_DIGITAL = ("PHO", "MIC", "MER", "ENC")
 _MJD_1890, _MJD_1950, _MJD_1990 = 11_368, 33_282, 47_892
@@ -46,6 +46,11 @@ class Weights(NamedTuple):
 
     sigma: Float[np.ndarray, "rows 2"]
     shared_sigma: Float[np.ndarray, "rows"]
+    by_default: Bool[np.ndarray, "rows"]  # nothing is known of its errors but its station
+
+
+def default_errors(station: str) -> StationErrors:
+    return _BY_STATION.get(station, _ANY_OTHER)
 
 
 def _era_floor(mode: np.ndarray, mjd: np.ndarray) -> np.ndarray:
@@ -60,9 +65,10 @@ def _era_floor(mode: np.ndarray, mjd: np.ndarray) -> np.ndarray:
 def weigh(records: Records, stations: Mapping[str, Station]) -> Weights:
     """A row's stated errors come first, then the user's sigma for the station, then the default."""
     codes, which = factorize(records.station)
-    default, shared = np.array([_BY_STATION.get(code, _ANY_OTHER) for code in codes])[which].T
+    default, shared = np.array([default_errors(code) for code in codes])[which].T
     users = np.array([stations.get(code, Station()).sigma_arcsec for code in codes])[which]
-    default = np.maximum(default, _era_floor(records.mode, records.mjd_utc))
+    floor = _era_floor(records.mode, records.mjd_utc)
+    default = np.maximum(default, floor)
     rounding = np.where(records.rounding > _COARSE_ARCSEC, records.rounding, 0.0) / np.sqrt(12)
     unstated = np.hypot(np.where(np.isfinite(users), users, default), rounding)
     stated = np.stack([records.rms_ra, records.rms_dec], axis=-1)
@@ -70,4 +76,5 @@ def weigh(records: Records, stations: Mapping[str, Station]) -> Weights:
     return Weights(
         sigma=np.where(np.isfinite(stated), stated, unstated[:, None]) * ARCSEC,
         shared_sigma=np.where(given, 0.0, shared) * ARCSEC,
+        by_default=~given & np.isnan(stated).all(axis=1) & (floor == 0) & (rounding == 0),
     )

@@ -3,25 +3,42 @@
 from argparse import Namespace
 from collections.abc import Iterable, Sequence
 
+import numpy as np
 import pyarrow as pa
 
-from keplink_jax.astrometry.observations import Observations
+from keplink_jax.astrometry.observations import Observations, details_of
 from keplink_jax.cli.console import print_table
+from keplink_jax.errors import Option
 from keplink_jax.io.files import refuse_overwrite
 from keplink_jax.io.results.link_result import skipped_table
 from keplink_jax.io.tabular.write import write_table
-from keplink_jax.reading import read_observations
+from keplink_jax.reading import read_observations, require_tracklets
 from keplink_jax.runtime.messages import warn
 
 
 def read_input(options: Namespace) -> Observations:
+    """Only a command that has the option --ungrouped takes detections without names."""
     passed_on = ("time_scale", "date_order", "encoding", "station", "stations", "skip_bad")
     observations = read_observations(
         options.files,
         columns=dict(options.column),
+        ungrouped=vars(options).get("ungrouped", False),
         **{name: vars(options)[name] for name in passed_on},
     )
-    warn(f"{len(observations):,} observations in {len(observations.tracklets):,} tracklets")
+    if "ungrouped" not in options:
+        require_tracklets(observations)
+    unnamed = np.count_nonzero(observations.tracklets == "")
+    if named := len(observations.tracklets) - unnamed:
+        warn(f"{len(observations) - unnamed:,} observations in {named:,} tracklets")
+    if unnamed:
+        warn(f"{unnamed:,} detections in no tracklet yet")
+    lone = np.count_nonzero(details_of(observations).size == 1) - unnamed
+    if (
+        "ungrouped" in options
+        and named / 2 < lone < named
+        and not details_of(observations).loose.any()
+    ):
+        warn(f"  most names have one detection; if they name no tracklets, pass {Option.UNGROUPED}")
     for what, count in observations.notes.items():
         warn(f"  {what}: {count:,}")
     if observations.skipped:

@@ -9,7 +9,14 @@ import pyarrow as pa
 from keplink_jax.cli.common import read_input
 from keplink_jax.cli.console import print_table
 from keplink_jax.errors import InputError
-from keplink_jax.io.results.link_result import CHECKPOINT, LinkResult, check_folder, read_result
+from keplink_jax.io.results.link_result import (
+    CHECKPOINT,
+    LIKELY,
+    LinkResult,
+    believed,
+    check_folder,
+    read_result,
+)
 from keplink_jax.io.results.mpc import submitter_header
 from keplink_jax.linking import run_search
 from keplink_jax.runtime.bars import progress_bars
@@ -21,6 +28,7 @@ from keplink_jax.search.settings import Settings
 _SHOWN = (
     "linkage",
     "status",
+    "probability",
     "n_nights",
     "arc_days",
     "rms_arcsec",
@@ -30,6 +38,7 @@ _SHOWN = (
     "tracklets",
 )
 _WRITING = "writing"
+_STATIONS_SHOWN = 8
 
 
 def _join_hosts(options: Namespace) -> None:
@@ -58,6 +67,7 @@ def run(options: Namespace) -> None:
         float32_screen=options.float32,
         effort=options.effort,
         exhaustive=options.exhaustive,
+        max_rate_deg_day=options.max_rate,
     )
     submitter_header(options.submitter, options.email)
     checkpoint = options.out and options.out / CHECKPOINT
@@ -92,10 +102,20 @@ def run(options: Namespace) -> None:
             f"{lost} earlier linkages no longer have a good fit; "
             "their tracklets went back into the search"
         )
+    _report_errors(result)
     if folder is None:
         _print_linkages(result)
     else:
         _print_summary(result, folder, options)
+
+
+def _report_errors(result: LinkResult) -> None:
+    learned = result.record["station_errors"]
+    sigmas = [f"{code} {own['sigma_arcsec']:g}" for code, own in learned.items()]
+    if sigmas:
+        more = len(sigmas) - _STATIONS_SHOWN
+        listed = ", ".join(sigmas[:_STATIONS_SHOWN]) + f" and {more} more in run.json" * (more > 0)
+        warn(f"scatter learned from this run, and used (arcsec): {listed}")
 
 
 def _print_linkages(result: LinkResult) -> None:
@@ -107,7 +127,7 @@ def _print_linkages(result: LinkResult) -> None:
 
 
 def _write(result: LinkResult, folder: Path, options: Namespace) -> None:
-    reading = ("column", "time_scale", "date_order", "encoding", "station", "stations")
+    reading = ("column", "time_scale", "date_order", "encoding", "station", "stations", "ungrouped")
     result.record["reading"] = {name: vars(options)[name] for name in reading}
     result.write(
         folder,
@@ -125,6 +145,8 @@ def _print_summary(result: LinkResult, folder: Path, options: Namespace) -> None
     passing = sum(result.linkages["mpc_acceptable"].to_pylist())
     found = f"{counts['confirmed']} confirmed linkages, {counts['candidates']} candidates"
     print(f"{found}; {passing} meet MPC rules")
+    if likely := believed(result).sum() - counts["confirmed"]:
+        print(f"candidates with a probability of {LIKELY} or more: {likely}")
     if counts["confirmed"]:
         print(
             f"expected to be false among the confirmed: {result.record['expected_false_linkages']}"

@@ -5,8 +5,10 @@ import math
 from pathlib import Path
 
 from keplink_jax.io.observations.options import DATE_ORDERS, TIME_SCALES
+from keplink_jax.io.results.submission import DETECTORS
 from keplink_jax.simulation.populations import POPULATIONS
 from keplink_jax.simulation.schedule import CADENCES
+from keplink_jax.tracking.thresholds import DEFAULT_MAX_RATE_DEG_DAY
 
 
 def _assignment(text: str) -> tuple[str, str]:
@@ -64,6 +66,18 @@ def add_input(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def add_forming(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("forming tracklets").add_argument
+    add("--ungrouped", action="store_true", help="form them although the detections have names")
+    add(
+        "--max-rate",
+        type=float,
+        default=DEFAULT_MAX_RATE_DEG_DAY,
+        metavar="DEG_PER_DAY",
+        help=f"the fastest motion to look for; default: {DEFAULT_MAX_RATE_DEG_DAY:g}",
+    )
+
+
 def add_result(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("result", type=Path, metavar="DIR", help="what `keplink link` wrote")
 
@@ -106,7 +120,7 @@ def add_link_options(parser: argparse.ArgumentParser) -> None:
         type=float,
         default=1.0,
         metavar="X",
-        help="multiply the budget of pairs over long gaps; default: 1",
+        help="multiply the budget of pairs, in a night and over long gaps; default: 1",
     )
     add("--exhaustive", action="store_true", help="solve every pair, however many there are")
     add(
@@ -140,6 +154,16 @@ def add_link_options(parser: argparse.ArgumentParser) -> None:
     )
     add("--processes", type=int, metavar="N", help="how many there are")
     add("--process-id", type=int, metavar="K", help="which this is, from 0")
+
+
+def add_submission_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("the header of a submission").add_argument
+    add("--submitter", default="", metavar="NAME", help='such as "A. Person"')
+    add("--measurer", action="append", default=[], metavar="NAME", help="default: the submitter")
+    add("--telescope", default="", metavar="DESIGN", help="such as Reflector")
+    add("--aperture", type=float, default=0.0, metavar="METRES", help="of the telescope")
+    add("--detector", choices=DETECTORS, default="CCD", help="default: CCD")
+    add("--catalog", default="", metavar="NAME", help="of the stars, if not given, such as Gaia3")
 
 
 def add_survey_options(parser: argparse.ArgumentParser) -> None:
@@ -180,5 +204,7 @@ def add_survey_options(parser: argparse.ArgumentParser) -> None:
         help="added to its times",
     )
     add("--unrelated", type=int, default=0, metavar="N", help="tracklets of objects seen only once")
+    add("--ungrouped", action="store_true", help="write raw detections, with false ones among them")
+    add("--false-share", type=float, metavar="X", help="of those; default: 0.5")
     add("--two-body", action="store_true", help="leave out the planets")
     add("--seed", type=int, default=0, metavar="N", help="default: 0")

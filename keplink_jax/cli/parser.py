@@ -36,12 +36,31 @@ def _add_search(commands: _Commands) -> None:
         commands,
         "link",
         run=link.run,
-        job="find which tracklets are one object, and fit its orbit",
+        job="find which detections are one object, and fit its orbit",
         example="observations.psv --out results",
     )
     options.add_input(parser)
     options.add_output(parser, "DIR")
+    options.add_forming(parser)
     options.add_link_options(parser)
+
+    parser = _command(
+        commands,
+        "tracklets",
+        run=solve.run_tracklets,
+        job="group detections into tracklets, as link does first",
+        example="detections.csv --out tracklets.csv",
+    )
+    options.add_input(parser)
+    options.add_output(parser)
+    options.add_forming(parser)
+    parser.add_argument(
+        "--effort",
+        type=float,
+        default=1.0,
+        metavar="X",
+        help="multiply the budget of pairs in a dense field; default: 1",
+    )
 
 
 def _add_solvers(commands: _Commands) -> None:
@@ -93,20 +112,24 @@ def _add_uses_of_a_result(commands: _Commands) -> None:
         commands,
         "export",
         run=results.run_export,
-        job="a linkage's observations, for another fitter",
+        job="linkages' detections, for another fitter or for the MPC",
         example="results L000001 --format obs80",
     )
     options.add_result(parser)
     parser.add_argument(
-        "linkages", nargs="*", metavar="LINKAGE", help="default: all that are confirmed"
+        "linkages",
+        nargs="*",
+        metavar="LINKAGE",
+        help="default: all that are confirmed; in a submission, likely candidates too",
     )
     parser.add_argument(
         "--format",
-        choices=("psv", "obs80"),
+        choices=("psv", "obs80", "submission"),
         default="psv",
-        help="ADES PSV (the default) or 80-column",
+        help="ADES PSV (the default), 80-column, or ADES with the header that the MPC needs",
     )
     options.add_output(parser, "FILE")
+    options.add_submission_options(parser)
 
     parser = _command(
         commands,
@@ -127,7 +150,10 @@ def _add_uses_of_a_result(commands: _Commands) -> None:
     )
     options.add_result(parser)
     parser.add_argument(
-        "truth", type=Path, metavar="TRUTH", help="with the columns tracklet, object and night"
+        "truth",
+        type=Path,
+        metavar="TRUTH",
+        help="with the columns tracklet or detection_id, object and night",
     )
 
 

@@ -1,4 +1,4 @@
-"""`keplink attributables`, `link2`, `link3` and `fit`: from observations to one table."""
+"""`keplink tracklets`, `attributables`, `link2`, `link3` and `fit`: each gives one table."""
 
 from argparse import Namespace
 from collections.abc import Iterator
@@ -7,6 +7,7 @@ import pyarrow as pa
 
 from keplink_jax.cli.common import check_output, deliver, read_input
 from keplink_jax.fitting import fit_designations
+from keplink_jax.grouping import tracklets
 from keplink_jax.io.lists import read_tracklet_list
 from keplink_jax.io.observations.attributables import attributable_columns
 from keplink_jax.io.results.orbit_columns import ELEMENTS
@@ -17,6 +18,14 @@ from keplink_jax.runtime.messages import warn
 from keplink_jax.solving import Solving
 
 _MANY_GROUPS = 1_000_000  # beyond this, solving them all is seldom what the user wants
+
+
+def run_tracklets(options: Namespace) -> None:
+    check_output(options)
+    observations = read_input(options)
+    table = tracklets(observations, max_rate_deg_day=options.max_rate, effort=options.effort)
+    shown = ("tracklet", "detection_id", "mjd_utc", "ra_deg", "dec_deg", "station")
+    deliver(options, [table], shown=shown, source=observations)
 
 
 def run_attributables(options: Namespace) -> None:

@@ -26,10 +26,13 @@ def run(options: Namespace) -> None:
         unrelated=options.unrelated,
         n_body=not options.two_body,
         seed=options.seed,
+        ungrouped=options.ungrouped,
+        false_share=options.false_share,
     )
     if options.out is None:
         print_table([survey.observations])
         return
     survey.write(options.out, overwrite=options.overwrite)
     observations, truth, _ = (options.out / name for name in FILES)
-    print(f"{len(survey.truth):,} tracklets in {observations}; their objects in {truth}")
+    noun = "tracklets" if "tracklet" in survey.truth.column_names else "detections"
+    print(f"{len(survey.truth):,} {noun} in {observations}; their objects in {truth}")

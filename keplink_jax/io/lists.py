@@ -8,6 +8,7 @@ from keplink_jax.io.source import FilePath
 from keplink_jax.io.tabular.read import read_table
 
 TRUTH_COLUMNS = ("tracklet", "object", "night")
+DETECTION_TRUTH_COLUMNS = ("detection_id", "object", "night")
 _UNKNOWN = "which is no tracklet of the input; `keplink attributables` lists their names"
 
 
@@ -31,10 +32,13 @@ def read_tracklet_list(
 
 
 def read_truth(path: FilePath) -> pa.Table:
-    tables = read_table(path, *TRUTH_COLUMNS)
+    """Of tracklets; or of detections, if it has their keys and no tracklets."""
+    tables = read_table(path, "object", "night")
+    raw = tables[0].find("tracklet") is None and tables[0].find("detection_id") is not None
+    names = DETECTION_TRUTH_COLUMNS if raw else TRUTH_COLUMNS
     columns = {
-        name: np.concatenate([table.text(table.find(name)) for table in tables])
-        for name in TRUTH_COLUMNS
+        name: np.concatenate([table.text(*table.require(name)) for table in tables])
+        for name in names
     }
     tables[-1].ledger.stop_if_bad()
     return pa.table({name: pa.array(cells, pa.string()) for name, cells in columns.items()})

@@ -10,14 +10,14 @@ from scipy.special import chdtri
 
 from keplink_jax.astrometry.observations import Observations, details_of
 from keplink_jax.kernels.constants import ARCSEC
-from keplink_jax.kernels.dynamics.state import Orbit
+from keplink_jax.kernels.dynamics.photometry import dimming
+from keplink_jax.kernels.dynamics.state import POSITION, Orbit
 from keplink_jax.kernels.status import Status
-from keplink_jax.orbits.n_body import FitPlan, Path, fit_groups, orbits_at_anchors
+from keplink_jax.orbits.n_body import ONE_LOOK, FitPlan, Path, fit_groups, orbits_at_anchors
 from keplink_jax.orbits.thresholds import IMPROBABLE
 from keplink_jax.runtime.groups import Ragged, ranges
 from keplink_jax.tracking.table import TrackletTable
 
-_ONE_LOOK = FitPlan(rounds=(1,), tolerance=np.inf)  # to find the state at the middle detection
 _PRECISE = FitPlan(rounds=(2, 8), tolerance=1e-4, most_rejected=1.0)  # to a hundredth of a sigma
 
 
@@ -49,6 +49,7 @@ class FinalOrbits:
         self._first = np.cumsum(self._size) - self._size
         self.rejected = np.concatenate([np.zeros(0, bool), *(item.rejected for item in fitted)])
         self.residuals, self.sigma = np.zeros((2, len(self.rejected), 2))
+        self.dimming = np.zeros(len(self.rejected))  # mag, against H
         self.kept = self._sum(~self.rejected)  # detections of each orbit that are no outliers
         self._freedom = np.maximum(2 * self.kept - 6, 1)
         self._ordinary_chi2 = chdtri(self._freedom, IMPROBABLE)
@@ -86,7 +87,7 @@ class FinalOrbits:
         chosen = [self._fitted[k] for k in which.tolist()]
         groups, rejected = [item.members for item in chosen], [item.rejected for item in chosen]
         middle = Orbit(np.zeros((len(which), 6)), np.zeros(len(which)))
-        for some, seen, fits, path in fit_groups(
+        for some, seen, _, _, fits, path in fit_groups(
             tracklets, groups, guess, plan, Path, observations=observations, rejected=rejected
         ):
             own = which[some]
@@ -99,6 +100,9 @@ class FinalOrbits:
             self._factor[own], self._chi2[own] = fits.factor[good], fits.chi2[good]
             rows = ranges(self._first[own], self._size[own])
             self.residuals[rows], self.sigma[rows] = path.residuals[used], seen.sigma[used]
+            self.dimming[rows] = dimming(
+                path.states[used][:, POSITION], seen.observer_position[used]
+            )
         return middle
 
 
@@ -120,7 +124,7 @@ def final_orbits(
     orbits, everyone = FinalOrbits(fitted), np.arange(len(fitted))
     if not fitted:
         return orbits
-    one_look, precise = (plan._replace(prior_weight=prior_weight) for plan in (_ONE_LOOK, _PRECISE))
+    one_look, precise = (plan._replace(prior_weight=prior_weight) for plan in (ONE_LOOK, _PRECISE))
     at_anchor = orbits_at_anchors(tracklets, fitted)
     middle = orbits.refit(tracklets, everyone, at_anchor, one_look, _Needs.NOTHING)
     orbits.refit(tracklets, everyone, middle, precise, _Needs.CONVERGED)

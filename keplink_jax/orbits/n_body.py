@@ -12,7 +12,7 @@ from keplink_jax.astrometry.observations import Observations, detections_at
 from keplink_jax.kernels.dynamics.detections import Detections
 from keplink_jax.kernels.dynamics.state import POSITION, Orbit
 from keplink_jax.kernels.fits.corrections import Controls, Correction
-from keplink_jax.kernels.fits.evidence import Joints
+from keplink_jax.kernels.fits.evidence import Chance, Joints
 from keplink_jax.kernels.numerics.arrays import AnyArray
 from keplink_jax.kernels.numerics.lanes import row_of
 from keplink_jax.kernels.numerics.lists import Held
@@ -51,6 +51,7 @@ class FitPlan(NamedTuple):
     prior_weight: float = 1.0
 
 
+ONE_LOOK = FitPlan(rounds=(1,), tolerance=np.inf)  # at an orbit that is at its best fit already
 _CARRYING = FitPlan(rounds=(1,), tolerance=0.0, leniency=0.0, prior_weight=0.0)
 
 
@@ -71,7 +72,9 @@ class Path(NamedTuple):
 
 class FitBatch(NamedTuple, Generic[Detail]):
     which: Int[np.ndarray, "lanes"]  # of the groups
-    seen: Detections  # in the order of the members; `tracklet` is the place among them
+    seen: Detections  # in the order of the members; `tracklet` is the place among their sightings
+    member: Int[np.ndarray, "lanes k"]  # each detection's, by its place in the group
+    rows: Int[np.ndarray, "lanes k"]  # of the observations
     fits: Fits
     detail: Detail
 
@@ -118,6 +121,15 @@ def _correct(
     return _CORRECT(planets=tracklets.planets, how=how, rounds=rounds, groups=groups)
 
 
+class _Padded(NamedTuple):
+    """Each is (lanes, slots), and padding repeats the last detection. See `FitBatch`."""
+
+    seen: Detections
+    member: np.ndarray
+    rows: np.ndarray
+    tracklet: np.ndarray
+
+
 class _Groups:
     """Groups of tracklets, end to end."""
 
@@ -139,18 +151,27 @@ class _Groups:
             same = np.flatnonzero(sizes == slots)
             yield slots, same[np.argsort(np.nan_to_num(steps[same]), kind="stable")]
 
-    def padded(
-        self, observations: Observations, which: np.ndarray, slots: int
-    ) -> tuple[Detections, Int[np.ndarray, "lanes slots"]]:
-        """Their detections, of which padding repeats the last; and the tracklet of each."""
+    def padded(self, observations: Observations, which: np.ndarray, slots: int) -> _Padded:
         lengths, totals = self.length[which], self.detections[which]
         members = self.members[ranges(self.first[which], lengths)]
         sizes, slot = self.tracklets.size[members], np.arange(slots)
         flat = (np.cumsum(totals) - totals)[:, None] + np.minimum(slot, totals[:, None] - 1)
-        seen = detections_at(observations, ranges(self.tracklets.first_row[members], sizes)[flat])
-        place = np.repeat(ranges(0 * lengths, lengths), sizes)[flat]
-        seen = seen._replace(used=slot < totals[:, None], tracklet=place)
-        return seen, np.repeat(members, sizes)[flat]
+        rows = ranges(self.tracklets.first_row[members], sizes)[flat]
+        tracklet = np.repeat(members, sizes)[flat]
+        sighting = self.tracklets.sighting[tracklet]
+        place = np.cumsum(np.diff(sighting, axis=1, prepend=sighting[:, :1]) != 0, axis=1)
+        seen = detections_at(observations, rows)._replace(
+            used=slot < totals[:, None], tracklet=place
+        )
+        return _Padded(seen, np.repeat(ranges(0 * lengths, lengths), sizes)[flat], rows, tracklet)
+
+
+def _chance_of(tracklets: TrackletTable, members: Int[np.ndarray, "lanes slots"]) -> Chance:
+    """A detection that was in no tracklet has the mean density of its group's."""
+    moving, lone = (np.asarray(column)[members] for column in tracklets.chance)
+    known = np.isfinite(moving)
+    mean = moving.sum(axis=1, where=known) / np.maximum(known.sum(axis=1), 1)
+    return Chance(np.where(known, moving, mean[:, None]), lone)
 
 
 def fit_groups(
@@ -172,22 +193,24 @@ def fit_groups(
     """
     errors = tracklets.observations if observations is None else observations
     plan, weigh = plan if rejected is None else plan._replace(leniency=0.0), detail is Joints
-    log_density = tracklets.log_density if weigh else np.zeros(len(tracklets))
     everyone = _Groups(tracklets, groups)
+    if weigh:
+        _ = tracklets.chance  # before the workers all want it
 
     def fit(same: np.ndarray, slots: int, some: np.ndarray, scale: int) -> FitBatch:
         which = same[some]
-        seen, owner = everyone.padded(errors, which, slots)
+        seen, member, rows, owner = everyone.padded(errors, which, slots)
+        chance = _chance_of(tracklets, owner) if weigh else Chance(0.0 * owner, 0.0 * owner)
         outliers = np.zeros((len(which), slots), bool)
         if rejected is not None:
             outliers[seen.used] = np.concatenate([rejected[k] for k in which])
         own = Orbit(guess.state[which], guess.epoch[which])
-        sent = send(Group(own, outliers, seen, log_density[owner]), scale * TILES * _lanes(slots))
+        sent = send(Group(own, outliers, seen, chance), scale * TILES * _lanes(slots))
         found = _correct(tracklets, sent, plan, weigh)
         whole, joints = found.rows
         fits = Fits._make(getattr(whole, name) for name in Fits._fields)
         more = joints if weigh else Path(whole.residuals, whole.path)
-        return FitBatch(which, seen, *fetch(found.of((fits, more))))
+        return FitBatch(which, seen, member, rows, *fetch(found.of((fits, more))))
 
     for slots, same in everyone.by_slots(guess):
         lanes = _lanes(slots)
@@ -201,7 +224,7 @@ def carry_on_device(
 
     They are NaN for an orbit that cannot be integrated to them all.
     """
-    seen, _ = _Groups(tracklets, [[0]]).padded(
+    seen, *_ = _Groups(tracklets, [[0]]).padded(
         tracklets.observations, np.zeros(1, int), FEWEST_SLOTS
     )
     unused = row_of(seen, 0)._replace(

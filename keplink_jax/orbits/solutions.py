@@ -1,11 +1,12 @@
 """Every solution for given pairs or triplets of tracklets, with the verdict on each."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
+from scipy.linalg import hadamard
 
 from keplink_jax.kernels.dynamics.light_time import light_time
 from keplink_jax.kernels.dynamics.state import VELOCITY, Orbit
@@ -18,7 +19,12 @@ from keplink_jax.kernels.stages.solutions import AllRoots, all_roots, paper_verd
 from keplink_jax.kernels.status import Status
 from keplink_jax.kernels.thresholds import ACCEPT_CHI2, NEAREST_AU, SHORT_GAP_DAYS
 from keplink_jax.orbits.pairs import chord_orbits
-from keplink_jax.orbits.thresholds import SCAN_CHI2, TRIPLET_PRIOR_WEIGHT
+from keplink_jax.orbits.thresholds import (
+    DISPLACED_CHI2,
+    DISPLACED_SIGMAS,
+    SCAN_CHI2,
+    TRIPLET_PRIOR_WEIGHT,
+)
 from keplink_jax.orbits.two_body import Starts, fit_two_body
 from keplink_jax.runtime.groups import best_in_group
 from keplink_jax.runtime.rows import Rows
@@ -33,6 +39,7 @@ _PAPER_VERDICT = Tiled(paper_verdict, lanes=128)
 _REFINE_PAIRS = Tiled(refine_pairs, lanes=256)
 _TRIPLET_ITERATIONS = 10  # a root of Link3 is a rougher start than two pairs that agree
 _FIRST, _MIDDLE = range(2)
+_DISPLACEMENTS = np.vstack([hadamard(4), -hadamard(4)])  # of a pair's four rates, in all ways alike
 
 
 @dataclass
@@ -152,6 +159,26 @@ def _from_roots(tracklets: TrackletTable, members: np.ndarray, method: str) -> L
     return Listing(rows, status)
 
 
+def _from_displaced_roots(
+    tracklets: TrackletTable, pairs: Int[np.ndarray, "n 2"], method: str
+) -> SolutionRows:
+    """Noise in the rates can take a root far away. Others within their errors bring it back."""
+    atts, found = [tracklets.attributables[end] for end in pairs.T], [SolutionRows.none(2)]
+    sigmas = [np.sqrt(np.diagonal(att.covariance, axis1=1, axis2=2)) for att in atts]
+    for shifts in DISPLACED_SIGMAS * _DISPLACEMENTS.reshape(-1, 2, 2):
+        moved = [
+            replace(att, angles=att.angles + sigma * np.append([0, 0], shift))
+            for att, sigma, shift in zip(atts, sigmas, shifts, strict=True)
+        ]
+        roots = _SOLVERS[method](atts=moved)
+        group, slot = np.nonzero(roots.valid | roots.hopeful)
+        if len(group):
+            root = Root._make(part[group, slot] for part in roots.root)
+            rows = _refine_roots(tracklets, pairs[group], root=root, group=group)
+            found.append(rows[rows.chi2 < DISPLACED_CHI2])
+    return SolutionRows.concatenate(found)
+
+
 def _from_scan(tracklets: TrackletTable, pairs: Int[np.ndarray, "n 2"]) -> SolutionRows:
     gap = np.ptp(tracklets.epoch[pairs], axis=1)
     applies, long = gap > 0, gap > SHORT_GAP_DAYS
@@ -199,7 +226,10 @@ def list_solutions(
     extra = rows[~is_root & np.isin(rows.group, unsolved)]
     if len(unsolved):
         if members.shape[1] == 2:
-            more = _from_scan(tracklets, members[unsolved])
+            pairs = members[unsolved]
+            more = SolutionRows.concatenate(
+                [_from_scan(tracklets, pairs), _from_displaced_roots(tracklets, pairs, method)]
+            )
         else:
             more = _from_pairs(tracklets, members[unsolved], method)
         more.group = unsolved[more.group]

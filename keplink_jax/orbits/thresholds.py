@@ -17,6 +17,10 @@ IMPROBABLE = 1e-3
 # --- `keplink link2` and `link3`
 # A pair orbit this poor (2 dof) is still listed by the scan, to be judged like any other.
 SCAN_CHI2 = 100.0
+# A pair with no orbit is solved again with each rate moved by so many sigmas, one sigma in all.
+DISPLACED_SIGMAS = 0.5
+# 2 dof, loses a quarter. Those are further tries for chance too, whose chi-squares spread evenly.
+DISPLACED_CHI2 = 2.8
 # A user's triplet may be of any kind of object, so the prior is twice as wide as in the search.
 TRIPLET_PRIOR_WEIGHT = 0.5
 

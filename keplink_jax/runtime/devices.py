@@ -4,9 +4,9 @@ import os
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, partial
 from itertools import count
 from typing import TypeVar
 
@@ -108,16 +108,21 @@ def _workers() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(worker_count(), initializer=take_a_device)
 
 
+def _timed(function: Callable[[], Result]) -> Result:
+    start = time.thread_time()
+    try:
+        return function()
+    finally:
+        traffic.count(worker_seconds=time.thread_time() - start)
+
+
+def in_background(function: Callable[[], Result]) -> Future[Result]:
+    """On the next free worker, which the others do without until it is done."""
+    return _workers().submit(_timed, function)
+
+
 def in_parallel(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
     """Each item goes to the next free worker, and so to that worker's device."""
     if getattr(_this_thread, "is_worker", False):
         return [function(item) for item in items]
-
-    def timed(item: Item) -> Result:
-        start = time.thread_time()
-        try:
-            return function(item)
-        finally:
-            traffic.count(worker_seconds=time.thread_time() - start)
-
-    return list(_workers().map(timed, items))
+    return list(_workers().map(_timed, (partial(function, item) for item in items)))

@@ -74,6 +74,14 @@ def best_in_group(group: np.ndarray, cost: np.ndarray, keep: int = 1) -> np.ndar
     return order[np.arange(len(order)) - np.searchsorted(ordered, ordered) < keep]
 
 
+def median_in_groups(group: np.ndarray, values: np.ndarray, groups: int) -> np.ndarray:
+    """NaN for a group without any."""
+    ordered = np.append(values[np.lexsort((values, group))], np.nan)
+    count = np.bincount(group, minlength=groups)
+    middle = np.cumsum(count) - count + np.array([(count - 1) // 2, count // 2])
+    return np.asarray(ordered[np.where(count > 0, middle, -1)].mean(axis=0))
+
+
 def ranges(starts: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """The concatenation of arange(start, start + count)."""
     return np.repeat(starts - np.cumsum(counts) + counts, counts) + np.arange(counts.sum())

@@ -7,7 +7,7 @@ from typing import TypeVar
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from keplink_jax.kernels.dynamics.state import Orbit
 from keplink_jax.kernels.numerics.lists import Held
@@ -62,8 +62,8 @@ def with_fourths(
 
 
 class Forecaster:
-    def __init__(self, tracklets: TrackletTable) -> None:
-        self.tracklets, self._index = tracklets, index_visits(tracklets)
+    def __init__(self, tracklets: TrackletTable, among: Bool[np.ndarray, "tracklets"]) -> None:
+        self.tracklets, self._index = tracklets, index_visits(tracklets, np.flatnonzero(among))
         self._dates = tracklets.epoch[self._index.leader]
 
     def quadruplets(self, triplets: Seeds) -> Seeds:
@@ -89,7 +89,7 @@ class Forecaster:
         return Seeds.concatenate([Seeds.none(4), *parts]).distinct()
 
     def in_n_body(self, orbits: UncertainOrbit) -> Matches:
-        """Among all tracklets. An orbit is integrated to each season, and on a conic within it."""
+        """In every visit. An orbit is integrated to each season, and on a conic within it."""
         one_season = len(self._seasons.tracklet) == 1
 
         def match(which: np.ndarray, scale: int) -> Matches:

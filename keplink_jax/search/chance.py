@@ -13,14 +13,12 @@ from jaxtyping import Float, Int
 
 from keplink_jax.kernels.fits.evidence import Joints
 from keplink_jax.kernels.thresholds import SEASON_DAYS
-from keplink_jax.orbits.n_body import FitPlan, fit_groups, orbits_at_anchors
-from keplink_jax.runtime.groups import Ragged
+from keplink_jax.orbits.n_body import ONE_LOOK, fit_groups, orbits_at_anchors
+from keplink_jax.runtime.groups import Ragged, factorize
 from keplink_jax.search import thresholds
 from keplink_jax.search.conflicts import WEAK, Settled
 from keplink_jax.search.linkage import Linkage
 from keplink_jax.tracking.table import TrackletTable
-
-_ONE_LOOK = FitPlan(rounds=(1,), tolerance=np.inf)  # each linkage is at its best fit already
 
 
 def _odds_against_seasons(
@@ -36,27 +34,36 @@ def _odds_against_seasons(
     chosen = [linkages[k] for k in several.tolist()]
     groups, rejected = [own.members for own in chosen], [own.rejected for own in chosen]
     guess = orbits_at_anchors(tracklets, chosen)
-    for batch in fit_groups(tracklets, groups, guess, _ONE_LOOK, Joints, rejected=rejected):
+    for batch in fit_groups(tracklets, groups, guess, ONE_LOOK, Joints, rejected=rejected):
         odds[several[batch.which]] = batch.detail.against_seasons
     return odds
 
 
-def _least_crowds(tracklets: TrackletTable) -> Int[np.ndarray, "tracklets"]:
-    """For each, the tracklets of all the stations that have no more than its own has.
+def _least_crowds(searched: TrackletTable, codes: np.ndarray) -> Int[np.ndarray, "codes"]:
+    """For each station, the tracklets of all those that have no more than it has.
 
     A large survey gives chance no further tries among the tracklets of small ones. So a linkage
     answers for the least of these nested crowds that holds it.
     """
-    count = np.bincount(tracklets.station, tracklets.has_rate).astype(np.int64)
+    stations = searched.stated.station[searched.first_row[searched.has_rate]]
+    _, which = factorize(np.concatenate([stations, codes]))
+    count = np.bincount(which[: len(stations)], minlength=which.max() + 1)
     ordered = np.sort(count)
-    return np.cumsum(ordered)[np.searchsorted(ordered, count, "right") - 1][tracklets.station]
+    return np.cumsum(ordered)[np.searchsorted(ordered, count, "right") - 1][which[len(stations) :]]
 
 
-def discounted(tracklets: TrackletTable, settled: Sequence[Settled]) -> list[Settled]:
-    """The verdicts in a crowd, confirmed linkages first. Chance's many weak ones are left out."""
-    linkages, crowds = [item.linkage for item in settled], _least_crowds(tracklets)
+def discounted(
+    tracklets: TrackletTable, settled: Sequence[Settled], searched: TrackletTable
+) -> list[Settled]:
+    """The verdicts in the crowd that was `searched`, confirmed linkages first.
+
+    Chance's many weak ones are left out.
+    """
+    linkages = [item.linkage for item in settled]
+    crowds = _least_crowds(searched, tracklets.stated.station[tracklets.first_row])
     own = Ragged.of([linkage.members for linkage in linkages]).reduce(np.maximum, crowds)
-    own, whole = (np.log(size / thresholds.UNDISCOUNTED_TRACKLETS) for size in (own, crowds.max()))
+    sizes = own, searched.has_rate.sum()
+    own, whole = (np.log(size / thresholds.UNDISCOUNTED_TRACKLETS) for size in sizes)
     seasons = _odds_against_seasons(tracklets, linkages) - thresholds.DISCOUNT * own
     # The odds were taken against the density of all tracklets, which is more than its own crowd's.
     relief = max(whole, 0) - np.maximum(own, 0)

@@ -4,7 +4,8 @@ import hashlib
 import json
 import time
 import zipfile
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import NamedTuple
@@ -14,6 +15,7 @@ import numpy as np
 
 from keplink_jax.astrometry.observations import details_of
 from keplink_jax.astrometry.stations import mpc_stations
+from keplink_jax.astrometry.weights import StationErrors
 from keplink_jax.errors import InputError, Option, on_command_line
 from keplink_jax.io.files import replacing
 from keplink_jax.search.linkage import Proposal
@@ -22,10 +24,17 @@ from keplink_jax.search.progress import Progress, packed, unpacked
 from keplink_jax.search.settings import Settings
 from keplink_jax.tracking.table import TrackletTable
 
-VERSION = 2  # version 1 is from before the index, and has no arcs
+VERSION = 3  # version 1 has no arcs for the index, and before 3 the errors were the defaults
 # Saves are this many seconds apart at least, and take at most this share of the run.
 _LEAST_INTERVAL_S, _MOST_OVERHEAD = 2.0, 0.03
 _DAMAGE = (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile)
+
+
+class Assumed(NamedTuple):
+    """The errors that a search takes in place of some stations' defaults."""
+
+    errors: Mapping[str, StationErrors]
+    from_linkages: bool  # rather than from the scatter within tracklets
 
 
 class _Snapshot(NamedTuple):
@@ -56,11 +65,42 @@ def describe_run(
     }
 
 
+def _remedy() -> str:
+    return "delete it" + f", or pass {Option.OVERWRITE}," * on_command_line() + " to start again"
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[tuple[dict, Mapping[str, np.ndarray]]]:
+    """Its header and its arrays. Whatever is wrong with them becomes an `InputError`."""
+    try:
+        with open(path, "rb") as file, np.load(file) as archive:
+            header = json.loads(str(archive["header"]))
+            if (version := header["version"]) not in range(1, VERSION + 1):
+                raise InputError(f"{path}: checkpoint version {version} needs a newer keplink")
+            yield header, archive
+    except InputError:
+        raise
+    except _DAMAGE as error:
+        raise InputError(f"{path}: the checkpoint is damaged ({error}); {_remedy()}") from None
+
+
+def assumed_in(path: Path | None) -> Assumed | None:
+    """None if there is no checkpoint."""
+    if path is None or not path.exists():
+        return None
+    with _opened(path) as (header, _):
+        stored = header.get("assumed", {"errors": {}, "from_linkages": False})
+        errors = {code: StationErrors(*own) for code, own in dict(stored["errors"]).items()}
+        return Assumed(errors, stored["from_linkages"])
+
+
 class Checkpoint:
     """Without a path it saves nothing."""
 
-    def __init__(self, path: Path | None, run: dict[str, object], monitor: Monitor) -> None:
-        self.path, self.run, self.monitor = path, run, monitor
+    def __init__(
+        self, path: Path | None, run: dict[str, object], assumed: Assumed, monitor: Monitor
+    ) -> None:
+        self.path, self.run, self.assumed, self.monitor = path, run, assumed, monitor
         self._due = 0.0
         self._unsaved: _Snapshot | None = None
 
@@ -68,29 +108,17 @@ class Checkpoint:
         """`indexed` says whether this run chooses its pairs by the index."""
         if self.path is None or not self.path.exists():
             return None
-        remedy = "delete it" + f", or pass {Option.OVERWRITE}," * on_command_line()
-        try:
-            with open(self.path, "rb") as file, np.load(file) as archive:
-                stored = dict(archive)
-            header = json.loads(str(stored["header"]))
-            if (version := header["version"]) not in (1, VERSION):
-                raise InputError(f"{self.path}: checkpoint version {version} needs a newer keplink")
+        with _opened(self.path) as (header, arrays):
             if changed := [
                 name for name, was in header["run"].items() if self.run.get(name) != was
             ]:
                 raise InputError(
                     f"{self.path}: the checkpoint is of a run with other {', '.join(changed)}; "
-                    f"{remedy} to start again"
+                    + _remedy()
                 )
-            progress = replace(unpacked(stored), sweep=header["sweep"], done=header["done"])
-        except InputError:
-            raise
-        except _DAMAGE as error:
-            raise InputError(
-                f"{self.path}: the checkpoint is damaged ({error}); {remedy} to start again"
-            ) from None
+            progress = replace(unpacked(dict(arrays)), sweep=header["sweep"], done=header["done"])
         self.monitor.counts.update(header["counts"])
-        if version == 1 and indexed:
+        if header["version"] == 1 and indexed:
             # Its turns were of another queue. What they found stays, and the sweeps begin again.
             return Progress(triplets=progress.triplets, linkages=progress.linkages)
         return progress
@@ -109,6 +137,7 @@ class Checkpoint:
         header = {
             "version": VERSION,
             "run": self.run,
+            "assumed": self.assumed._asdict(),
             "counts": counts,
             "sweep": progress.sweep,
             "done": progress.done,

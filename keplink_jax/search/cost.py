@@ -6,9 +6,12 @@ from typing import NamedTuple
 from keplink_jax.runtime.baseline import baseline_seconds
 from keplink_jax.search.budget import Budget
 from keplink_jax.search.thresholds import EVERY_PAIR_UP_TO
+from keplink_jax.tracking.forming import Account
+from keplink_jax.tracking.table import TrackletTable
 
 # In baseline solves. A pair that the index chose is likely to pass, and so to need further work.
 _START, _TRACKLET, _PAIR, _CHOSEN_PAIR, _ARC = 5e5, 25, 0.17, 0.8, 25
+_DETECTION, _DETECTION_BYTES = 8, 2000  # for each that had no name
 _ARC_AGAINST_ARC = 1e-4  # the one quadratic term
 
 _START_BYTES, _TRACKLET_BYTES = 7e8, 2500
@@ -27,8 +30,10 @@ def _seconds_per_solve() -> float:
     return baseline_seconds(matrices=256, seconds=0.1)
 
 
-def expected_cost(tracklets: int, budget: Budget) -> Cost:
+def expected_cost(table: TrackletTable, budget: Budget, formed: Account | None) -> Cost:
+    tracklets, loose = len(table), formed.detections if formed else 0
     solves, memory = _START + _TRACKLET * tracklets, _START_BYTES + _TRACKLET_BYTES * tracklets
+    solves, memory = solves + _DETECTION * loose, memory + _DETECTION_BYTES * loose
     if budget.indexed:
         solves += budget.arcs * (_ARC + _ARC_AGAINST_ARC * budget.arcs)
         solves += _CHOSEN_PAIR * budget.pairs

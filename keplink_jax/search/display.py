@@ -1,14 +1,16 @@
 """A search's plan and progress, for a person."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 
+from keplink_jax.astrometry.weights import StationErrors
 from keplink_jax.errors import Option
 from keplink_jax.runtime.bars import Bars
 from keplink_jax.runtime.messages import warn
 from keplink_jax.search.budget import Budget
 from keplink_jax.search.cost import expected_cost
 from keplink_jax.search.monitor import Monitor
+from keplink_jax.tracking.forming import Account
 from keplink_jax.tracking.table import TrackletTable
 
 _UNITS = ((86_400, "days"), (3600, "h"), (60, "min"))
@@ -25,7 +27,17 @@ class Display(Monitor):
     def __init__(self, bars: Bars) -> None:
         super().__init__()
         self._bars = bars
+        self._formed: Account | None = None
         bars.update(_READING, 0, 1)
+
+    def formed(self, account: Account) -> None:
+        self._formed = account
+        for line in account.lines():
+            warn(line)
+
+    def searching_again(self, learned: Mapping[str, StationErrors]) -> None:
+        sigmas = ", ".join(f"{code} {own.independent:g}" for code, own in learned.items())
+        warn(f"the errors were far from those assumed; searching again with (arcsec) {sigmas}")
 
     def plan(self, tracklets: TrackletTable, *, budget: Budget, resumed: bool) -> None:
         self._bars.update(_READING, 1, 1)
@@ -34,7 +46,7 @@ class Display(Monitor):
             warn(f"of {budget.long_pairs:,} pairs over long gaps, {chosen} (see {Option.EFFORT})")
         else:
             warn(f"up to {budget.pairs:,} pairs over long gaps")
-        seconds, memory = expected_cost(len(tracklets), budget)
+        seconds, memory = expected_cost(tracklets, budget, self._formed)
         cost = f"{_duration(seconds)}; memory: {memory / 1e9:.1f} GB"
         warn(f"estimated time on two CPU cores like these: {cost}")
         narrowing = f"{Option.MAX_GAP}, {Option.MIN_DISTANCE} and {Option.MAX_DISTANCE}"

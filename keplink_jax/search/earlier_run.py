@@ -15,7 +15,7 @@ from keplink_jax.kernels.constants import DAY_S
 from keplink_jax.kernels.dynamics.state import POSITION, VELOCITY
 from keplink_jax.kernels.numerics.sphere import sky_basis
 from keplink_jax.search.linkage import Proposal
-from keplink_jax.tracking.assembly import assemble
+from keplink_jax.tracking.assembly import reassembled
 from keplink_jax.tracking.grouping import SAME_PLACE
 from keplink_jax.tracking.table import TrackletTable
 
@@ -34,21 +34,24 @@ def _same_detections(wanted: Records, among: Records) -> np.ndarray:
 
 
 def with_earlier_detections(new: Observations, earlier: LinkResult) -> Observations:
-    """The new observations, and the earlier linkages' tracklets that are not among them."""
+    """The new observations, and the earlier linkages' tracklets that are not among them.
+
+    A detection that is given again without a name stays in the tracklet that it had.
+    """
     details = details_of(new)
-    ledger = Ledger(
-        sources=[*details.sources, Source(_NAME, arrow_digest(earlier.residuals), "row")]
-    )
+    source = Source(_NAME, arrow_digest(earlier.residuals), "row")
+    ledger = Ledger(sources=[*details.sources, source])
     old = records_of(earlier, _NAME)
     old.source[:] = ledger.current
-    present = set(old.track_id[_same_detections(old, details.records) >= 0])
+    twin, unnamed = _same_detections(old, details.records), details.records.unnamed
+    present = set(old.track_id[(twin >= 0) & ~unnamed[twin]])
     absent = np.array([name not in present for name in old.track_id], bool)
     old = check_records(old[absent], details.stations, ledger)
     ledger.stop_if_bad()
     # Keyed by their present names, the tracklets keep them, unless an old and a new one share one.
     keyed = replace(details.records, track_id=new.tracklets[new.tracklet])
-    both = assemble(Records.concatenate([keyed, old]), details.stations, ledger)
-    return replace(both, skipped=new.skipped, notes=new.notes)
+    keyed = keyed[~(unnamed & np.isin(np.arange(len(keyed)), twin))]
+    return reassembled(new, Records.concatenate([keyed, old]), [source])
 
 
 def earlier_proposals(tracklets: TrackletTable, earlier: LinkResult) -> list[Proposal]:

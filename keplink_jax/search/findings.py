@@ -30,7 +30,7 @@ class Findings:
     def __init__(
         self, tracklets: TrackletTable, *, progress: Progress, monitor: Monitor, indexed: bool
     ) -> None:
-        self.tracklets, self.forecaster = tracklets, Forecaster(tracklets)
+        self.tracklets, self.forecaster = tracklets, Forecaster(tracklets, tracklets.has_rate)
         self.progress, self.monitor, self._indexed = progress, monitor, indexed
         self.active = np.ones(len(tracklets), bool)
 
@@ -119,6 +119,8 @@ class Findings:
         goes_on[members.first] = goes_on[members.first + members.length - 1] = True
         goes_on &= short[members.owner] & (self.progress.sweep > 0)
         self.active[members.values[~goes_on]] = False
+        if self.tracklets.competes:
+            self.active[self.tracklets.rivals(members.values)] = False
 
     def _three_night_candidates(self) -> list[Linkage]:
         triplets = self.progress.triplets.distinct()

@@ -9,10 +9,12 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy.special import chdtri
 
+from keplink_jax.astrometry.observations import Observations
 from keplink_jax.kernels.fits.evidence import Joints
 from keplink_jax.kernels.status import Status
 from keplink_jax.orbits.n_body import FitBatch, FitPlan, fit_groups, orbits_at_anchors
 from keplink_jax.orbits.thresholds import IMPROBABLE, MOST_REJECTED
+from keplink_jax.search.photometry import with_brightness
 from keplink_jax.search.thresholds import CHI2_SLACK, CONFIRM_NIGHTS, CONFIRM_ODDS
 from keplink_jax.tracking.table import TrackletTable
 
@@ -56,12 +58,12 @@ def is_confirmable(tracklets: TrackletTable, linkage: Linkage) -> bool:
     return linkage.weakest >= CONFIRM_ODDS and tracklets.nights(linkage.members) >= CONFIRM_NIGHTS
 
 
-def _lost_members(batch: FitBatch) -> Bool[np.ndarray, "lanes slots"]:
-    """By their place among the members."""
+def _is_lost(batch: FitBatch) -> Bool[np.ndarray, "lanes slots"]:
+    """For each detection, whether most of its sighting's are outliers."""
     balance, lane = np.zeros(batch.seen.used.shape), np.arange(len(batch.which))[:, None]
     vote = batch.seen.used * np.where(batch.fits.rejected, -1, 1)
     np.add.at(balance, (lane, batch.seen.tracklet), vote)
-    return balance < 0
+    return balance[lane, batch.seen.tracklet] < 0
 
 
 def _is_good(batch: FitBatch) -> Bool[np.ndarray, "lanes"]:
@@ -73,15 +75,27 @@ def _is_good(batch: FitBatch) -> Bool[np.ndarray, "lanes"]:
     return np.asarray((fits.status == Status.OK) & ordinary & (lost <= MOST_REJECTED * count))
 
 
+def _by_member(batch: FitBatch, joints: Joints) -> Joints:
+    """Members of one sighting share its support, and there is no joint between them."""
+    lane, place = np.arange(len(batch.which))[:, None], np.zeros(batch.member.shape, int)
+    place[lane, batch.member] = batch.seen.tracklet
+    within = place == np.roll(place, -1, axis=1)
+    return joints._replace(
+        support=joints.support[lane, place], cuts=np.where(within, np.inf, joints.cuts[lane, place])
+    )
+
+
 def _verdicts(
-    proposals: Sequence[Proposal], batch: FitBatch[Joints]
+    tracklets: TrackletTable, proposals: Sequence[Proposal], batch: FitBatch[Joints]
 ) -> Iterator[tuple[int, Linkage | Misfit]]:
     """Under each proposal's number. One that merely fits badly is left out."""
-    lost = _lost_members(batch)
+    lost = _is_lost(batch)
     for lane in np.flatnonzero(lost.any(axis=1)).tolist():
         members = proposals[batch.which[lane]].members
-        yield batch.which[lane], Misfit(tuple(members[k] for k in np.flatnonzero(lost[lane])))
-    which, seen, fits, joints = batch
+        culprits = np.unique(batch.member[lane, lost[lane]]).tolist()
+        yield batch.which[lane], Misfit(tuple(members[k] for k in culprits))
+    which, seen, fits = batch.which, batch.seen, batch.fits
+    joints = _by_member(batch, with_brightness(tracklets, batch))
     detections = seen.used.sum(axis=1).tolist()
     for lane in np.flatnonzero(_is_good(batch) & ~lost.any(axis=1)).tolist():
         members, anchor, _ = proposals[which[lane]]
@@ -98,14 +112,17 @@ def _verdicts(
         yield which[lane], linkage
 
 
-def fit_linkages(tracklets: TrackletTable, proposals: Sequence[Proposal]) -> list[Linkage | Misfit]:
+def fit_linkages(
+    tracklets: TrackletTable, proposals: Sequence[Proposal], errors: Observations | None = None
+) -> list[Linkage | Misfit]:
+    """`errors` are the table's observations with other errors than its own."""
     results: list[Linkage | Misfit] = [Misfit()] * len(proposals)
     if not proposals:
         return results
     proposals = [item._replace(members=sorted(map(int, item.members))) for item in proposals]
     guess = orbits_at_anchors(tracklets, proposals)
     groups = [item.members for item in proposals]
-    for batch in fit_groups(tracklets, groups, guess, FitPlan(), Joints):
-        for k, verdict in _verdicts(proposals, batch):
+    for batch in fit_groups(tracklets, groups, guess, FitPlan(), Joints, observations=errors):
+        for k, verdict in _verdicts(tracklets, proposals, batch):
             results[k] = verdict
     return results

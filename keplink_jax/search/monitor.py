@@ -2,10 +2,12 @@
 
 import time
 from collections import Counter
-from collections.abc import Iterator, Sized
+from collections.abc import Iterator, Mapping, Sized
 from contextlib import contextmanager
 
+from keplink_jax.astrometry.weights import StationErrors
 from keplink_jax.search.budget import Budget
+from keplink_jax.tracking.forming import Account
 from keplink_jax.tracking.table import TrackletTable
 
 STAGES = (
@@ -26,6 +28,12 @@ class Monitor:
     def __init__(self) -> None:
         self.counts: Counter[str] = Counter()
         self.seconds: dict[str, float] = {}
+
+    def formed(self, account: Account) -> None:
+        """Before the plan, if tracklets were formed."""
+
+    def searching_again(self, learned: Mapping[str, StationErrors]) -> None:
+        """After a search whose errors were far from these."""
 
     def plan(self, tracklets: TrackletTable, *, budget: Budget, resumed: bool) -> None:
         """Before the search, with what it means to solve."""

@@ -17,6 +17,7 @@ from keplink_jax.runtime.steps import Step
 from keplink_jax.runtime.tables import resident
 from keplink_jax.search.settings import Settings
 from keplink_jax.search.sky_index import index_nights
+from keplink_jax.search.thresholds import DOUBTFUL_NIGHTS
 from keplink_jax.tracking.table import TrackletTable
 
 _SMOOTH, _LONG = Step(pair_choice.smooth_pairs), Step(pair_choice.long_pairs)
@@ -30,9 +31,11 @@ class _Windows(NamedTuple):
     end: Int[np.ndarray, "n 2"]
 
 
-def _windows(epoch: np.ndarray, dates: np.ndarray, *, above: float, most: float) -> _Windows:
-    gaps = np.array([above, max(most, above)])
-    before = np.searchsorted(dates, epoch[:, None] - gaps[::-1], "left")
+def _windows(
+    epoch: np.ndarray, dates: np.ndarray, *, above: float, most: np.ndarray | float
+) -> _Windows:
+    gaps = np.stack(np.broadcast_arrays(above, np.maximum(most, above)), axis=-1)
+    before = np.searchsorted(dates, epoch[:, None] - gaps[..., ::-1], "left")
     after = np.searchsorted(dates, epoch[:, None] + gaps, "right")
     return _Windows(*np.stack([before.T, after.T], axis=-1))
 
@@ -74,11 +77,13 @@ class SmoothPairs(PairChoice):
         self._longest = float(min(SHORT_GAP_DAYS, settings.max_gap_days))
 
     def pairs(self, anchors: np.ndarray, turn: np.ndarray, scale: int) -> Held[Pairs]:
-        night, most = self._tracklets.night[anchors], self._longest + _NIGHT_SLACK_DAYS
-        windows = _windows(night, self._index.number, above=0, most=most)
+        tracklets, usual = self._tracklets, self._longest + _NIGHT_SLACK_DAYS
+        most = np.where(tracklets.doubtful[anchors], min(usual, DOUBTFUL_NIGHTS), usual)
+        windows = _windows(tracklets.night[anchors], self._index.number, above=0, most=most)
         return _SMOOTH(
             tracklets=self._tracklets.device_columns,
             points=self._index.points,
+            rates=self._index.rates,
             nights=self._index.nights,
             turn=turn,
             anchors=send(Anchors(anchors, *windows), scale * rooms.ANCHORS),

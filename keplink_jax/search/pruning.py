@@ -10,20 +10,22 @@ from keplink_jax.tracking.table import TrackletTable
 
 
 def _stronger_part(linkage: Linkage) -> Sequence[int]:
-    """Without its weakest member, or else the longer side of its weakest gap."""
+    """Without its weakest sighting, or else the longer side of its weakest gap."""
     members = linkage.members
     if linkage.support.min() <= linkage.cuts.min() + MEMBER_BEFORE_GAP_ODDS:
-        return np.delete(members, linkage.support.argmin()).tolist()
+        return np.delete(members, linkage.support == linkage.support.min()).tolist()
     cut = int(linkage.cuts.argmin()) + 1
     return max(members[:cut], members[cut:], key=len)
 
 
-def prune(tracklets: TrackletTable, linkages: Sequence[Linkage]) -> list[Linkage]:
-    """Cut each linkage at its weak joints, where that leaves enough nights to confirm."""
+def prune(
+    tracklets: TrackletTable, linkages: Sequence[Linkage], nights: int = CONFIRM_NIGHTS
+) -> list[Linkage]:
+    """Cut each linkage at its weak joints, where that leaves so many nights."""
     result, changed = list(linkages), list(range(len(linkages)))
     while changed:
         parts = {k: _stronger_part(result[k]) for k in changed if result[k].weakest < CONFIRM_ODDS}
-        parts = {k: part for k, part in parts.items() if tracklets.nights(part) >= CONFIRM_NIGHTS}
+        parts = {k: part for k, part in parts.items() if tracklets.nights(part) >= nights}
         fits = fit_linkages(tracklets, [result[k].with_members(part) for k, part in parts.items()])
         changed = []
         for k, fit in zip(parts, fits, strict=True):

@@ -1,22 +1,23 @@
 """From settled linkages and their orbits to the three tables that users read."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from keplink_jax.astrometry.observations import details_of
-from keplink_jax.io.observations.ades import observer_columns
+from keplink_jax.astrometry.observations import Observations, details_of
+from keplink_jax.io.observations.ades import stated_columns
 from keplink_jax.io.results import mpc
 from keplink_jax.io.results.link_result import OBSERVER
 from keplink_jax.io.tabular.versions import FORMAT_VERSION
 from keplink_jax.io.tabular.write import make_table
 from keplink_jax.kernels.constants import ARCSEC
 from keplink_jax.orbits.description import describe_arcs, describe_orbits
-from keplink_jax.orbits.final import FinalOrbits
-from keplink_jax.runtime.groups import Ragged
-from keplink_jax.search.conflicts import THREE_NIGHTS, Settled
+from keplink_jax.orbits.final import FinalOrbits, final_orbits
+from keplink_jax.runtime.groups import Ragged, median_in_groups
+from keplink_jax.search.conclusion import Conclusion
+from keplink_jax.search.conflicts import THREE_NIGHTS
+from keplink_jax.search.sightings import Sightings, sightings_of
 from keplink_jax.tracking.table import TrackletTable
 
 
@@ -27,22 +28,34 @@ class ResultTables(NamedTuple):
 
 
 def _mpc_rules(
-    tracklets: TrackletTable, members: Ragged, columns: dict[str, np.ndarray]
+    tracklets: TrackletTable, members: Ragged, sightings: Sightings, columns: dict[str, np.ndarray]
 ) -> np.ndarray:
     """Why each linkage is not to be sent to the MPC, or nothing. Three nights alone are no bar."""
     given = details_of(tracklets.stated).records.ready_covariance[tracklets.first_row]
     ready_made = np.array([covariance is not None for covariance in given])
     doubt = np.where(columns["note"] == THREE_NIGHTS, "", columns["note"])
     doubt[members.reduce(np.logical_or, ready_made)] = "made from attributables, not observations"
-    broken = mpc.broken_rules(members, tracklets.night, tracklets.size, columns)
+    broken = mpc.broken_rules(sightings.of_linkage, sightings.night, sightings.size, columns)
     return np.where(broken == "", doubt, broken)
 
 
+def _absolute_magnitudes(
+    magnitude: np.ndarray, sightings: Sightings, orbits: FinalOrbits
+) -> np.ndarray:
+    """The median over each linkage's tracklets, so that no night's place on a light curve rules."""
+    known = np.isfinite(absolute := magnitude - orbits.dimming) & ~orbits.rejected
+    which = np.repeat(np.arange(len(sightings.size)), sightings.size)[known]
+    seen, which, count = np.unique(which, return_inverse=True, return_counts=True)
+    mean, owner = np.bincount(which, absolute[known]) / count, sightings.of_linkage.owner[seen]
+    return np.round(median_in_groups(owner, mean, len(orbits)), 2)
+
+
 def _linkage_columns(
-    tracklets: TrackletTable, settled: Sequence[Settled], orbits: FinalOrbits
+    conclusion: Conclusion, sightings: Sightings, orbits: FinalOrbits
 ) -> dict[str, np.ndarray]:
+    tracklets, settled, probability = conclusion
     notes = np.array([item.note for item in settled], object)
-    arcs = describe_arcs(tracklets, orbits.members)
+    arcs = describe_arcs(tracklets, orbits.members) | {"n_tracklets": sightings.of_linkage.length}
     columns = {
         "linkage": np.array([f"L{k + 1:06d}" for k in range(len(orbits))], object),
         "status": np.where(notes == "", "confirmed", "candidate"),
@@ -53,23 +66,27 @@ def _linkage_columns(
         "log_odds": np.array([item.log_odds for item in settled]),
         "note": notes,
     }
-    rules = _mpc_rules(tracklets, orbits.members, columns)
+    rules = _mpc_rules(tracklets, orbits.members, sightings, columns)
+    rows = details_of(tracklets.stated).rows_of(tracklets.source[orbits.members.values])
+    # Later columns go last, so that the released ones keep their places.
     return columns | {
         "mpc_acceptable": rules == "",
         "mpc_rule": rules,
         "format_version": np.full(len(orbits), FORMAT_VERSION),
+        "probability": np.round(probability, 6),
+        "h_mag": _absolute_magnitudes(tracklets.magnitude[rows], sightings, orbits),
     }
 
 
 def _residual_columns(
-    tracklets: TrackletTable, members: np.ndarray, orbits: FinalOrbits
+    tracklets: TrackletTable, sightings: Sightings, orbits: FinalOrbits
 ) -> dict[str, np.ndarray]:
     observations, details = tracklets.stated, details_of(tracklets.stated)
-    rows = details.rows_of(members)
-    records = details.records[rows]
+    rows = details.rows_of(tracklets.source[orbits.members.values])
+    records, names = details.records[rows], np.repeat(sightings.name, sightings.size)
     (east, north), (east_sigma, north_sigma) = orbits.residuals.T / ARCSEC, orbits.sigma.T / ARCSEC
     return {
-        "tracklet": observations.tracklets[observations.tracklet[rows]],
+        "tracklet": names,
         "station": records.station,
         "mjd_utc": records.mjd_utc,
         "ra_deg": records.ra_deg,
@@ -82,34 +99,26 @@ def _residual_columns(
         "mjd_tt": observations.mjd_tt[rows],
         **dict(zip(OBSERVER, observations.observer_position[rows].T, strict=True)),
         # The rest is the input under its ADES names, for a later run or another fitter to take up.
-        "trkSub": records.name,
-        "rmsRA": records.rms_ra,
-        "rmsDec": records.rms_dec,
-        "rmsCorr": records.rms_correlation,
-        "precDec": records.rounding,
-        "mag": records.magnitude,
-        "band": records.band,
-        "mode": records.mode,
-        "astCat": records.catalog,
-        **observer_columns(records),
+        "trkSub": np.where(details.loose[rows], names, records.name),
+        **stated_columns(records),
         "format_version": np.full(len(rows), FORMAT_VERSION),
+        "detection_id": records.detection_id,
     }
 
 
-def result_tables(
-    tracklets: TrackletTable, settled: Sequence[Settled], orbits: FinalOrbits
-) -> ResultTables:
-    linkages = _linkage_columns(tracklets, settled, orbits)
-    members = tracklets.source[orbits.members.values]
+def result_tables(conclusion: Conclusion, searched: Observations) -> ResultTables:
+    """Tracklets keep the names that they have among the `searched` ones."""
+    tracklets = conclusion.tracklets
+    orbits = final_orbits(tracklets, [item.linkage for item in conclusion.settled])
+    sightings = sightings_of(tracklets, orbits.members, searched)
+    linkages = _linkage_columns(conclusion, sightings, orbits)
 
     def owners(count: str) -> dict[str, np.ndarray]:
         return {"linkage": np.repeat(linkages["linkage"], linkages[count])}
 
-    residuals = _residual_columns(tracklets, members, orbits)
+    residuals = _residual_columns(tracklets, sightings, orbits)
     return ResultTables(
         linkages=make_table(linkages),
-        members=make_table(
-            owners("n_tracklets") | {"tracklet": tracklets.stated.tracklets[members]}
-        ),
+        members=make_table(owners("n_tracklets") | {"tracklet": sightings.name}),
         residuals=make_table(owners("n_observations") | residuals),
     )

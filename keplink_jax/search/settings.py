@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from keplink_jax.errors import InputError, Option
+from keplink_jax.tracking.thresholds import DEFAULT_MAX_RATE_DEG_DAY
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -18,6 +19,7 @@ class Settings:
     float32_screen: bool = False
     effort: float = 1.0
     exhaustive: bool = False
+    max_rate_deg_day: float = DEFAULT_MAX_RATE_DEG_DAY
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
@@ -34,6 +36,11 @@ class Settings:
             )
         if not 0 < self.effort < math.inf:
             raise InputError(f"{Option.EFFORT} must be a positive number, not {self.effort}")
+        if not 0 < self.max_rate_deg_day < math.inf:
+            raise InputError(
+                f"{Option.MAX_RATE} must be a positive number of degrees a day, "
+                f"not {self.max_rate_deg_day}"
+            )
 
     @property
     def reach(self) -> tuple[float, float]:

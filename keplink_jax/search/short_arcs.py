@@ -121,10 +121,9 @@ def worth_indexing(size: Int[np.ndarray, "n"], *, span_days: float) -> Bool[np.n
     """Whether a survey is long enough for arcs of these sizes to gain by the index.
 
     A forecast has already followed three nights through their season. So within one, a new linkage
-    has no arc of more than two nights, and takes two long gaps if it has a lone tracklet.
+    has no arc of more than two nights.
     """
-    shortest = np.select([size == 1, size == 2], [2 * SHORT_GAP_DAYS, SHORT_GAP_DAYS], NEARBY_DAYS)
-    return span_days > shortest
+    return span_days > np.where(size < 3, SHORT_GAP_DAYS, NEARBY_DAYS)
 
 
 def queue_of_arcs(

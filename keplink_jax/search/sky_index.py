@@ -8,7 +8,7 @@ from jaxtyping import Float, Int
 from keplink_jax.kernels.numerics.sphere import length
 from keplink_jax.kernels.numerics.vectors import Vec
 from keplink_jax.kernels.stages.offers import VisitTable
-from keplink_jax.kernels.stages.pair_choice import Nights
+from keplink_jax.kernels.stages.pair_choice import Nights, Rates
 from keplink_jax.kernels.stages.sky import SkyGroups, SkyPoints
 from keplink_jax.runtime.groups import group_numbers, run_starts
 from keplink_jax.runtime.tables import resident
@@ -17,7 +17,7 @@ from keplink_jax.tracking.table import TrackletTable
 
 
 class _Grouped:
-    """The tracklets that have a rate, by groups that are numbered from 0 without a gap."""
+    """Tracklets by groups that are numbered from 0 without a gap."""
 
     def __init__(self, moving: Int[np.ndarray, "n"], group: Int[np.ndarray, "n"]) -> None:
         order = np.argsort(group, kind="stable")
@@ -51,7 +51,8 @@ class _Grouped:
 
 class NightIndex(NamedTuple):
     number: Int[np.ndarray, "nights"]  # as in `TrackletTable.night`, ascending
-    points: SkyPoints  # this and the next are on the device
+    points: SkyPoints  # this and the rest are on the device
+    rates: Rates
     nights: Nights
 
 
@@ -68,17 +69,21 @@ def index_nights(tracklets: TrackletTable) -> NightIndex:
     epoch = tracklets.epoch[nights.members]
     moment, span = nights.mean(epoch), nights.widest(epoch) + nights.widest(-epoch)
     points, groups = nights.indexed(nights.carried(tracklets, moment))
-    return NightIndex(number, resident(points), resident(Nights(groups, moment, span)))
+    rate, sigma = (
+        x[points.tracklet].astype(np.float32) for x in (tracklets.rate, tracklets.rate_sigma)
+    )
+    rates, table = Rates(Vec.of(rate), sigma), Nights(groups, moment, span)
+    return NightIndex(number, resident(points), resident(rates), resident(table))
 
 
-def index_visits(tracklets: TrackletTable) -> VisitIndex:
-    moving = np.flatnonzero(tracklets.has_rate)
-    visit = group_numbers(tracklets.night[moving], tracklets.station[moving])
-    visits = _Grouped(moving, _Grouped(moving, visit).middle.argsort().argsort()[visit])
+def index_visits(tracklets: TrackletTable, among: Int[np.ndarray, "n"]) -> VisitIndex:
+    visit = group_numbers(tracklets.night[among], tracklets.station[among])
+    visits = _Grouped(among, _Grouped(among, visit).middle.argsort().argsort()[visit])
     members, leader = visits.members, visits.middle
     place = visits.carried(tracklets, tracklets.epoch[leader])
     wait = np.abs(tracklets.epoch[leader[visits.group]] - tracklets.epoch[members])
-    rate_sigma = np.minimum(tracklets.rate_sigma[members], WORST_RATE_SIGMA)
+    has_rate = tracklets.has_rate[members]
+    rate_sigma = np.minimum(tracklets.rate_sigma[members], WORST_RATE_SIGMA) * has_rate
     points, groups = visits.indexed(place)
     table = VisitTable(
         groups=groups,
@@ -86,5 +91,6 @@ def index_visits(tracklets: TrackletTable) -> VisitIndex:
         extent=visits.widest(length(place - tracklets.sight[leader[visits.group]])),
         wait=visits.widest(wait),
         blur=visits.widest(tracklets.position_sigma[members] + wait * rate_sigma),
+        uncarried=visits.widest(wait * ~has_rate),
     )
     return VisitIndex(leader, resident(points), resident(table))

@@ -32,6 +32,9 @@ def run_sweeps(
     order = np.argsort(imprecision, kind="stable")
     order = order[eligible[order]]
     while progress.sweep < len(SWEEPS):
+        if SWEEPS[progress.sweep] == "years":
+            eligible &= ~tracklets.doubtful  # though a forecast may still find them
+            order = order[eligible[order]]
         findings.begin_sweep(eligible)
         pair_sweep = PairSweep(findings, settings=settings, budget=budget)
         if SWEEPS[progress.sweep] == "years" and not budget.long_pairs:

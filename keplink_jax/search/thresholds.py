@@ -20,6 +20,9 @@ FEWEST_CHOSEN = 10_000_000
 # 2 dof, loses 3e-4. Tighter than the verdict on a user's pair: an object has other pairs, and the
 # next stage costs the square of what passes.
 PAIR_CHI2 = 16.0
+# A doubtful tracklet seeks partners only so many nights away, within which most surveys come back.
+# Chance's pairs grow with about the fourth power of the gap.
+DOUBTFUL_NIGHTS = 4
 
 # --- Two pairs that agree
 # With the caps below, this keeps the fits that follow the pairs linear in the tracklets.
@@ -66,13 +69,24 @@ CONFIRM_NIGHTS = 4
 # (benchmarks/null.py) seldom get here.
 CONFIRM_ODDS = 5.0
 # Three nights are listed as a candidate if they are likelier than not.
-CANDIDATE_ODDS = 0.0
+CANDIDATE_NIGHTS, CANDIDATE_ODDS = 3, 0.0
 # A linkage takes its tracklets out of the search only if it is well beyond confirmation.
 RETIRE_ODDS = 8.0
 # days. A shorter arc cannot be forecast to another year, so its ends go on looking by pairs.
 SETTLED_ARC_DAYS = 200.0
 # By which a linkage must outbid another for a tracklet: seven to one.
 CLEAR_LEAD_ODDS = 2.0
+
+# --- Learning a station's errors
+# Tracklets in sure linkages: so many give a sigma to about 10%, and more than so many add nothing.
+FEWEST_LEARNED_FROM, MOST_LEARNED_FROM = 100, 10_000
+# Of the residuals. The sigma is the largest that a Gaussian would need to match any of these.
+ERROR_QUANTILES = (0.5, 0.9, 0.99)
+# Of a learned sigma to the one that was assumed. Too small a sigma loses objects at every gate, and
+# too large a one only lets chance in.
+BEARABLE_ERROR_RATIOS = (0.25, 1.5)
+# The search is done again if so large a share of the detections was outside those.
+MISLEADING_SHARE = 0.25
 
 # --- With the index, where ranks decide: a true seed's odds fall as the crowd grows
 # For each night after the first. Tracklets above these odds are from then on one arc.

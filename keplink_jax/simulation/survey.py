@@ -21,12 +21,14 @@ from keplink_jax.kernels.numerics.sphere import sky_angles
 from keplink_jax.orbits.description import describe_orbits
 from keplink_jax.runtime.tables import on_every_device
 from keplink_jax.simulation.populations import POPULATIONS, START_MJD
+from keplink_jax.simulation.raw_detections import DEFAULT_FALSE_SHARE, as_raw_detections
 from keplink_jax.simulation.schedule import CADENCES, Schedule, directions, draw_schedule
 
 FILES = ("observations.csv", "truth.csv", "orbits.csv")
 DEFAULT_NOISE_ARCSEC = 0.1  # about that of today's large surveys
 _DETECTIONS, _EXPOSURES_PER_DAY = 4, 72  # in a tracklet, 20 minutes apart
 _FROM_MIDNIGHT = (-0.1, 0.06)  # days; when a tracklet may begin
+_MOST_FALSE = 0.99  # more would make fields too dense to link
 _MOST_YEARS = 500  # the ephemeris ends in 2646
 
 
@@ -35,7 +37,7 @@ class Survey(NamedTuple):
 
     Attributes:
         observations: One row for each detection, for `read_observations` or `link`.
-        truth: Each tracklet's object, station and night, for `score`.
+        truth: Each tracklet's object, station and night, or each raw detection's; for `score`.
         orbits: Each object's population and orbit.
     """
 
@@ -125,6 +127,8 @@ def simulate(
     unrelated: int = 0,
     n_body: bool = True,
     seed: int = 0,
+    ungrouped: bool = False,
+    false_share: float | None = None,
 ) -> Survey:
     """Tracklets of four detections over an hour, on nights when the object is far from the Sun.
 
@@ -141,10 +145,13 @@ def simulate(
         unrelated: Further objects, with one tracklet each.
         n_body: Otherwise the orbits are conics.
         seed: Of the random numbers.
+        ungrouped: Give raw detections, with a `detection_id` in place of a tracklet's name.
+        false_share: Of those, from 0 to 0.99; by default a half. It implies `ungrouped`.
 
     Returns:
         The Arrow tables `observations`, `truth` and `orbits`, with one row for each detection,
-        tracklet and object. Their columns' names give the units.
+        tracklet and object; for raw detections, `truth` has one for each of those. Their columns'
+        names give the units.
 
     >>> survey = simulate(3, unrelated=10)
     >>> len(survey.observations), len(survey.truth), len(survey.orbits)
@@ -165,6 +172,9 @@ def simulate(
         f"{Option.TRACKLETS} must be positive": tracklets > 0,
         f"{Option.TRACKLETS} can be {one_season} at most in a fortnight": tracklets <= one_season,
         f"{Option.YEARS} must be between 0 and {_MOST_YEARS}": 0 < years < _MOST_YEARS,
+        f"{Option.FALSE_SHARE} must be from 0 to {_MOST_FALSE}": 0
+        <= (false_share or 0)
+        <= _MOST_FALSE,
     }
     for rule, holds in rules.items():
         if not holds:
@@ -200,8 +210,8 @@ def simulate(
         "night": schedule.night.ravel()[kept],
     }
     orbits = describe_orbits(Orbit(schedule.state, np.full(count, float(START_MJD))))
-    return Survey(
-        observations=make_table(observations),
-        truth=make_table(truth),
-        orbits=make_table({"object": labels, "population": population, **orbits}),
-    )
+    tables = make_table(observations), make_table(truth)
+    if ungrouped or false_share is not None:
+        share = DEFAULT_FALSE_SHARE if false_share is None else false_share
+        tables = as_raw_detections(rng, *tables, false_share=share)
+    return Survey(*tables, make_table({"object": labels, "population": population, **orbits}))

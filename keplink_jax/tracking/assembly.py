@@ -1,17 +1,18 @@
 """From checked records to `Observations`: place the observers, weigh the detections, group them."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from keplink_jax.astrometry.observations import Details, Observations
+from keplink_jax.astrometry.observations import Details, Observations, details_of
 from keplink_jax.astrometry.observers import place_observers
-from keplink_jax.astrometry.records import Ledger, Records
+from keplink_jax.astrometry.records import Ledger, Records, Source
 from keplink_jax.astrometry.stations import Station
 from keplink_jax.astrometry.weights import weigh
 from keplink_jax.errors import InputError
 from keplink_jax.runtime.groups import run_starts
-from keplink_jax.tracking.grouping import group_tracklets, tracklet_names
+from keplink_jax.tracking.grouping import first_copies, group_tracklets, tracklet_names
 
 
 def assemble(records: Records, stations: Mapping[str, Station], ledger: Ledger) -> Observations:
@@ -25,11 +26,19 @@ def assemble(records: Records, stations: Mapping[str, Station], ledger: Ledger) 
     first_row, size = run_starts(tracklet), np.bincount(tracklet)
     night = observers.night[rows[first_row]]
     names = tracklet_names(records[rows[first_row]], night=night, size=size, ledger=ledger)
-    ledger.count("tracklets of a single detection, which has no rate", (size == 1).sum())
+    lone = (size == 1) & (names != "")
+    ledger.count("tracklets of a single detection, which has no rate", lone.sum())
+    kept = records[rows]
+    detection = first_copies(kept)
+    competes = np.logical_or.reduceat(np.bincount(detection)[detection] > 1, first_row)
     details = Details(
-        records=records[rows],
+        records=kept,
         correlation=np.nan_to_num(records.rms_correlation[rows]),
         shared_sigma=weights.shared_sigma[rows],
+        by_default=weights.by_default[rows],
+        learned=np.zeros(len(rows), bool),
+        detection=detection,
+        loose=kept.unnamed | competes[tracklet],
         first_row=first_row,
         size=size,
         night=night,
@@ -49,3 +58,12 @@ def assemble(records: Records, stations: Mapping[str, Station], ledger: Ledger) 
         notes=dict(ledger.counts),
         _details=details,
     )
+
+
+def reassembled(
+    read: Observations, records: Records, sources: Sequence[Source] = ()
+) -> Observations:
+    """From other records, with the account of the reading as it was. `sources` are further ones."""
+    details = details_of(read)
+    anew = assemble(records, details.stations, Ledger(sources=[*details.sources, *sources]))
+    return replace(anew, skipped=read.skipped, notes=read.notes)

@@ -59,6 +59,8 @@ def group_tracklets(records: Records, night: np.ndarray, ledger: Ledger) -> Grou
     repeated = close & ((wait < _SAME_FRAME) | (np.diff(records.source[order]) != 0))
     ledger.count("duplicated observations dropped", repeated.sum())
     order = order[np.append(True, ~repeated)]
+    alone = np.flatnonzero(records.unnamed)
+    tracklet[alone] = tracklet.max() + 1 + alone
 
     part = _split_jumps(
         tracklet[order], sight=sight[order], time=records.mjd_tt[order], ledger=ledger
@@ -66,6 +68,19 @@ def group_tracklets(records: Records, night: np.ndarray, ledger: Ledger) -> Grou
     tracklet = group_numbers(tracklet[order], part)
     regrouped = np.argsort(tracklet, kind="stable")
     return Grouping(rows=order[regrouped], tracklet=tracklet[regrouped])
+
+
+def first_copies(records: Records) -> Int[np.ndarray, "rows"]:
+    """The first row with each one's `detection_id`, station, time and place; else its own."""
+    first, keyed = np.arange(len(records)), np.flatnonzero(records.detection_id != "")
+    key = factorize(records.detection_id[keyed]).which
+    if len(keyed := keyed[np.bincount(key)[key] > 1]):
+        own = records[keyed]
+        texts = (factorize(text).which for text in (own.detection_id, own.station))
+        numbers = (own.mjd_utc, own.ra_deg, own.dec_deg)
+        same = group_numbers(*texts, *(np.unique(x, return_inverse=True)[1] for x in numbers))
+        first[keyed] = keyed[np.unique(same, return_index=True)[1][same]]
+    return first
 
 
 def _split_jumps(
@@ -96,7 +111,7 @@ def tracklet_names(
 ) -> np.ndarray:
     """From each one's `first` record, extended by station and night where that is not unique."""
     names = np.where(first.track_id != "", first.track_id, first.name)
-    which = factorize(names).which
+    which = group_numbers(factorize(names).which, (names == "") * np.arange(1, len(names) + 1))
     uses = np.bincount(which)
     visit = group_numbers(which, factorize(first.station).which, night)
     _, visits = np.unique(visit, return_index=True)

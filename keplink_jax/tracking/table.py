@@ -1,27 +1,30 @@
 """Everything that fits and the search need to know about each tracklet."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from numpy.polynomial.polynomial import polyval
-from scipy.spatial import KDTree
 
 from keplink_jax.astrometry import solar_system
+from keplink_jax.astrometry.brightness import log_magnitude_density, visual_magnitudes
 from keplink_jax.astrometry.observations import Observations, details_of, with_error_floors
-from keplink_jax.kernels.constants import MU
+from keplink_jax.kernels.constants import MU, TWO_PI
 from keplink_jax.kernels.dynamics.planets import Planets
+from keplink_jax.kernels.fits.evidence import Chance
 from keplink_jax.kernels.gronchi.attributable import DEC, DEC_RATE, RA, RA_RATE, Attributable
 from keplink_jax.kernels.numerics.sphere import dot, length, sky_basis
 from keplink_jax.kernels.numerics.vectors import Vec
 from keplink_jax.kernels.stages.motion import Motion
 from keplink_jax.kernels.stages.tracklet_rows import Tracklets, pack_rows
-from keplink_jax.kernels.thresholds import SEASON_DAYS
-from keplink_jax.runtime.groups import factorize
+from keplink_jax.kernels.thresholds import OBSERVER_SWING, SEASON_DAYS
+from keplink_jax.runtime.groups import Ragged, factorize, group_numbers
 from keplink_jax.runtime.tables import on_every_device, resident
 from keplink_jax.runtime.tiles import Tiled
 from keplink_jax.tracking.attributables import fit_attributables
+from keplink_jax.tracking.density import log_tracklet_density
 
 _PACK_ROWS = Tiled(pack_rows, lanes=1024)
 _NO_RATE = 0.5  # rad/day of error; a single detection has twice this, and any real rate far less
@@ -31,11 +34,6 @@ _LADDER, _RUNG = np.geomspace(0.01, 1000, 200), 1.06
 # It errs outward: the rate may be this many sigmas lower, and both speeds off by this share.
 _RATE_SIGMAS, _SPEED_SLACK = 3, 0.05
 
-# Density is measured to the 4th most similar rate among the 40 nearest tracklets on the sky: few
-# enough to follow a survey's footprint, and enough for an error of about one half.
-_SKY_NEIGHBOURS, _RATE_NEIGHBOURS = 40, 4
-_LEAST_SKY_RADIUS, _LEAST_SPEED = 1e-3, 1e-4  # rad and rad/day; these keep a density finite
-_DENSITIES_AT_ONCE = 1 << 14  # bounds the memory for their neighbours
 _YEAR, _HALF_SEASON = 365.25, SEASON_DAYS / 2  # days
 
 
@@ -44,21 +42,40 @@ def pack_attributables(att: Attributable, sun: Float[np.ndarray, "n 6"]) -> np.n
     return np.asarray(_PACK_ROWS(attributable=att, sun=sun))
 
 
+def _moving_with_the_earth(att: Attributable) -> Attributable:
+    """One detection does not tell its observer's velocity, which a forecast of its rate needs."""
+    velocity = np.array(att.observer_velocity)
+    lone = ~velocity.any(axis=1)
+    velocity[lone] = solar_system.earth_velocity(np.asarray(att.epoch)[lone])
+    return replace(att, observer_velocity=velocity)
+
+
 class TrackletTable:
     """Tracklets sorted by epoch and then by their angles, so that no name or row order matters.
 
     Everywhere past this point, a tracklet is its index here. Each array has one row for each.
     """
 
-    def __init__(self, stated: Observations, other_epochs: Sequence[float] = ()) -> None:
-        """`other_epochs` are dates that the table of planets must also cover."""
-        self.stated = stated
+    def __init__(
+        self,
+        stated: Observations,
+        other_epochs: Sequence[float] = (),
+        *,
+        chance: Chance | None = None,
+        doubtful: Bool[np.ndarray, "tracklets"] | bool = False,
+    ) -> None:
+        """`other_epochs` are dates that the table of planets must also cover.
+
+        The rest are in the order of `stated`. `chance` is for tracklets that were picked from a
+        larger table, and `doubtful` ones are most likely pairs of unrelated detections.
+        """
+        self.stated, self._chance = stated, chance
         self.observations = with_error_floors(stated)  # by which all decisions are made
         self._other_epochs = other_epochs
 
         unsorted = fit_attributables(self.observations)
         self.source = np.lexsort((*unsorted.angles.T, unsorted.epoch))  # its index in `stated`
-        self.attributables = att = unsorted[self.source]
+        self.attributables = att = _moving_with_the_earth(unsorted[self.source])
         self.epoch = np.asarray(att.epoch)  # MJD in TT
         self.observer = np.asarray(att.observer_position)  # au
         self.observer_velocity = np.asarray(att.observer_velocity)  # au/day
@@ -81,6 +98,12 @@ class TrackletTable:
         self.station = factorize(stated.station[self.first_row]).which  # a number for each code
         self.begins = stated.mjd_tt[self.first_row]
         self.ends = stated.mjd_tt[self.first_row + self.size - 1]
+        self.doubtful = np.broadcast_to(doubtful, len(self))[self.source]
+        self.loose = details.loose[self.first_row]
+        self.competes = bool((self.loose & self.has_rate).any())
+        # A linkage's members with one number here are one tracklet to its fit and its evidence.
+        visit = len(self) + group_numbers(self.night, self.station)
+        self.sighting = np.where(self.loose & (self.size == 1), visit, np.arange(len(self)))
         self.packed = pack_attributables(att, self.sun)
 
     def __len__(self) -> int:
@@ -89,11 +112,20 @@ class TrackletTable:
     def motion(self, index: np.ndarray | slice = slice(None)) -> Motion:
         epoch, sight, rate = self.epoch[index], Vec.of(self.sight[index]), Vec.of(self.rate[index])
         others = (self.speed[index], self.rate_sigma[index], self.farthest[index])
-        return Motion._make((epoch, sight, rate, *others))
+        return Motion._make((epoch, sight, rate, Vec.of(self.swing[index]), *others))
 
     def nights(self, members: Iterable[int]) -> int:
         """How many there are among them."""
         return len(set(map(self.night.item, members)))
+
+    def begins_sighting(self, members: Ragged) -> Bool[np.ndarray, "members"]:
+        begins = np.diff(self.sighting[members.values], prepend=-1) != 0
+        begins[members.first] = True
+        return begins
+
+    def send(self) -> None:
+        """To every device now, so that no two threads do it at once."""
+        _ = self.device_rows, self.device_columns, self.planets, self.log_magnitude_density
 
     @cached_property
     def device_rows(self) -> np.ndarray:
@@ -109,21 +141,29 @@ class TrackletTable:
         return on_every_device(solar_system.planets(min(epochs), max(epochs)))
 
     @cached_property
+    def swing(self) -> Float[np.ndarray, "tracklets 3"]:
+        """The station's velocity about the Earth's axis, across the line of sight, in au/day."""
+        own = self.observer_velocity - solar_system.earth_velocity(self.epoch)
+        across = own - self.sight * dot(own, self.sight)[:, None]
+        return np.where(length(own)[:, None] < OBSERVER_SWING, across, 0.0)  # not a spacecraft's
+
+    @cached_property
     def farthest(self) -> Float[np.ndarray, "tracklets"]:
         """The distance (au) beyond which the rate would mean escape from the Sun."""
-        own = self.observer_velocity
-        across = own - self.sight * dot(own, self.sight)[:, None]
-        doubt = _RATE_SIGMAS * self.rate_sigma + _SPEED_SLACK * self.speed
-        speed_squared = np.array([dot(across, across), 2 * dot(across, self.rate), self.speed**2])
-        r_squared = np.array(
-            [dot(self.observer, self.observer), 2 * dot(self.observer, self.sight)]
-        )
-        reach = np.zeros(len(self))
+        own = self.has_rate
+        observer, sight, speed = self.observer[own], self.sight[own], self.speed[own]
+        velocity = self.observer_velocity[own]
+        across = velocity - sight * dot(velocity, sight)[:, None]
+        doubt = _RATE_SIGMAS * self.rate_sigma[own] + _SPEED_SLACK * speed
+        speed_squared = np.array([dot(across, across), 2 * dot(across, self.rate[own]), speed**2])
+        r_squared = np.array([dot(observer, observer), 2 * dot(observer, sight)])
+        reach, everyone = np.zeros(len(sight)), np.full(len(self), _RUNG * _LADDER[-1])
         for rho in _LADDER:
             least_speed = np.sqrt(np.abs(polyval(rho, speed_squared))) - rho * doubt
             escape = np.sqrt(2 * MU / np.sqrt(polyval(rho, r_squared) + rho**2))
             reach[least_speed < (1 + _SPEED_SLACK) * escape] = _RUNG * rho
-        return reach
+        everyone[own] = reach
+        return everyone
 
     @cached_property
     def season_odds(self) -> Float[np.ndarray, "tracklets"]:
@@ -142,23 +182,36 @@ class TrackletTable:
         return np.log(count_near(day, round_the_year) / count_near(self.epoch, self.epoch))
 
     @cached_property
-    def log_density(self) -> Float[np.ndarray, "tracklets"]:
-        """Of tracklets like each one, per steradian and (rad/day)^2, over all nights.
+    def chance(self) -> Chance:
+        """Unless it was given, there is none for lone detections: the search leaves them alone."""
+        if self._chance is not None:
+            return Chance._make(column[self.source] for column in self._chance)
+        moving, own = np.zeros(len(self)), self.has_rate
+        moving[own] = log_tracklet_density(
+            self.sight[own], self.rate[own], self.rate_sigma[own], mostly_chance=self.competes
+        )
+        return Chance(moving, lone=np.zeros(len(self)))
 
-        This is the measure of chance: k neighbours in a volume (pi r^2) (pi s^2), where r is a
-        distance on the sky and s a difference in rate.
-        """
-        moving = np.flatnonzero(self.has_rate)
-        count = min(_SKY_NEIGHBOURS, len(moving) - 1)
-        if count < _RATE_NEIGHBOURS:  # too few to tell: spread them over the whole sky
-            volume = 4 * np.pi * np.pi * (self.speed**2 + _LEAST_SPEED**2)
-            return np.log(max(len(moving), 1) / volume)
-        tree, log_density = KDTree(self.sight[moving]), np.zeros(len(self))
-        for rows in np.array_split(np.arange(len(self)), len(self) // _DENSITIES_AT_ONCE + 1):
-            # The nearest of all is the tracklet itself.
-            apart, near = tree.query(self.sight[rows], np.arange(2, count + 2))
-            unlike = np.sort(length(self.rate[moving[near]] - self.rate[rows, None]), axis=1)
-            r_squared = apart.max(axis=1) ** 2 + _LEAST_SKY_RADIUS**2
-            s_squared = unlike[:, _RATE_NEIGHBOURS - 1] ** 2 + self.rate_sigma[rows] ** 2
-            log_density[rows] = np.log(_RATE_NEIGHBOURS / (np.pi**2 * r_squared * s_squared))
-        return log_density
+    @cached_property
+    def log_density(self) -> Float[np.ndarray, "tracklets"]:
+        """Of tracklets like each one. A lone detection is one with a rate of 0 +- 1 rad/day."""
+        return np.where(self.has_rate, self.chance.moving, self.chance.lone - np.log(TWO_PI))
+
+    @cached_property
+    def magnitude(self) -> Float[np.ndarray, "rows"]:
+        """In V, for each row of the observations; NaN where unknown."""
+        records = details_of(self.stated).records
+        return visual_magnitudes(records.magnitude, records.band)
+
+    @cached_property
+    def log_magnitude_density(self) -> Float[np.ndarray, "rows"]:
+        return log_magnitude_density(self.magnitude)
+
+    def rivals(self, members: np.ndarray) -> Bool[np.ndarray, "tracklets"]:
+        """The other tracklets that hold any of their detections."""
+        details = details_of(self.stated)
+        taken = np.zeros(details.detection.max() + 1, bool)
+        taken[details.detection[details.rows_of(self.source[members])]] = True
+        found = np.logical_or.reduceat(taken[details.detection], details.first_row)[self.source]
+        found[members] = False
+        return np.asarray(found)

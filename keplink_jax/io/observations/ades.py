@@ -18,6 +18,9 @@ from keplink_jax.kernels.constants import AU_KM
 _HEADER = re.compile(r"(?i)(?:^|\|)\s*obs_?time\s*(?:\||$)")
 _KINDS = ("optical", "occultation", "offset", "radar")
 _MODES = ("CCD", "CMO", "VID", "PHO", "ENC", "PMT", "MIC", "MER", "TDI", "OCC")
+PSV_VERSION = "# version=2022"
+_COLUMNS = "mode|stn|sys|ctr|pos1|pos2|pos3|obsTime|ra|dec|rmsRA|rmsDec|rmsCorr|astCat|mag|band"
+_KEY = re.compile(r"[!-{}~]{1,25}")  # printable, without a bar or a space
 _DEEPEST = 20  # levels of XML; ADES has about six
 
 
@@ -141,14 +144,32 @@ def observer_columns(r: Records) -> dict[str, np.ndarray]:
     }
 
 
+def stated_columns(r: Records) -> dict[str, np.ndarray]:
+    """What was read of each detection beyond its names, time and place, so that it reads back."""
+    return {
+        "rmsRA": r.rms_ra,
+        "rmsDec": r.rms_dec,
+        "rmsCorr": r.rms_correlation,
+        "precDec": r.rounding,
+        "mag": r.magnitude,
+        "band": r.band,
+        "mode": r.mode,
+        "astCat": r.catalog,
+        **observer_columns(r),
+    }
+
+
 def format_psv(records: Records, names: np.ndarray) -> str:
     """The records as an ADES 2022 document, each under the `trkSub` given for it."""
-    r = records
+    return "\n".join([PSV_VERSION, *psv_lines(records, names)]) + "\n"
+
+
+def psv_lines(r: Records, names: np.ndarray) -> list[str]:
+    """The names of the columns, and then the records. A key that ADES cannot hold is left out."""
     system, centre, *position = observer_columns(r).values()
-    lines = [
-        "# version=2022",
-        "trkSub|mode|stn|sys|ctr|pos1|pos2|pos3|obsTime|ra|dec|rmsRA|rmsDec|rmsCorr|astCat|mag|band",
-    ]
+    keys = [key if _KEY.fullmatch(key) else "" for key in r.detection_id]
+    keyed = any(keys)
+    lines = [f"trkSub{'|obsSubID' * keyed}|{_COLUMNS}"]
     for k, time in enumerate(iso_dates(r.mjd_utc)):
         errors = [
             _number(max(rms[k], 1e-5) if rms[k] > 0 else np.nan, decimals=5, width=7)
@@ -157,6 +178,7 @@ def format_psv(records: Records, names: np.ndarray) -> str:
         bright = -5 < r.magnitude[k] < 35  # the range that ADES allows
         fields = [
             names[k],
+            *[keys[k]] * keyed,
             r.mode[k] if r.mode[k] in _MODES else "UNK",
             r.station[k],
             system[k],
@@ -174,4 +196,4 @@ def format_psv(records: Records, names: np.ndarray) -> str:
             else "",
         ]
         lines.append("|".join(fields))
-    return "\n".join(lines) + "\n"
+    return lines

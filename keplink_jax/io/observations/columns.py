@@ -1,15 +1,21 @@
-"""What the columns of a table of detections mean: ADES, Rubin's DiaSource, or plain names."""
+"""What the columns of a table of detections mean: ADES, Rubin's DiaSource, or plain names.
+
+`surveys.py` first gives other surveys' columns these names.
+"""
 
 import re
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from keplink_jax.astrometry.records import Frame, Records
 from keplink_jax.astrometry.stations import geodetic_to_earth_fixed
 from keplink_jax.astrometry.timescales import MJD_ZERO, Dates, utc_and_tt
 from keplink_jax.errors import InputError, Option, column_option
+from keplink_jax.io.observations import surveys
 from keplink_jax.io.observations.options import TIME_SCALES, ReadOptions
 from keplink_jax.io.tabular.dates import read_dates
 from keplink_jax.io.tabular.input_table import InputTable, plain
@@ -20,6 +26,7 @@ _NAMES = ("trkSub", "tracklet", "tracklet_id", "tracklet_name")
 _ADES_DESIGNATIONS = ("permID", "provID", "artSat")
 _DESIGNATIONS = (*_ADES_DESIGNATIONS, "designation", "object", "object_id", "ObjID", "name")
 _RUBIN_NAMES = ("ssObjectId", "diaObjectId")
+_DETECTION_IDS = ("detection_id", "obsID", "diaSourceId", "candid", "obsSubID")
 _STATIONS = ("stn", "station", "obscode", "observatory_code", "observatory", "mpc_code", "site")
 _SKY = {"ra": ("ra", "right_ascension"), "dec": ("dec", "declination")}
 _DATES = ("obsTime", "time", "datetime", "date", "timestamp", "date_obs")
@@ -39,9 +46,11 @@ _ANGLES = (
     *(form.format(axis) for form in _SIGMAS for axis in _SKY),
 )
 _KNOWN = {
-    *map(plain, (*_NAMES, *_DESIGNATIONS, *_RUBIN_NAMES, *_STATIONS, *_OTHERS)),
+    *map(plain, (*_NAMES, *_DESIGNATIONS, *_RUBIN_NAMES, *_DETECTION_IDS, *_STATIONS, *_OTHERS)),
     *(plain(name + unit) for name in _ANGLES for unit in ("", *_DEGREES)),
 }
+_WITH_EXPONENT = r"^-?[0-9]([.,][0-9]*)?[eE]\+[0-9]+$"
+_ROUNDED = "went through floating point and lost digits; keep it as an integer"
 _EARTH, _SUN = 399, 10  # NAIF's numbers, in the column ctr
 _AB_ZERO_POINT = 31.4  # the magnitude of 1 nJy
 
@@ -80,7 +89,8 @@ def _role(name: str) -> str:
     return "sigma" if re.search("sigma|err|^rms", name) and is_known(name) else name
 
 
-def _apply_map(table: InputTable, options: ReadOptions) -> None:
+def _apply_map(table: InputTable, options: ReadOptions) -> Callable[[str], bool]:
+    """Returns a test of whether the user has chosen the column that stands for a known name."""
     renamed = {}
     for name, header in options.columns.items():
         if not is_known(plain(name)):
@@ -93,6 +103,7 @@ def _apply_map(table: InputTable, options: ReadOptions) -> None:
         renamed.get(column, "" if _role(plain(header)) in roles else header)
         for column, header in enumerate(table.headers)
     ]
+    return lambda name: _role(plain(name)) in roles
 
 
 def _angle(
@@ -207,6 +218,15 @@ def _observer(table: InputTable) -> dict[str, np.ndarray]:
     }
 
 
+def _lost_digits(table: InputTable, column: int) -> bool:
+    """Whether a column of keys holds numbers with an exponent, or floats too large to be exact."""
+    cells = table.cells[column]
+    if pa.types.is_floating(cells.type):
+        exact = 2.0 ** (np.finfo(cells.type.to_pandas_dtype()).nmant + 1)
+        return bool((np.abs(cells.to_numpy(zero_copy_only=False)) >= exact).any())
+    return bool(pc.any(pc.match_substring_regex(table.strings(column), _WITH_EXPONENT)).as_py())
+
+
 def _first_text(table: InputTable, names: tuple[str, ...]) -> np.ndarray:
     text = table.text(None)
     for name in names:
@@ -214,15 +234,24 @@ def _first_text(table: InputTable, names: tuple[str, ...]) -> np.ndarray:
             continue
         cells = table.text(column)
         if name in _RUBIN_NAMES:
-            rounded = pa.types.is_floating(table.cells[column].type) or any(
-                "e+" in c.lower() for c in set(cells)
-            )
-            if rounded and set(cells) - {""}:
-                cause = "went through floating point and lost digits; keep it as an integer"
-                raise table.error(f"{name} {cause}")
+            if _lost_digits(table, column):
+                raise table.error(f"{name} {_ROUNDED}")
             cells = np.where(cells == "0", "", cells)  # Rubin's mark for no match
         text = np.where(text == "", cells, text)
     return text
+
+
+def _detection_ids(table: InputTable, *, raw: bool) -> np.ndarray:
+    """Damaged ones are refused for raw detections, which nothing else names, and else left out."""
+    sound = []
+    for name in _DETECTION_IDS:
+        if (column := table.find(name)) is None or not _lost_digits(table, column):
+            sound.append(name)
+        elif raw:
+            raise table.error(f"{table.headers[column]} {_ROUNDED}")
+        else:
+            table.ledger.count(f"values of {name} that lost digits, left out", len(table.line))
+    return _first_text(table, tuple(sound))
 
 
 def station_codes(table: InputTable, column: int) -> np.ndarray:
@@ -256,25 +285,20 @@ def _magnitudes(table: InputTable) -> np.ndarray:
 
 def records_of_table(table: InputTable, options: ReadOptions) -> Records | None:
     """The detections in a table; None if it holds only other kinds of measurement."""
-    _apply_map(table, options)
+    is_mapped = _apply_map(table, options)
     if _skip_other_kinds(table):
         return None
     rubin = table.find("midpointMjdTai", "diaSourceId") is not None
+    usual_station = surveys.translate(table, is_mapped) or ("X05" if rubin else None)
     ra, dec = _position(table)
     mjd_utc, mjd_tt = _times(table, options)
     designation = _first_text(table, (*_DESIGNATIONS, *_RUBIN_NAMES))
     name, track_id = _first_text(table, _NAMES), table.text(table.find("trkID"))
     name = np.where(name == "", designation, name)
-    if len(name) and (name == "").all() and (track_id == "").all():
-        raise table.error(
-            "these detections have no tracklet names. keplink links tracklets, not single "
-            "detections: form tracklets first, or name their column with "
-            + column_option("tracklet", "HEADER")
-        )
     if (column := table.find(*_STATIONS)) is not None:
         station = station_codes(table, column)
-    elif options.station or rubin:
-        station = np.full(len(name), (options.station or "X05").upper(), object)
+    elif code := options.station or usual_station:
+        station = np.full(len(name), code.upper(), object)
     else:
         raise table.error(
             f"no station column; give the observatory code with {Option.STATION}, "
@@ -287,6 +311,9 @@ def records_of_table(table: InputTable, options: ReadOptions) -> Records | None:
         name=name,
         track_id=track_id,
         designation=designation,
+        detection_id=_detection_ids(
+            table, raw=options.ungrouped or not (any(name) or any(track_id))
+        ),
         station=station,
         mjd_utc=mjd_utc,
         mjd_tt=mjd_tt,

@@ -18,6 +18,7 @@ class ReadOptions:
     date_order: str | None = None
     encoding: str | None = None
     station: str | None = None
+    ungrouped: bool = False
 
     def __post_init__(self) -> None:
         for option, value, allowed in (

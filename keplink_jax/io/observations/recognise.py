@@ -9,7 +9,7 @@ from keplink_jax.astrometry.checks import check_records
 from keplink_jax.astrometry.records import Ledger, Records, Source
 from keplink_jax.astrometry.stations import Station
 from keplink_jax.errors import InputError, Option, column_option
-from keplink_jax.io.observations import ades, columns, obs80
+from keplink_jax.io.observations import ades, columns, obs80, surveys
 from keplink_jax.io.observations.attributables import holds_attributables, records_of_attributables
 from keplink_jax.io.observations.options import ReadOptions
 from keplink_jax.io.source import PARQUET, FilePath, is_xml, lines_at, load, source_name
@@ -26,11 +26,11 @@ def _looks_like_names(names: list[str]) -> bool:
 
 
 def _find_header(data: bytes, options: ReadOptions) -> delimited.Header | None:
-    mapped = {plain(header) for header in options.columns.values()}
+    words = {plain(header) for header in options.columns.values()} | surveys.HEADERS
 
     def is_header(names: list[str]) -> bool:
         # A title may hold two known words by chance, so a long line needs three.
-        known = sum(name in mapped or columns.is_known(name) for name in names)
+        known = sum(name in words or columns.is_known(name) for name in names)
         return known >= (3 if len(names) > 5 else 2)
 
     return delimited.find_header(data, is_header) or delimited.find_header(data, _looks_like_names)
@@ -79,6 +79,12 @@ def _interpret(block: InputTable | Records, options: ReadOptions) -> Records | N
     return columns.records_of_table(block, options)
 
 
+def ungrouped(records: Records) -> Records:
+    if any(covariance is not None for covariance in records.ready_covariance):
+        raise InputError(f"{Option.UNGROUPED}: attributables have no detections to group anew")
+    return records.without_names()
+
+
 def read_records(
     inputs: Iterable[Input],
     *,
@@ -95,6 +101,7 @@ def read_records(
                     name: header for name, header in unmatched.items() if block.find(header) is None
                 }
             if (records := _interpret(block, options)) is not None:
+                records = ungrouped(records) if options.ungrouped else records
                 parts.append(check_records(records, stations, ledger))
         ledger.stop_if_bad(f" ({Option.SKIP_BAD} goes on without such lines)")
     if not ledger.sources:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
-from jaxtyping import Int, Shaped
+from jaxtyping import Bool, Int, Shaped
 
 from keplink_jax.astrometry.records import Ledger, Records, Skipped, Source
 from keplink_jax.errors import InputError, Option
@@ -30,6 +30,7 @@ from keplink_jax.kernels.dynamics.state import Orbit
 from keplink_jax.runtime.groups import factorize
 
 CHECKPOINT = "checkpoint.npz"
+LIKELY = 0.95  # the probability from which `score` and `export` count a candidate as found
 OBSERVER = ("observer_x_au", "observer_y_au", "observer_z_au")
 _DETECTION = ("trkSub", "station", "mjd_utc", "mjd_tt", "ra_deg", "dec_deg", *OBSERVER)
 # With the columns that each must have. The linkages are written last: where they are, all is.
@@ -40,7 +41,7 @@ _TABLES = {
 }
 _OTHER_FILES = ("run.json", "report.html", "skipped.csv")
 _OWN_TEXT = {"linkage", "status", "note", "mpc_rule", "tracklet"}
-_TEXT = _OWN_TEXT | {"trkSub", "band", "mode", "astCat", "sys", "ctr"}
+_TEXT = _OWN_TEXT | {"detection_id", "trkSub", "band", "mode", "astCat", "sys", "ctr"}
 _WHOLE_NUMBERS = ("n_", "rejected", "mpc_acceptable", "format_version")
 
 
@@ -148,6 +149,15 @@ class LinkResult:
         )
         orbit = Orbit._make(part[which] for part in orbits_of(self))
         return ConfirmedBatch(orbit, seen, take("station"))
+
+
+def believed(result: LinkResult) -> Bool[np.ndarray, "linkages"]:
+    """Those that are confirmed or likely. An earlier release's result has no probabilities."""
+    table = result.linkages
+    likely = (
+        table["probability"].to_numpy() >= LIKELY if "probability" in table.column_names else False
+    )
+    return np.asarray((table["status"].to_numpy() == "confirmed") | likely)
 
 
 def orbits_of(result: LinkResult) -> Orbit:

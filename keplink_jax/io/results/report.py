@@ -19,6 +19,8 @@ _LINKAGE = (
     "rms_arcsec",
     "log_odds",
     "mpc_rule",
+    "probability",
+    "h_mag",
 )
 _RESIDUAL = (
     "linkage",
@@ -37,7 +39,8 @@ def _columns(table: pa.Table, names: tuple[str, ...]) -> dict[str, list[object]]
             (round(value, 4) if np.isfinite(value) else None) if isinstance(value, float) else value
         )
 
-    return {name: [shortened(value) for value in table[name].to_pylist()] for name in names}
+    present = [name for name in names if name in table.column_names]  # an earlier release has fewer
+    return {name: [shortened(value) for value in table[name].to_pylist()] for name in present}
 
 
 def render_report(linkages: pa.Table, residuals: pa.Table, record: dict[str, Any]) -> bytes:

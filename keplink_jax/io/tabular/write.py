@@ -37,6 +37,10 @@ def _write_csv(file: IO[bytes], table: pa.Table, header: bool) -> None:
             guarded = pc.replace_substring_regex(
                 column, f"^({FORMULA.pattern})", r"'\1", max_replacements=1
             )
+            if table.column_names[k] == "detection_id":  # other programs join on it
+                guarded = pc.if_else(
+                    pc.match_substring_regex(column, r"^-[0-9]+$"), column, guarded
+                )
             table = table.set_column(k, table.column_names[k], guarded)
             needs_quotes |= bool(pc.any(pc.match_substring_regex(column, '[,"\r\n]')).as_py())
     if header:

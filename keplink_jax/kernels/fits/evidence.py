@@ -17,6 +17,8 @@ left out, because it cancels in the log odds that A and B are one object rather 
 
     log Z(A + B) - log Z(A) - log Z(B).
 
+A lone detection has no rate, and its Z is 2 pi sigma^2 times the density of detections on the sky.
+
 Each way to part a linkage in two is a *joint*: one member from the rest, or the members before a
 gap from those after it. `log_odds` is that of the weakest joint.
 """
@@ -30,6 +32,7 @@ from jaxtyping import Bool, Float, Int
 
 from keplink_jax.kernels.constants import TWO_PI
 from keplink_jax.kernels.dynamics.detections import Detections
+from keplink_jax.kernels.dynamics.photometry import dimming
 from keplink_jax.kernels.dynamics.state import POSITION, VELOCITY
 from keplink_jax.kernels.fits import prior
 from keplink_jax.kernels.fits.corrections import SYSTEM_COLUMNS, Correction
@@ -47,6 +50,14 @@ class Joints(NamedTuple):
     cuts: Float[AnyArray, "lanes k"]  # that the members up to each belong with those after it
     odds: Float[AnyArray, "lanes"]  # that all are one object, rather than all different
     against_seasons: Float[AnyArray, "lanes"]  # rather than one object for each season
+    dimming: Float[AnyArray, "lanes k"]  # mag, at each detection; for the evidence of brightness
+
+
+class Chance(NamedTuple):
+    """Logarithms of how many unrelated things there are like each detection's member."""
+
+    moving: Float[AnyArray, "lanes k"]  # n: tracklets, per steradian and (rad/day)^2
+    lone: Float[AnyArray, "lanes k"]  # detections, per steradian; used only for a lone one
 
 
 class _Parts(NamedTuple):
@@ -66,6 +77,7 @@ class _Terms(NamedTuple):
     system: Float[Array, "7 rows lanes"]
     prior: Float[Array, "lanes k 4 7"]  # its rows, if it is at this detection
     crowding: Float[Array, "lanes k"]  # log f + 3 log(2 pi), likewise
+    lone_crowding: Float[Array, "lanes k"]  # what stands for that in a part of one detection
 
     def log_z(
         self, chosen: Bool[Array, "parts lanes k"], at: Int[Array, "parts lanes"]
@@ -81,10 +93,12 @@ class _Terms(NamedTuple):
             table = stored(table[1:] - table[0] * (products[1:] / square)[:, None])
             log_det += 0.5 * jnp.log(square)
         chi2 = stored(table[0] ** 2).sum(axis=0)
-        return self.crowding[lane, at] - (log_det + 0.5 * chi2).reshape(at.shape)
+        lone = chosen.sum(axis=-1) == 1
+        crowding = jnp.where(lone, self.lone_crowding[lane, at], self.crowding[lane, at])
+        return crowding - (log_det + 0.5 * chi2).reshape(at.shape)
 
 
-def _terms(fit: Correction, seen: Detections, log_density: AnyArray) -> _Terms:
+def _terms(fit: Correction, seen: Detections, chance: Chance) -> _Terms:
     position = jnp.asarray(fit.path[..., POSITION])
     offset = position - seen.observer_position
     rho = jnp.linalg.norm(offset, axis=-1)
@@ -92,25 +106,26 @@ def _terms(fit: Correction, seen: Detections, log_density: AnyArray) -> _Terms:
     along = offset / (rho * s_rho)[..., None]
     radial = (along[..., None] * fit.transition[..., POSITION, :]).sum(axis=2, keepdims=True)
     rows = jnp.concatenate([radial, fit.transition[..., VELOCITY, :] / s_v[..., None, None]], 2)
+    per_density = -jnp.log(rho**4 * s_rho * s_v / TWO_PI**2)
+    prior_rates = jnp.log(TWO_PI * (s_v / rho) ** 2)  # their area, in (rad/day)^2
     return stored(
         _Terms(
             system=jnp.reshape(fit.system, (len(rho), -1, SYSTEM_COLUMNS)).T,
             # The prior is centred on the fitted orbit, so its rows have no residual.
             prior=jnp.pad(rows, ((0, 0), (0, 0), (0, 0), (0, 1))),
-            crowding=jnp.asarray(log_density) - jnp.log(rho**4 * s_rho * s_v / TWO_PI**2),
+            crowding=per_density + chance.moving,
+            lone_crowding=per_density + chance.lone - prior_rates,
         )
     )
 
 
-def weigh_joints(
-    fit: Correction, seen: Detections, log_density: Float[AnyArray, "lanes k"]
-) -> Joints:
+def weigh_joints(fit: Correction, seen: Detections, chance: Chance) -> Joints:
     """For linkages whose detections are in the order of their members, and those in that of time.
 
     Each outlier counts against its member. A part takes its prior at the member next to the joint,
     and the whole at that of the part that it is compared with, so that most of f cancels.
     """
-    terms, used = _terms(fit, seen, log_density), jnp.asarray(seen.used)
+    terms, used = _terms(fit, seen, chance), jnp.asarray(seen.used)
     (lanes, slots), owner = used.shape, jnp.where(used, seen.tracklet, -1)
     lane, place = jnp.arange(lanes), jnp.arange(slots)
     first = jnp.full(used.shape, slots - 1).at[lane[:, None], seen.tracklet].min(place)
@@ -141,4 +156,5 @@ def weigh_joints(
         cuts=z.whole - z.before - z.after,
         odds=z.whole.mean(1, where=is_member) + (outliers - z.single).sum(1, where=is_member),
         against_seasons=z.whole.mean(axis=1, where=opens) - z.season.sum(axis=1, where=opens),
+        dimming=dimming(jnp.asarray(fit.path[..., POSITION]), seen.observer_position),
     )

@@ -36,6 +36,7 @@ class Forecast(NamedTuple):
     direction: Vec  # with light time; its length is 1 to within v / c
     distance: Lanes  # au
     velocity: Vec  # heliocentric, au/day
+    speed: Lanes  # on the sky, rad/day
     sky_variance: Lanes  # rad^2, both coordinates together
     rate_variance: Lanes  # (rad/day)^2, likewise
 
@@ -84,6 +85,7 @@ def forecast(packed: PackedRows, orbit: UncertainOrbit, tracklet: Int[Array, "la
         direction=light_path(there, sight.q, Order.FIRST).offset * inverse,
         distance=1 / inverse,
         velocity=there.v,
+        speed=sky_motion.norm(),
         sky_variance=(total(stored(across.dot(across))) + drift) * inverse**2,
         rate_variance=total(stored(swing.dot(swing))) * inverse**2,
     )

@@ -12,7 +12,7 @@ from keplink_jax.kernels.dynamics.detections import Detections
 from keplink_jax.kernels.dynamics.planets import Planets
 from keplink_jax.kernels.dynamics.state import Orbit
 from keplink_jax.kernels.fits.corrections import Controls, Correction, correct_tile, unfitted
-from keplink_jax.kernels.fits.evidence import Joints, weigh_joints
+from keplink_jax.kernels.fits.evidence import Chance, Joints, weigh_joints
 from keplink_jax.kernels.numerics.arrays import AnyArray, Mask, Scalar, Tree
 from keplink_jax.kernels.numerics.fusion import stored
 from keplink_jax.kernels.numerics.lanes import select_rows, take
@@ -30,7 +30,7 @@ class Group(NamedTuple):
     guess: Orbit
     outliers: Bool[AnyArray, "n k"]
     seen: Detections  # `tracklet` is the place among the members
-    log_density: Float[AnyArray, "n k"]  # of each detection's tracklet
+    chance: Chance
 
 
 class Rounds(NamedTuple):
@@ -65,7 +65,7 @@ def _updated(function: Callable[[Array], Tree], table: Held[Tree], wanted: Mask)
 def correct_groups(
     *, planets: Planets, how: Controls, rounds: Rounds, groups: Held[Group]
 ) -> Held[Corrected]:
-    guess, outliers, seen, log_density = groups.rows
+    guess, outliers, seen, chance = groups.rows
     allowed = rounds.most_rejected * seen.used.sum(axis=1)
 
     def one_round(number: Array, fits: Correction) -> Correction:
@@ -84,8 +84,8 @@ def correct_groups(
     fits = jax.lax.fori_loop(0, count, one_round, unfitted(guess, outliers))
     by_member, by_group = jnp.zeros(outliers.shape), jnp.zeros(groups.room)
     joints = _updated(
-        lambda row: weigh_joints(*take((fits, seen, log_density), row)),
-        groups.of(Joints(by_member, cuts=by_member, odds=by_group, against_seasons=by_group)),
+        lambda row: weigh_joints(*take((fits, seen, chance), row)),
+        groups.of(Joints(by_member, by_member, by_group, by_group, dimming=by_member)),
         jnp.equal(fits.status, Status.OK) & rounds.weigh,
     )
     return groups.of(Corrected(fits, joints.rows))
@@ -97,7 +97,8 @@ def unseen_groups(*, orbits: Held[Orbit], unused: Detections) -> Held[Group]:
     So k of those carry orbits to k times, and spare compiling another integrator.
     """
     seen = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (orbits.room, *leaf.shape)), unused)
-    return orbits.of(Group(orbits.rows, seen.used, seen, jnp.zeros(seen.used.shape)))
+    void = jnp.zeros(seen.used.shape)
+    return orbits.of(Group(orbits.rows, seen.used, seen, Chance(void, void)))
 
 
 def carried_outlooks(

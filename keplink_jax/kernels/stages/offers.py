@@ -37,6 +37,8 @@ class VisitTable(NamedTuple):
     extent: Float[AnyArray, "visits"]  # rad from the leader
     wait: Float[AnyArray, "visits"]  # days over which a tracklet was carried, at most
     blur: Float[AnyArray, "visits"]  # rad by which that may have misplaced it
+    # days. A lone detection has no rate to carry it by, so a forecast must reach as far.
+    uncarried: Float[AnyArray, "visits"]
 
 
 class Outlook(NamedTuple):
@@ -91,7 +93,8 @@ def forecast_hits(
         sigma = jnp.sqrt(expected.sky_variance)
         parallax = wait * (thresholds.OBSERVER_SWING / expected.distance)
         spread = thresholds.FORECAST_SIGMAS * (sigma + visit.blur)
-        radius = spread + parallax + thresholds.LEAST_RADIUS
+        speed = jnp.sqrt(expected.rate_variance) * thresholds.FORECAST_SIGMAS + expected.speed
+        radius = spread + parallax + speed * visit.uncarried + thresholds.LEAST_RADIUS
         from_leader = (expected.direction - take(tracklets.motion.sight, leader)).norm()
         # An orbit that could not be integrated is NaN, and passes neither.
         useful = (from_leader < visit.extent + radius) & (sigma < thresholds.WIDEST_FORECAST)

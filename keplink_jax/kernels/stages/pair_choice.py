@@ -5,20 +5,29 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from keplink_jax.kernels.numerics.arrays import AnyArray, Mask
+from keplink_jax.kernels.numerics.fusion import stored
 from keplink_jax.kernels.numerics.lanes import take
 from keplink_jax.kernels.numerics.lists import Held, appended
 from keplink_jax.kernels.numerics.ranges import Entries, Runs, over_matches, over_ranges
+from keplink_jax.kernels.numerics.vectors import Vec
 from keplink_jax.kernels.stages import rooms
-from keplink_jax.kernels.stages.motion import chord_applies, moves_smoothly, tolerances
+from keplink_jax.kernels.stages.motion import (
+    RATE_SIGMAS,
+    chord_applies,
+    most_nearness,
+    moves_smoothly,
+    tolerances,
+)
 from keplink_jax.kernels.stages.pair_lists import Pairs
 from keplink_jax.kernels.stages.sky import Circles, SkyGroups, SkyPoints, over_circles
 from keplink_jax.kernels.stages.tracklet_rows import Tracklets
-from keplink_jax.kernels.thresholds import INDEX_REACH
+from keplink_jax.kernels.thresholds import INDEX_REACH, OBSERVER_SWING
 
 
 class Anchors(NamedTuple):
@@ -35,6 +44,13 @@ class Nights(NamedTuple):
     length: Float[AnyArray, "nights"]  # days from the first of them to the last
 
 
+class Rates(NamedTuple):
+    """Of the points of a sky index, in rad/day and single precision."""
+
+    rate: Vec
+    sigma: Float[AnyArray, "points"]
+
+
 def _ranges(anchors: Held[Anchors]) -> tuple[Array, Array, Array]:
     """Each one's anchor, beginning and end."""
     tracklet, begin, end = anchors.rows
@@ -46,6 +62,7 @@ def smooth_pairs(
     *,
     tracklets: Tracklets,
     points: SkyPoints,
+    rates: Rates,
     nights: Nights,
     turn: Int[Array, "tracklets"],
     anchors: Held[Anchors],
@@ -60,8 +77,23 @@ def smooth_pairs(
         moment, length = take((nights.moment, nights.length), night.at)
         gap = moment - own.epoch
         allowed = tolerances(own, jnp.abs(gap) + length)
-        radius = INDEX_REACH * allowed.place + jnp.abs(gap) * allowed.rate
-        circles = Circles(night.at, own.sight + own.rate * gap, radius, asked=night.present)
+        nearness = most_nearness(jnp.maximum(jnp.abs(gap) - length, 0))
+        swing = own.swing * (nearness / 2)  # from where the circle reaches both none and all of it
+        radius = INDEX_REACH * allowed.place + jnp.abs(gap) * (allowed.rate + swing.norm())
+        centre = own.sight + (own.rate + swing) * gap
+        circles = Circles(night.at, centre, radius, asked=night.present)
+
+        # A rough `moves_smoothly`, which spares most of a dense field the exact one.
+        slack = nearness * (own.swing.norm() + OBSERVER_SWING / 2) / 2
+        reach = INDEX_REACH * allowed.place + length * allowed.rate + jnp.abs(gap) * slack
+        rough = stored(
+            jax.tree.map(jnp.float32, (own.sight + own.rate * (gap / 2), gap / 2, reach))
+        )
+
+        def meets_halfway(runs: Runs) -> Mask:
+            (halfway, wait, reach), other = runs.own(rough), runs.read(rates)
+            aside = runs.read(points.place) - other.rate * wait - halfway
+            return aside.dot(aside) <= (reach + RATE_SIGMAS * other.sigma * jnp.abs(wait)) ** 2
 
         def add(pairs: Held[Pairs], hit: Entries) -> Held[Pairs]:
             first, second = take(own, hit.which), take(tracklets.motion, hit.at)
@@ -70,7 +102,7 @@ def smooth_pairs(
             ends, never = jnp.stack([take(anchor, hit.which), hit.at], 1), jnp.zeros_like(keep)
             return appended(pairs, Pairs(ends, double=never, single=never, scan=~never), keep)
 
-        return over_circles(points, nights.groups, circles, add, pairs)
+        return over_circles(points, nights.groups, circles, add, pairs, also=meets_halfway)
 
     none = Pairs.room_for(scale, anchors.spilled)
     return over_ranges(begin, end, 2 * scale * rooms.LIGHT_LANES, in_nights, none)

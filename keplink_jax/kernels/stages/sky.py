@@ -44,8 +44,12 @@ def over_circles(
     circles: Circles,
     update: Callable[[Tree, Entries], Tree],
     start: Tree,
+    also: Callable[[Runs], Mask | bool] = lambda _: True,
 ) -> Tree:
-    """Fold `update` over the tracklets in the circles: `which` circle, and `at` the tracklet."""
+    """Fold `update` over the tracklets in the circles: `which` circle, and `at` the tracklet.
+
+    `also` is a further cheap test, on columns in the order of the points.
+    """
     group = take(groups, circles.group)
     centre = stored(Vec._make(x.astype(jnp.float32) for x in circles.centre))
     radius = stored(circles.radius.astype(jnp.float32))
@@ -56,7 +60,7 @@ def over_circles(
 
     def within(runs: Runs) -> Mask:
         aside = runs.read(points.place) - runs.own(centre)
-        return aside.dot(aside) <= runs.own(radius) ** 2
+        return (aside.dot(aside) <= runs.own(radius) ** 2) & also(runs)
 
     def name(carried: Tree, hit: Entries) -> Tree:
         return update(carried, hit._replace(at=take(jnp.asarray(points.tracklet), hit.at)))

@@ -1,0 +1,63 @@
+"""Magnitudes: one band for all, and what their agreement says for a linkage."""
+
+import numpy as np
+from jaxtyping import Float
+
+from keplink_jax.runtime.groups import factorize
+
+# V less each band, for an asteroid of ordinary colour, as the MPC converts them. Any other band is
+# taken as unfiltered, like C.
+_TO_VISUAL = {
+    **{"U": -1.3, "B": -0.8, "V": 0.0, "R": 0.4, "I": 0.8, "C": 0.4, "W": 0.4, "L": 0.2, "Y": 0.7},
+    **{"J": 1.2, "H": 1.4, "K": 1.7, "G": 0.28, "v": 0.0, "c": -0.05, "o": 0.33, "w": -0.13},
+    **{"u": -1.8, "g": -0.35, "r": 0.14, "i": 0.32, "z": 0.26, "y": 0.32},
+}
+_POSSIBLE = (-5.0, 35.0)  # as in ADES; surveys write 99 or -999 for none
+_BIN = 0.25  # mag, of the histogram of a run's magnitudes
+
+# mag: the scatter of one night's mean about its object's, from the light curve, the colour, the
+# phase curve and the photometry. One night in ten is allowed to be anything.
+NIGHT_SIGMA, WILD_SHARE = 0.35, 0.1
+# mag: of the difference between two detections of one night, and between two unrelated ones.
+_SAME_NIGHT_SIGMA, _UNRELATED_SIGMA = 0.4, 1.3
+
+
+def visual_magnitudes(magnitude: Float[np.ndarray, "n"], band: np.ndarray) -> np.ndarray:
+    """NaN where none is given. ADES puts the survey's letter before the band's, as in Pw or Lr."""
+    bands, which = factorize(band)
+    offsets = np.array([_TO_VISUAL.get(own, _TO_VISUAL.get(_filter(own))) for own in bands], float)
+    offsets = np.nan_to_num(offsets, nan=_TO_VISUAL["C"])
+    given = (magnitude > _POSSIBLE[0]) & (magnitude < _POSSIBLE[1]) & (magnitude != 0)
+    return np.where(given, magnitude + offsets[which], np.nan)
+
+
+def _filter(band: str) -> str:
+    """Johnson's and Cousins's bands have their letter first, as in Vj and Rc."""
+    return band[:1] if band in ("Uj", "Bj", "Vj", "Rc", "Ic", "Gb", "Gr") else band[-1:]
+
+
+def _log_normal(difference: np.ndarray, variance: np.ndarray | float) -> np.ndarray:
+    return np.asarray(-0.5 * (difference**2 / variance + np.log(2 * np.pi * variance)))
+
+
+def agreement_odds(
+    difference: np.ndarray, variance: np.ndarray | float, log_chance: np.ndarray
+) -> np.ndarray:
+    """Log odds for one object, given the density of an unrelated magnitude. Zero where unknown."""
+    ratio = np.exp(_log_normal(difference, variance) - log_chance)
+    return np.nan_to_num(np.log((1 - WILD_SHARE) * ratio + WILD_SHARE))
+
+
+def same_night_odds(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    difference = np.clip(first - second, -10, 10)  # or the ratio would be 0 / 0
+    log_chance = _log_normal(difference, _UNRELATED_SIGMA**2)
+    return agreement_odds(difference, _SAME_NIGHT_SIGMA**2, log_chance)
+
+
+def log_magnitude_density(magnitude: Float[np.ndarray, "n"]) -> Float[np.ndarray, "n"]:
+    """Per magnitude, of all that are given, at each. They are blurred by a night's scatter."""
+    given = magnitude[np.isfinite(magnitude)]
+    counts, edges = np.histogram(given, np.arange(_POSSIBLE[0] - 5, _POSSIBLE[1] + 5, _BIN))
+    centres = edges[:-1] + _BIN / 2
+    blur = np.exp(_log_normal(centres[:, None] - centres, NIGHT_SIGMA**2))
+    return np.log(np.interp(magnitude, centres, blur @ counts / max(len(given), 1)))

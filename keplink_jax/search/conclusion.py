@@ -1,0 +1,33 @@
+"""From what the search settled to the linkages of a result, each with its probability."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from keplink_jax.astrometry.observations import Observations
+from keplink_jax.search.chance import discounted
+from keplink_jax.search.conflicts import Settled, settle
+from keplink_jax.search.gathering import gather
+from keplink_jax.search.monitor import Monitor
+from keplink_jax.search.probability import probabilities
+from keplink_jax.search.rounds import Searched
+from keplink_jax.tracking.table import TrackletTable
+
+
+class Conclusion(NamedTuple):
+    tracklets: TrackletTable  # of which the linkages' members are
+    settled: list[Settled]
+    probability: Float[np.ndarray, "linkages"]
+
+
+def conclude(observations: Observations, searched: Searched, monitor: Monitor) -> Conclusion:
+    tracklets, settled = searched.tracklets, searched.settled
+    if settled and (searched.learned or tracklets.competes or not tracklets.has_rate.all()):
+        with monitor.timing("gathering"):
+            tracklets, linkages = gather(observations, searched)
+            settled = settle(tracklets, linkages)
+    with monitor.timing("probabilities"):
+        if searched.budget.crowded:
+            settled = discounted(tracklets, settled, searched.tracklets)
+        return Conclusion(tracklets, settled, probabilities(searched.tracklets, tracklets, settled))

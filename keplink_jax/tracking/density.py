@@ -1,0 +1,76 @@
+"""How many detections or tracklets there are like each one: the measure of chance."""
+
+import numpy as np
+from jaxtyping import Float, Int
+from scipy.spatial import KDTree
+
+from keplink_jax.kernels.numerics.sphere import length
+from keplink_jax.runtime.devices import worker_count
+
+# A tracklet's density is measured to the 4th most similar rate among the 40 nearest on the sky: few
+# enough to follow a survey's footprint, and enough for an error of about one half.
+_SKY_NEIGHBOURS, _RATE_NEIGHBOURS = 40, 4
+_LEAST_SKY_RADIUS, _LEAST_SPEED = 1e-3, 1e-4  # rad and rad/day; these keep a density finite
+_AT_ONCE = 1 << 14  # bounds the memory for their neighbours
+# Where most tracklets are chance's, the nearest on the sky say little of the real ones' rates. Then
+# a difference in rate counts as the distance that it covers in so many days, and this many are
+# sought in place and rate at once.
+_RATE_DAYS, _PHASE_NEIGHBOURS = 30.0, 8
+_WIDEST_FIELD = 0.1  # rad, about that of the widest survey cameras
+_LEAST_RADIUS = 1e-4  # rad; keeps the density of a clump of detections finite
+_BETWEEN_GROUPS = 4.0  # in a further coordinate: more than the sky's diameter
+
+
+def sky_density(
+    sight: Float[np.ndarray, "n 3"], neighbours: int, within: Int[np.ndarray, "n"] | None = None
+) -> Float[np.ndarray, "n"]:
+    """Per steradian, to so many neighbours; of its own group alone, if `within` numbers those."""
+    points = sight if within is None else np.column_stack([sight, _BETWEEN_GROUPS * within])
+    tree, density = KDTree(points, balanced_tree=False), np.zeros(len(sight))
+    for rows in np.array_split(np.arange(len(sight)), len(sight) // _AT_ONCE + 1):
+        # The nearest of all is the detection itself.
+        apart, _ = tree.query(
+            points[rows], neighbours + 1, distance_upper_bound=_WIDEST_FIELD, workers=worker_count()
+        )
+        inside = np.isfinite(apart[:, 1:-1]).sum(axis=1)
+        radius = np.minimum(apart[:, -1], _WIDEST_FIELD)
+        density[rows] = np.maximum(inside, 1) / (np.pi * (radius**2 + _LEAST_RADIUS**2))
+    return density
+
+
+def log_tracklet_density(
+    sight: Float[np.ndarray, "n 3"],
+    rate: Float[np.ndarray, "n 3"],
+    rate_sigma: Float[np.ndarray, "n"],
+    *,
+    mostly_chance: bool,
+) -> Float[np.ndarray, "n"]:
+    """Per steradian and (rad/day)^2, over all nights.
+
+    That is k neighbours in a volume (pi r^2) (pi s^2), where r is a distance on the sky and s a
+    difference in rate.
+    """
+    count = min(_SKY_NEIGHBOURS, len(sight) - 1)
+    if count < _RATE_NEIGHBOURS:  # too few to tell: spread them over the whole sky
+        return np.log(len(sight) / (4 * np.pi**2 * (length(rate) ** 2 + _LEAST_SPEED**2)))
+    if mostly_chance and count > _PHASE_NEIGHBOURS:
+        return _log_phase_density(np.hstack([sight, _RATE_DAYS * rate]), rate_sigma)
+    tree, log_density = KDTree(sight), np.zeros(len(sight))
+    for rows in np.array_split(np.arange(len(sight)), len(sight) // _AT_ONCE + 1):
+        apart, near = tree.query(sight[rows], np.arange(2, count + 2))
+        unlike = np.sort(length(rate[near] - rate[rows, None]), axis=1)
+        r_squared = apart.max(axis=1) ** 2 + _LEAST_SKY_RADIUS**2
+        s_squared = unlike[:, _RATE_NEIGHBOURS - 1] ** 2 + rate_sigma[rows] ** 2
+        log_density[rows] = np.log(_RATE_NEIGHBOURS / (np.pi**2 * r_squared * s_squared))
+    return log_density
+
+
+def _log_phase_density(
+    points: Float[np.ndarray, "n 6"], rate_sigma: Float[np.ndarray, "n"]
+) -> Float[np.ndarray, "n"]:
+    """The volume is a ball of four dimensions, which is half that of its two discs."""
+    tree = KDTree(points, balanced_tree=False)
+    apart, _ = tree.query(points, [_PHASE_NEIGHBOURS + 1], workers=worker_count())
+    r_squared = apart[:, 0] ** 2 + _LEAST_SKY_RADIUS**2
+    s_squared = r_squared / _RATE_DAYS**2 + rate_sigma**2
+    return np.log(2 * (_PHASE_NEIGHBOURS - 1) / (np.pi**2 * r_squared * s_squared))

@@ -1,0 +1,62 @@
+"""One invented tracklet in every format, and other small inputs that several tests read."""
+
+import io
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+from oracle import ARCSEC
+
+import keplink_jax as kl
+
+OBS80 = """\
+     ab12345  C2021 03 14.41250023 59 58.800-00 12 36.00         21.4 wV     F51
+     ab12345  C2021 03 14.43750023 59 59.400-00 12 37.80         21.4 wV     F51
+     ab12345  C2021 03 14.46250000 00 00.000-00 12 39.60         21.4 wV     F51
+"""
+CSV = """\
+tracklet,mjd_utc,ra_deg,dec_deg,station
+ab12345,59287.4125,359.995,-0.21,F51
+ab12345,59287.4375,359.9975,-0.2105,F51
+ab12345,59287.4625,0.0,-0.211,F51
+"""
+ADES = """\
+trkSub,mode,stn,obsTime,ra,dec
+ab12345,CCD,F51,2021-03-14T09:54:00Z,359.995,-0.21
+ab12345,CCD,F51,2021-03-14T10:30:00.000Z,359.9975,-0.2105
+ab12345,CCD,F51,2021-03-14T11:06:00.0Z,0.0,-0.211
+"""
+PSV = "# version=2022\n# observatory\n! name Haleakalá\n" + ADES.replace(",", " | ")
+_ELEMENTS = [
+    "".join(f"<{k}>{v}</{k}>" for k, v in row.items())
+    for row in pd.read_csv(io.StringIO(ADES)).to_dict("records")
+]
+XML = (
+    '<ades version="2022">\n'
+    + "".join(f"<optical>{fields}</optical>\n" for fields in _ELEMENTS)
+    + "</ades>\n"
+)
+TEXTS = {"obs80": OBS80, "csv": CSV, "ades csv": ADES, "psv": PSV, "xml": XML}
+SPACECRAFT = """\
+     ab12346  S2021 03 14.50000 10 11 12.13 +14 15 16.1                L     C51
+     ab12346  s2021 03 14.50000 1 + 5000.1234 - 4500.5000 +  900.2500        C51
+"""
+STATION_FILES = [
+    "station,longitude_deg,rho_cos_phi,rho_sin_phi\nQQ9,203.74409,0.936241,0.351543\n",
+    "Code  Long.   cos      sin    Name\nQQ9 203.744090.936241+0.351543A private dome\n",
+    json.dumps({"QQ9": {"Longitude": 203.74409, "cos": 0.936241, "sin": 0.351543}}),
+]
+
+
+def assert_is_the_sample(obs):
+    att = kl.attributables(obs)
+    assert obs.tracklets.tolist() == ["ab12345"]
+    assert obs.station.tolist() == ["F51"] * 3
+    np.testing.assert_allclose(
+        np.degrees(att.angles[0]), [359.9975, -0.2105, 0.1, -0.02], rtol=0, atol=2e-8
+    )
+    assert att.epoch[0] == pytest.approx(59287.4375 + 69.184 / 86400, abs=1e-9)
+    assert np.sqrt(att.covariance[0, 3, 3]) / ARCSEC == pytest.approx(
+        0.12 / 0.025 / np.sqrt(2), rel=1e-5
+    )
