@@ -9,11 +9,12 @@ from jaxtyping import Bool, Float, Int
 from keplink_jax.search import thresholds
 from keplink_jax.search.pair_choice import long_partners
 from keplink_jax.search.settings import Settings
-from keplink_jax.search.short_arcs import worth_indexing
 from keplink_jax.tracking.table import TrackletTable
 
 # A plan is made before the arcs are known. It takes one tracklet in so many to begin one.
 _TRACKLETS_PER_ARC = 12
+# In a survey this short, it takes the others to have retired in the sweep over days.
+_MOSTLY_RETIRED_DAYS = 32.0
 
 
 class Budget(NamedTuple):
@@ -63,6 +64,6 @@ def plan_budget(tracklets: TrackletTable, settings: Settings) -> Budget:
     if settings.exhaustive or long_pairs <= settings.effort * thresholds.EVERY_PAIR_UP_TO:
         return every_pair
     joined = np.arange(len(epoch)) % _TRACKLETS_PER_ARC == 0
-    filed = worth_indexing(1 + joined, span_days=np.ptp(epoch))
+    filed = joined | (np.ptp(epoch) > _MOSTLY_RETIRED_DAYS)
     pairs = int(quotas(epoch[filed], joined[filed], settings, long_pairs).sum())
     return Budget(long_pairs, pairs, arcs=int(filed.sum())) if pairs < long_pairs else every_pair

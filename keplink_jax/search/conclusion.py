@@ -28,6 +28,7 @@ def conclude(observations: Observations, searched: Searched, monitor: Monitor) -
             tracklets, linkages = gather(observations, searched)
             settled = settle(tracklets, linkages)
     with monitor.timing("probabilities"):
-        if searched.budget.crowded:
+        if crowded := searched.budget.crowded:
             settled = discounted(tracklets, settled, searched.tracklets)
-        return Conclusion(tracklets, settled, probabilities(searched.tracklets, tracklets, settled))
+        probability = probabilities(searched.tracklets, tracklets, settled, crowded=crowded)
+    return Conclusion(tracklets, settled, probability)

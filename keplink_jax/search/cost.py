@@ -11,7 +11,7 @@ from keplink_jax.tracking.table import TrackletTable
 
 # In baseline solves. A pair that the index chose is likely to pass, and so to need further work.
 _START, _TRACKLET, _PAIR, _CHOSEN_PAIR, _ARC = 5e5, 25, 0.17, 0.8, 25
-_DETECTION, _DETECTION_BYTES = 8, 2000  # for each that had no name
+_DETECTION, _DETECTION_BYTES = 4, 2000  # for each that had no name, with its doubtful pairs
 _ARC_AGAINST_ARC = 1e-4  # the one quadratic term
 
 _START_BYTES, _TRACKLET_BYTES = 7e8, 2500
@@ -31,7 +31,7 @@ def _seconds_per_solve() -> float:
 
 
 def expected_cost(table: TrackletTable, budget: Budget, formed: Account | None) -> Cost:
-    tracklets, loose = len(table), formed.detections if formed else 0
+    tracklets, loose = int((~table.doubtful).sum()), formed.detections if formed else 0
     solves, memory = _START + _TRACKLET * tracklets, _START_BYTES + _TRACKLET_BYTES * tracklets
     solves, memory = solves + _DETECTION * loose, memory + _DETECTION_BYTES * loose
     if budget.indexed:

@@ -22,10 +22,12 @@ _SLOWEST = 1e-5  # rad/day; tracklets are compared within octaves of speed from 
 
 
 def _against_any_joint(linkage: Linkage) -> float:
-    """Log odds against all the ways to part it. A gap beside an end is that end's own joint."""
+    """Log odds against all the ways to part it."""
     ends = np.append(np.isfinite(linkage.cuts), True)  # of the sightings
-    joints = np.append(linkage.support[ends], linkage.cuts[ends[:-1]][1:-1])
-    return -float(np.logaddexp.reduce(-joints))
+    support, cuts = linkage.support[ends], linkage.cuts[ends[:-1]]
+    # The gap beside an end parts it as that end's own joint does, so only the weaker counts.
+    support[[0, -1]] = np.minimum(support[[0, -1]], cuts[[0, -1]])
+    return -float(np.logaddexp.reduce(-np.append(support, cuts[1:-1])))
 
 
 def _speed_class(speed: Float[np.ndarray, "n"]) -> np.ndarray:
@@ -44,7 +46,7 @@ def _speed_classes_of(tracklets: TrackletTable, members: Ragged) -> tuple[np.nda
 
 
 def probabilities(
-    searched: TrackletTable, tracklets: TrackletTable, settled: Sequence[Settled]
+    searched: TrackletTable, tracklets: TrackletTable, settled: Sequence[Settled], *, crowded: bool
 ) -> Float[np.ndarray, "linkages"]:
     """Of linkages of `tracklets`, which were found among the `searched` ones."""
     if not settled:
@@ -56,6 +58,8 @@ def probabilities(
             for item in settled
         ]
     )
+    if crowded:  # there chance's linkages thin out more slowly than their odds say
+        joined = np.minimum(joined, thresholds.CHANCE_DECAY * joined)
     real = np.array([item.linkage.odds for item in settled])
     most = np.array(
         [-thresholds.CLEAR_LEAD_ODDS if own.note == CONFLICT else np.inf for own in settled]
