@@ -38,6 +38,7 @@ def _table(read: Observations, grouped: Grouped) -> pa.Table:
             "dec_deg": records.dec_deg,
             "station": records.station,
             **stated_columns(records),
+            "rmsTime": records.rms_time,
             "format_version": np.full(len(records), FORMAT_VERSION),
         }
     )

@@ -9,6 +9,7 @@ import numpy as np
 from keplink_jax.astrometry.observations import Observations, details_of
 from keplink_jax.astrometry.records import Ledger
 from keplink_jax.astrometry.stations import mpc_stations
+from keplink_jax.astrometry.timing import with_timing_errors
 from keplink_jax.errors import InputError, column_option
 from keplink_jax.io.observations import recognise
 from keplink_jax.io.observations.options import ReadOptions
@@ -132,4 +133,5 @@ def attributables(
     """
     if degree not in (None, 1, 2):
         raise InputError(f"degree must be 1, 2 or None, not {degree!r}")
-    return fit_attributables(require_tracklets(as_observations(observations)), degree)
+    named = require_tracklets(as_observations(observations))
+    return fit_attributables(with_timing_errors(named), degree)

@@ -8,6 +8,7 @@ from keplink_jax.astrometry.records import Frame, Ledger, Records
 from keplink_jax.astrometry.solar_system import FIRST_MJD, LAST_MJD
 from keplink_jax.astrometry.stations import Station
 from keplink_jax.errors import Option
+from keplink_jax.kernels.constants import DAY_S
 from keplink_jax.runtime.groups import factorize
 
 _POSSIBLE_ERRORS_ARCSEC = (1e-9, 1e5)  # beyond these a weight would swamp, or vanish in, a fit
@@ -48,6 +49,10 @@ def check_records(records: Records, stations: Mapping[str, Station], ledger: Led
     refuse(
         np.abs(r.rms_correlation) >= 1,
         lambda i: f"correlation {r.rms_correlation[i]} is not between -1 and 1",
+    )
+    refuse(
+        (r.rms_time < 0) | (r.rms_time > DAY_S),
+        lambda i: f"impossible error of the time, {r.rms_time[i]} s",
     )
 
     codes, which = factorize(r.station)

@@ -88,6 +88,10 @@ def details_of(observations: Observations) -> Details:
     return observations._details
 
 
+def with_details(observations: Observations, **columns: np.ndarray) -> Observations:
+    return replace(observations, _details=details_of(observations)._replace(**columns))  # type: ignore[arg-type]
+
+
 def detections_at(observations: Observations, rows: Int[np.ndarray, "... k"]) -> Detections:
     """These rows as kernels take them, all used and all of one tracklet."""
     details = details_of(observations)

@@ -39,6 +39,7 @@ class Records(Rows):
     rms_ra: np.ndarray  # arcsec, cos(dec) included
     rms_dec: np.ndarray
     rms_correlation: np.ndarray
+    rms_time: np.ndarray  # s
     rounding: np.ndarray  # arcsec, the step of the last printed digit
     magnitude: np.ndarray
     band: np.ndarray

@@ -108,7 +108,7 @@ class FinalOrbits:
 
 def _had_floors(tracklets: TrackletTable) -> Bool[np.ndarray, "tracklets"]:
     """Whether a floor raised the errors of each tracklet, going by its first detection."""
-    stated, floored = tracklets.stated, tracklets.observations
+    stated, floored = tracklets.timed, tracklets.observations
     shared = details_of(stated).shared_sigma < details_of(floored).shared_sigma
     return ((stated.sigma < floored.sigma).any(axis=1) | shared)[tracklets.first_row]
 
@@ -130,5 +130,5 @@ def final_orbits(
     orbits.refit(tracklets, everyone, middle, precise, _Needs.CONVERGED)
     if len(which := np.flatnonzero(orbits.members.reduce(np.logical_or, _had_floors(tracklets)))):
         guess = Orbit(middle.state[which], middle.epoch[which])
-        orbits.refit(tracklets, which, guess, precise, _Needs.ORDINARY, tracklets.stated)
+        orbits.refit(tracklets, which, guess, precise, _Needs.ORDINARY, tracklets.timed)
     return orbits

@@ -103,6 +103,7 @@ def _residual_columns(
         **stated_columns(records),
         "format_version": np.full(len(rows), FORMAT_VERSION),
         "detection_id": records.detection_id,
+        "rmsTime": records.rms_time,
     }
 
 

@@ -5,13 +5,13 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from jaxtyping import Int
+from jaxtyping import Bool, Int
 from scipy.sparse.csgraph import connected_components
 
 from keplink_jax.astrometry.records import Ledger, Records
 from keplink_jax.astrometry.timescales import iso_dates
 from keplink_jax.kernels.constants import ARCSEC, DAY_S
-from keplink_jax.kernels.numerics.sphere import length, sky_basis
+from keplink_jax.kernels.numerics.sphere import dot, length, sky_basis
 from keplink_jax.runtime.groups import factorize, group_numbers, run_starts
 
 # A key may span a local noon, as a spacecraft's does. One that lasts longer names an object.
@@ -21,6 +21,7 @@ SAME_TIME, SAME_PLACE = 0.5 / DAY_S, 0.3 * ARCSEC
 _SAME_FRAME = 1e-3 / DAY_S  # days; within one file, since a fast camera's frames are no copies
 # A step this long (rad), and this many times as fast as the tracklet's slowest, is no one motion.
 _JUMP, _JUMP_RATE_RATIO = np.radians(0.2), 20.0
+_LEAST_WAIT = 1e-9  # days; times may be equal
 _MOST_TO_SPLIT = 2000  # detections; splitting compares each with all the others
 
 
@@ -83,6 +84,26 @@ def first_copies(records: Records) -> Int[np.ndarray, "rows"]:
     return first
 
 
+def _joined(sight: np.ndarray, time: np.ndarray) -> Bool[np.ndarray, "n n"]:
+    """Which detections lie close together, or follow each other as the steps about them do.
+
+    An object that falls toward the Earth speeds up a thousandfold in a night, but smoothly.
+    """
+    step = length(sight[:, None] - sight[None, :])
+    rate = step / np.maximum(np.abs(time[:, None] - time), _LEAST_WAIT)
+    np.fill_diagonal(rate, np.inf)
+    joined = step < _JUMP
+    for k in np.flatnonzero(~np.diagonal(joined, 1)).tolist():
+        about = slice(max(k - 2, 0), k + 4)
+        smooth = rate[k, k + 1] <= _JUMP_RATE_RATIO * rate[about, about].min()
+        if not smooth and 0 < k < len(time) - 2:  # over a long gap, its speed lies between theirs
+            before, across, after = np.diff(sight[k - 1 : k + 3], axis=0)
+            ahead = all(dot(across, own) > 0 for own in (before, after))
+            smooth = ahead and rate[k, k + 1] <= max(rate[k - 1, k], rate[k + 1, k + 2])
+        joined[k, k + 1] = smooth
+    return joined
+
+
 def _split_jumps(
     tracklet: np.ndarray, sight: np.ndarray, time: np.ndarray, ledger: Ledger
 ) -> np.ndarray:
@@ -92,7 +113,7 @@ def _split_jumps(
     for lag in (1, 2):  # the detections of two objects may alternate
         later = np.minimum(row + lag, len(time) - 1)
         inside, step = (tracklet[later] == tracklet) & (later > row), length(sight[later] - sight)
-        rate = step / np.maximum(time[later] - time, 1e-9)  # times may be equal
+        rate = step / np.maximum(time[later] - time, _LEAST_WAIT)
         jumps = np.where(inside & (step > _JUMP), rate, 0)
         slowest = np.minimum(slowest, np.minimum.reduceat(np.where(inside, rate, np.inf), starts))
         fastest_jump = np.maximum(fastest_jump, np.maximum.reduceat(jumps, starts))
@@ -100,8 +121,7 @@ def _split_jumps(
     suspect = (fastest_jump > _JUMP_RATE_RATIO * slowest) & (ends - starts < _MOST_TO_SPLIT)
     part = np.zeros(len(tracklet), np.int64)
     for rows in map(slice, starts[suspect], ends[suspect]):
-        near = length(sight[rows, None] - sight[None, rows]) < _JUMP
-        pieces, part[rows] = connected_components(near)
+        pieces, part[rows] = connected_components(_joined(sight[rows], time[rows]))
         ledger.count("names used for several objects in one night, split", pieces > 1)
     return part
 

@@ -11,6 +11,7 @@ from numpy.polynomial.polynomial import polyval
 from keplink_jax.astrometry import solar_system
 from keplink_jax.astrometry.brightness import log_magnitude_density, visual_magnitudes
 from keplink_jax.astrometry.observations import Observations, details_of, with_error_floors
+from keplink_jax.astrometry.timing import with_timing_errors, with_timing_floors
 from keplink_jax.kernels.constants import MU, TWO_PI
 from keplink_jax.kernels.dynamics.planets import Planets
 from keplink_jax.kernels.fits.evidence import Chance
@@ -70,7 +71,9 @@ class TrackletTable:
         larger table, and `doubtful` ones are most likely pairs of unrelated detections.
         """
         self.stated, self._chance = stated, chance
-        self.observations = with_error_floors(stated)  # by which all decisions are made
+        self.timed = with_timing_errors(stated)
+        # By which all decisions are made.
+        self.observations = with_timing_floors(with_error_floors(self.timed))
         self._other_epochs = other_epochs
 
         unsorted = fit_attributables(self.observations)

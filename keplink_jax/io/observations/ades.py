@@ -168,8 +168,10 @@ def psv_lines(r: Records, names: np.ndarray) -> list[str]:
     """The names of the columns, and then the records. A key that ADES cannot hold is left out."""
     system, centre, *position = observer_columns(r).values()
     keys = [key if _KEY.fullmatch(key) else "" for key in r.detection_id]
-    keyed = any(keys)
-    lines = [f"trkSub{'|obsSubID' * keyed}|{_COLUMNS}"]
+    timing = [_number(own, decimals=6, width=8) if own > 0 else "" for own in r.rms_time]
+    # These go last, so that the others are always in the same places.
+    optional = {name: own for name, own in (("rmsTime", timing), ("obsSubID", keys)) if any(own)}
+    lines = ["|".join(["trkSub", _COLUMNS, *optional])]
     for k, time in enumerate(iso_dates(r.mjd_utc)):
         errors = [
             _number(max(rms[k], 1e-5) if rms[k] > 0 else np.nan, decimals=5, width=7)
@@ -178,7 +180,6 @@ def psv_lines(r: Records, names: np.ndarray) -> list[str]:
         bright = -5 < r.magnitude[k] < 35  # the range that ADES allows
         fields = [
             names[k],
-            *[keys[k]] * keyed,
             r.mode[k] if r.mode[k] in _MODES else "UNK",
             r.station[k],
             system[k],
@@ -194,6 +195,7 @@ def psv_lines(r: Records, names: np.ndarray) -> list[str]:
             (r.band[k] if re.fullmatch(r"[A-Za-z0-9_]{1,3}", r.band[k]) else "UNK")
             if bright
             else "",
+            *(column[k] for column in optional.values()),
         ]
         lines.append("|".join(fields))
     return lines

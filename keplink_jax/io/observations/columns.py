@@ -36,7 +36,7 @@ _CALENDAR = re.compile(rf"(?:{'|'.join(map(plain, _DATES))})?(?P<scale>{_SCALE})
 _SIGMAS = ("sigma_{}", "{}_sigma", "{}_err", "{}_error", "rms_{}")
 _PHOTOMETRY = ("mag", "magnitude", "psfFlux", "band", "filter")
 _OBSERVER = ("sys", "ctr", "pos1", "pos2", "pos3")
-_OTHERS = ("trkID", "rmsCorr", "ra_dec_Cov", "mode", "astCat", *_PHOTOMETRY, *_OBSERVER)
+_OTHERS = ("trkID", "rmsCorr", "rmsTime", "ra_dec_Cov", "mode", "astCat", *_PHOTOMETRY, *_OBSERVER)
 # Kinds of measurement that are not read, and the columns that mark them.
 _OTHER_KINDS = {"radar": ("delay", "doppler"), "natural-satellite offset": ("obsCenter",)}
 _ANGLES = (
@@ -86,7 +86,7 @@ def _role(name: str) -> str:
     for role, names in {"name": (*_NAMES, "trkID"), "station": _STATIONS, **_SKY}.items():
         if any(name == plain(known + unit) for known in names for unit in ("", *_DEGREES)):
             return role
-    return "sigma" if re.search("sigma|err|^rms", name) and is_known(name) else name
+    return "sigma" if re.search("sigma|err|^rms(?!time)", name) and is_known(name) else name
 
 
 def _apply_map(table: InputTable, options: ReadOptions) -> Callable[[str], bool]:
@@ -322,6 +322,7 @@ def records_of_table(table: InputTable, options: ReadOptions) -> Records | None:
         rounding=np.fmax(
             15 * table.numbers(table.find("precRA")), table.numbers(table.find("precDec"))
         ),
+        rms_time=table.numbers(table.find("rmsTime")),
         magnitude=magnitude,
         band=table.text(table.find("band", "filter")),
         mode=np.strings.upper(table.text(table.find("mode")).astype("U3")).astype(object),

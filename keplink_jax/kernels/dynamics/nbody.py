@@ -4,6 +4,8 @@ Every lane chooses its own steps, and slows down through close approaches. It ru
 latest time, and then from the epoch back to its earliest. Arrays have the lanes last.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -31,6 +33,10 @@ _WEAK_BEYOND_AU = 1.0  # the step may grow with the distance from a planet once 
 _VELOCITY_BASE_DAYS = 0.01  # over which the planets' velocities are taken, to choose the step
 # A lane that needs more steps than these is taken to be captured.
 _SPARE_STEPS, _STEPS_PER_DAY = 1000, 0.5
+# Times that a step evaluates at once. Where there are more, it takes only the blocks that it meets,
+# so that the work is that of the steps plus that of the times, and not their product.
+_BLOCK = 128
+_OVERLAP = 1e-3  # of a step; rounding must leave no time between two of them
 
 # Lagrange polynomials of the nodes, integrated once and twice from the start of a step, in powers
 # of 2 tau - 1.
@@ -96,6 +102,36 @@ def _node_forces(state: State, h: Lanes, bodies: Vec) -> Vec:
     return jax.lax.fori_loop(0, 2, outer, init_val=guess)
 
 
+def _record(
+    states: State, at: Callable[[Array], State], tau: Float[Array, "k lanes"], last: Mask
+) -> State:
+    """With the states `at` a step's fractions `tau`. A later step overwrites those beyond it."""
+
+    def overwritten(old: State, own: Array) -> State:
+        return select(own > 0, at(jnp.clip(own, 0, 1)), old)
+
+    if (count := len(tau)) <= _BLOCK:
+        return overwritten(states, tau)
+
+    def next_block(carried: tuple[State, Array]) -> tuple[State, Array]:
+        whole, waiting = carried
+        block = jnp.argmax(waiting)
+        begin = jnp.minimum(block * _BLOCK, count - _BLOCK)
+        old, own = jax.tree.map(
+            lambda leaf: jax.lax.dynamic_slice_in_dim(leaf, begin, _BLOCK), (whole, tau)
+        )
+        whole = jax.tree.map(
+            lambda leaf, new: jax.lax.dynamic_update_slice_in_dim(leaf, new, begin, 0),
+            whole,
+            overwritten(old, own),
+        )
+        return whole, waiting.at[block].set(False)
+
+    met = ((tau > 0) & ((tau <= 1 + _OVERLAP) | last)).any(axis=1)
+    blocks = jnp.pad(met, (0, -count % _BLOCK)).reshape(-1, _BLOCK).any(axis=1)
+    return jax.lax.while_loop(lambda carried: carried[1].any(), next_block, (states, blocks))[0]
+
+
 def integrate(
     start: State, epoch: Float[Array, "lanes"], times: Float[Array, "k lanes"], planets: Planets
 ) -> Trajectory:
@@ -117,13 +153,11 @@ def integrate(
             Status.OK,
         )
 
-        # A later step overwrites whatever lies beyond this one.
         tau = (wanted - now.elapsed) / jnp.where(h == 0, jnp.inf, h)
-        within = _advance(now.state, force, h, tau=jnp.clip(tau, 0, 1))
         arrived, sound = left <= length, fault == Status.OK
         passed = running & sound & (now.direction * wanted >= 0) & (arrived | (tau <= 1))
         found = Trajectory(
-            states=select(tau > 0, within, now.found.states),
+            states=_record(now.found.states, partial(_advance, now.state, force, h), tau, arrived),
             reached=now.found.reached | passed,
             status=jnp.where(running & (now.found.status == Status.OK), fault, now.found.status),
         )

@@ -79,7 +79,7 @@ def compute(
     return computed, found.status
 
 
-def _system(slopes: Array, residual: Array) -> Array:
+def linear_system(slopes: Array, residual: Array) -> Array:
     return jnp.concatenate([slopes, residual[..., None]], axis=-1)
 
 
@@ -102,9 +102,9 @@ def _improve(
         lambda state: compute(state, epoch, seen, planets), State.of(now.state)
     )
     slopes = Computed._make(jnp.moveaxis(leaf, 0, -1) for leaf in slopes)
-    rejected, raw = jnp.asarray(now.rejected), _system(slopes.residuals, value.residuals)
+    rejected, raw = jnp.asarray(now.rejected), linear_system(slopes.residuals, value.residuals)
     white = whiten(raw, seen, ~rejected & seen.used)
-    prior_row = _system(slopes.radial_speed, value.radial_speed) * how.prior_weight
+    prior_row = linear_system(slopes.radial_speed, value.radial_speed) * how.prior_weight
     rows = white.independent.reshape(len(epoch), -1, SYSTEM_COLUMNS)
     solved = solve_least_squares(jnp.concatenate([rows, prior_row[:, None]], axis=1))
 

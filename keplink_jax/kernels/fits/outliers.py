@@ -5,7 +5,7 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from keplink_jax.kernels.dynamics.detections import Detections
-from keplink_jax.kernels.fits.whitening import same_tracklet
+from keplink_jax.kernels.fits.whitening import tracklet_max
 from keplink_jax.kernels.numerics.arrays import Scalar
 from keplink_jax.kernels.thresholds import (
     FEWEST_KEPT,
@@ -33,7 +33,7 @@ def judge_outliers(
     typical = jnp.exp(jnp.log(chi2 + _LEAST_CHI2).mean(axis=-1, keepdims=True, where=seen.used))
     chi2 = chi2 / jnp.clip(typical / _EXPECTED_CHI2, 1.0, leniency)
     active = jnp.where(rejected, 0.0, chi2)
-    worst_nearby = jnp.where(same_tracklet(seen), active[:, None, :], 0.0).max(axis=-1)
+    worst_nearby = tracklet_max(active, seen)
     limit = jnp.maximum(REJECT_CHI2, REJECT_SHARE_OF_WORST * active.max(axis=-1, keepdims=True))
     fewest = jnp.maximum(FEWEST_KEPT, seen.used.sum(axis=-1, keepdims=True) // 2)
     spare = (~rejected & seen.used).sum(axis=-1, keepdims=True) > fewest

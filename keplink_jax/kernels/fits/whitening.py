@@ -3,6 +3,7 @@
 Each function acts alike on any number m of columns, shaped (lanes, k, 2, m) for k detections.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
 import jax
@@ -13,6 +14,8 @@ from jaxtyping import Bool, Float
 from keplink_jax.kernels.dynamics.detections import Detections
 
 Columns: TypeAlias = Float[Array, "lanes k 2 m"]
+# Up to so many detections, a k x k matrix of who shares a tracklet is quicker than a scatter.
+_MOST_FOR_A_MATRIX = 128
 
 
 class Whitened(NamedTuple):
@@ -20,8 +23,30 @@ class Whitened(NamedTuple):
     deviation: Columns  # of every detection from the estimate of its tracklet's shared error
 
 
-def same_tracklet(seen: Detections) -> Bool[Array, "lanes k k"]:
+def _same_tracklet(seen: Detections) -> Bool[Array, "lanes k k"]:
     return jnp.equal(seen.tracklet[:, :, None], seen.tracklet[:, None, :])
+
+
+def _by_segments(reduce: Callable[..., Array], values: Array, seen: Detections) -> Array:
+    def one_lane(own: Array, tracklet: Array) -> Array:
+        segment = jnp.searchsorted(jnp.sort(tracklet), tracklet)
+        return reduce(own, segment, num_segments=len(segment))[segment]
+
+    return jax.vmap(one_lane)(values, jnp.asarray(seen.tracklet))
+
+
+def _tracklet_sum(columns: Columns, seen: Detections) -> Columns:
+    """At each detection, over those of its tracklet."""
+    if columns.shape[1] > _MOST_FOR_A_MATRIX:
+        return _by_segments(jax.ops.segment_sum, columns, seen)
+    return jnp.einsum("bjk,bkcm->bjcm", _same_tracklet(seen).astype(float), columns)
+
+
+def tracklet_max(values: Float[Array, "lanes k"], seen: Detections) -> Float[Array, "lanes k"]:
+    """Likewise, of values that are not negative."""
+    if values.shape[1] > _MOST_FOR_A_MATRIX:
+        return _by_segments(jax.ops.segment_max, values, seen)
+    return jnp.where(_same_tracklet(seen), values[:, None, :], 0.0).max(axis=-1)
 
 
 def _standardize(columns: Columns, seen: Detections) -> Columns:
@@ -42,8 +67,7 @@ def whiten(columns: Columns, seen: Detections, kept: Bool[Array, "lanes k"]) -> 
     x, kept = _standardize(columns, seen), kept[..., None, None]
     u = (seen.shared_sigma[..., None] / seen.sigma)[..., None]
     products = jnp.where(kept, jnp.concatenate([x, u], axis=-1) * u, 0.0)
-    sums = jnp.einsum("bjk,bkcm->bjcm", same_tracklet(seen).astype(float), products)
-    u_dot_x, u_dot_u = jnp.split(sums, [x.shape[-1]], axis=-1)
+    u_dot_x, u_dot_u = jnp.split(_tracklet_sum(products, seen), [x.shape[-1]], axis=-1)
     common, s = u * u_dot_x, jnp.sqrt(1 + u_dot_u)
     return Whitened(
         independent=jnp.where(kept, x - common / (s * (s + 1)), 0.0), deviation=x - common / s**2

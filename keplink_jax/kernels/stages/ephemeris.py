@@ -6,11 +6,13 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
+from keplink_jax.kernels.dynamics.light_time import Order, light_path
 from keplink_jax.kernels.dynamics.planets import Planets
-from keplink_jax.kernels.dynamics.prediction import predict
+from keplink_jax.kernels.dynamics.prediction import predict, propagate
 from keplink_jax.kernels.dynamics.state import Orbit, State
 from keplink_jax.kernels.numerics.arrays import AnyArray, Lanes
 from keplink_jax.kernels.numerics.derivatives import linearize
+from keplink_jax.kernels.numerics.vectors import Vec
 
 
 class SkySlopes(NamedTuple):
@@ -19,6 +21,25 @@ class SkySlopes(NamedTuple):
     angles: Float[AnyArray, "lanes k 2"]  # rad
     by_state: Float[AnyArray, "lanes k 2 6"]
     by_time: Float[AnyArray, "lanes k 2"]  # rad/day
+
+
+class Views(NamedTuple):
+    """NaN from an impact on."""
+
+    state: Float[AnyArray, "lanes k 6"]  # when the light arrives
+    offset: Float[AnyArray, "lanes k 3"]  # au, from the observer to where the body is seen
+
+
+def view_orbits(
+    *,
+    planets: Planets,
+    orbit: Orbit,
+    mjd_tt: Float[Array, "lanes k"],
+    observer_position: Float[Array, "lanes k 3"],
+) -> Views:
+    states = propagate(orbit, mjd_tt, planets)
+    offset = light_path(State.of(states), Vec.of(observer_position), Order.SECOND).offset
+    return Views(states, jnp.stack(offset, axis=-1))
 
 
 def sky_slopes(
