@@ -7,6 +7,7 @@ from keplink_jax import paper
 from keplink_jax.astrometry.observations import Observations
 from keplink_jax.astrometry.solar_system import planets
 from keplink_jax.errors import InputError
+from keplink_jax.fitting import fit
 from keplink_jax.grouping import tracklets
 from keplink_jax.io.results.link_result import LinkResult, read_result
 from keplink_jax.kernels.dynamics.detections import Detections
@@ -41,6 +42,7 @@ __all__ = [
     "attributables",
     "attribution_penalty",
     "compatibility",
+    "fit",
     "fit_attributable",
     "fit_orbit",
     "fit_parameters",

@@ -3,10 +3,10 @@
 import numpy as np
 from jaxtyping import Float
 
-from keplink_jax.runtime.groups import factorize
+from keplink_jax.runtime.groups import factorize, median_in_groups
 
-# V less each band, for an asteroid of ordinary colour, as the MPC converts them. Any other band is
-# taken as unfiltered, like C.
+# V less each band: round figures for an asteroid of ordinary colour, good to about 0.2 mag. Any other
+# band is taken as unfiltered, like C.
 _TO_VISUAL = {
     **{"U": -1.3, "B": -0.8, "V": 0.0, "R": 0.4, "I": 0.8, "C": 0.4, "W": 0.4, "L": 0.2, "Y": 0.7},
     **{"J": 1.2, "H": 1.4, "K": 1.7, "G": 0.28, "v": 0.0, "c": -0.05, "o": 0.33, "w": -0.13},
@@ -29,6 +29,16 @@ def visual_magnitudes(magnitude: Float[np.ndarray, "n"], band: np.ndarray) -> np
     offsets = np.nan_to_num(offsets, nan=_TO_VISUAL["C"])
     given = (magnitude > _POSSIBLE[0]) & (magnitude < _POSSIBLE[1]) & (magnitude != 0)
     return np.where(given, magnitude + offsets[which], np.nan)
+
+
+def absolute_magnitudes(
+    by_detection: Float[np.ndarray, "n"], tracklet: np.ndarray, owner: np.ndarray, owners: int
+) -> Float[np.ndarray, "owners"]:
+    """The median over each owner's tracklets, so that no night's place on a light curve rules."""
+    known = np.isfinite(by_detection)
+    _, first, which, count = np.unique_all(tracklet[known])
+    mean = np.bincount(which, by_detection[known]) / count
+    return np.round(median_in_groups(owner[known][first], mean, owners), 2)
 
 
 def _filter(band: str) -> str:

@@ -7,11 +7,14 @@ import pyarrow as pa
 from keplink_jax.runtime.messages import printable
 
 _DECIMALS = {"chi2": 2, "rms": 2, "arc": 2, "clock": 2, "sigma": 3}  # by how a column's name begins
+_TWO_DIGITS = ("sigma_a_au", "sigma_e", "sigma_i_deg", "neo_probability")  # these span many decades
 
 
 def _cell(name: str, value: object) -> str:
     if not isinstance(value, float):
         return "" if value is None else printable(str(value))
+    if name in _TWO_DIGITS:
+        return f"{value:.2g}"
     decimals = next((count for start, count in _DECIMALS.items() if name.startswith(start)), 5)
     return f"{value:.{decimals}f}" if abs(value) < 1e6 else f"{value:.2e}"
 

@@ -6,7 +6,8 @@ from collections.abc import Iterator
 import pyarrow as pa
 
 from keplink_jax.cli.common import check_output, deliver, read_input
-from keplink_jax.fitting import fit_designations
+from keplink_jax.cli.remarks import fit_remarks
+from keplink_jax.fitting import fit
 from keplink_jax.grouping import tracklets
 from keplink_jax.io.lists import read_tracklet_list
 from keplink_jax.io.observations.attributables import attributable_columns
@@ -43,20 +44,12 @@ def run_attributables(options: Namespace) -> None:
 def run_fit(options: Namespace) -> None:
     check_output(options)
     observations = read_input(options)
-    with progress_bars() as bars:
-        table = fit_designations(
-            observations, options.epoch, lambda done, total: bars.update("fitting", done, total)
-        )
-    shown = (
-        "object",
-        "converged",
-        "n_observations",
-        "rms_arcsec",
-        "epoch_mjd_tt",
-        *ELEMENTS,
-        "reason",
-    )
-    deliver(options, [table], shown=shown, source=observations)
+    table = fit(observations, epoch=options.epoch)
+    described = ("object", "converged", "n_observations", "rms_arcsec", "epoch_mjd_tt", *ELEMENTS)
+    shown = (*described, "quality", "sigma_a_au", "sigma_e", "sigma_i_deg", "neo_probability")
+    deliver(options, [table], shown=(*shown, "reason"), source=observations)
+    for line in fit_remarks(table):
+        warn(line)
 
 
 def run_solutions(options: Namespace) -> None:

@@ -1,16 +1,21 @@
 """An orbit for tracklets known to be one object: first guesses, fitted to ever longer arcs."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import pairwise, starmap
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from keplink_jax.kernels.dynamics.state import POSITION
 from keplink_jax.kernels.numerics.lanes import row_of
+from keplink_jax.kernels.numerics.sphere import length
 from keplink_jax.kernels.status import Status
 from keplink_jax.orbits import thresholds
-from keplink_jax.orbits.first_guesses import first_guesses
-from keplink_jax.orbits.n_body import FitPlan, Fits, Path, fit_groups, orbits_at_anchors
+from keplink_jax.orbits.first_guesses import Guess, first_guesses
+from keplink_jax.orbits.n_body import FitBatch, FitPlan, Path, fit_groups, orbits_at_anchors
+from keplink_jax.orbits.ranging.guesses import ladder_guesses
 from keplink_jax.tracking.table import TrackletTable
 
 _PLAN = FitPlan(
@@ -19,6 +24,7 @@ _PLAN = FitPlan(
     leniency=thresholds.WIDEST_SCATTER,
     prior_weight=thresholds.FIT_PRIOR_WEIGHT,
 )
+_FEW_OBJECTS = 2  # an input of less than so many times its largest object is padded to that one
 
 
 @dataclass
@@ -32,6 +38,8 @@ class Attempt:
     members: tuple[int, ...] = ()
     rejected: Bool[np.ndarray, "detections"] = field(default_factory=lambda: np.zeros(0, bool))
     chi2: float = np.inf
+    # Its state at the middle detection, from the observer's place. This tells solutions apart.
+    middle: Float[np.ndarray, "6"] = field(default_factory=lambda: np.zeros(6))
     refused: set[int] = field(default_factory=set)
     one_by_one: bool = False  # several tracklets at once have failed
 
@@ -43,14 +51,21 @@ class Attempt:
     def cost(self) -> float:
         return self.chi2 - thresholds.DETECTION_WORTH * self.kept
 
-    def take(self, fit: Fits, used: Bool[np.ndarray, "slots"]) -> None:
+    def is_like(self, other: "Attempt") -> bool:
+        own, theirs = self.middle.reshape(2, 3), other.middle.reshape(2, 3)
+        return bool((length(own - theirs) < thresholds.SAME_GUESS * length(own)).all())
+
+    def take(self, batch: FitBatch[Path], lane: int) -> None:
         """Keep the trial if its fit is good, and else note what failed."""
+        fit, used = row_of(batch.fits, lane), batch.seen.used[lane]
         rejected, new = np.asarray(fit.rejected[used]), set(self.trial) - set(self.members)
         limit = thresholds.WIDEST_SCATTER * max(2 * (~rejected).sum() - 6, 2)
         few_lost = rejected.mean() <= thresholds.FIT_MOST_REJECTED
         if fit.status == Status.OK and fit.chi2 < limit and few_lost:
             self.members, self.rejected, self.one_by_one = self.trial, rejected, False
             self.state, self.chi2 = np.array(fit.state), float(fit.chi2)
+            self.middle = np.array(batch.detail.states[lane, len(rejected) // 2])
+            self.middle[POSITION] -= batch.seen.observer_position[lane, len(rejected) // 2]
         elif len(new) > 1:
             self.one_by_one = True
         else:
@@ -70,12 +85,14 @@ class Attempt:
 
 
 def _follow(tracklets: TrackletTable, attempts: list[Attempt]) -> None:
+    sizes = [tracklets.size[attempt.everything].sum() for attempt in attempts]
+    largest = max(sizes, default=0) * (len(tracklets.stated) < _FEW_OBJECTS * max(sizes, default=0))
     while attempts := [attempt for attempt in attempts if attempt.trial]:
         guess = orbits_at_anchors(tracklets, attempts)
         trials = [attempt.trial for attempt in attempts]
-        for batch in fit_groups(tracklets, trials, guess, _PLAN, Path):
+        for batch in fit_groups(tracklets, trials, guess, _PLAN, Path, largest=largest):
             for lane, attempt in enumerate(attempts[k] for k in batch.which):
-                attempt.take(row_of(batch.fits, lane), np.asarray(batch.seen.used[lane]))
+                attempt.take(batch, lane)
                 attempt.trial = attempt.next_trial(tracklets.epoch)
 
 
@@ -89,48 +106,81 @@ def _is_beyond_doubt(tracklets: TrackletTable, attempt: Attempt) -> bool:
     return whole and _share_kept(tracklets, attempt, thresholds.FIT_FEW_REJECTED)
 
 
-def _best_attempts(tracklets: TrackletTable, objects: Sequence[np.ndarray]) -> dict[int, Attempt]:
-    """By the object's place in the list; absent where no guess led anywhere."""
-    guesses, best, begin = first_guesses(tracklets, objects), dict[int, Attempt](), 0
-    for count in thresholds.WAVES:
-        wave = [
-            (k, Attempt(objects[k], anchor=guess.anchor, state=guess.state, trial=guess.members))
-            for k, own in enumerate(guesses)
-            if not (k in best and _is_beyond_doubt(tracklets, best[k]))
-            for guess in own[begin : begin + count]
-        ]
-        _follow(tracklets, [attempt for _, attempt in wave])
-        for k, attempt in wave:
-            to_beat = best[k].cost - thresholds.CLEARLY_BETTER if k in best else np.inf
-            if attempt.members and attempt.cost < to_beat:
-                best[k] = attempt
-        begin += count
-    return best
+class _Search:
+    """Every attempt that led somewhere, for each object."""
 
+    def __init__(self, tracklets: TrackletTable, objects: Sequence[np.ndarray]) -> None:
+        self.tracklets, self.objects = tracklets, objects
+        self.found: list[list[Attempt]] = [[] for _ in objects]
 
-def _too_little(tracklets: TrackletTable, members: np.ndarray) -> str:
-    if tracklets.size[members].sum() < 3:
-        return "fewer than three observations"
-    return "a single tracklet, which leaves the distance unknown" if len(members) < 2 else ""
-
-
-def _outcome(tracklets: TrackletTable, best: Attempt | None) -> Attempt | str:
-    if best is None:
-        return "no orbit fits even a few of the tracklets"
-    enough = len(best.members) >= min(thresholds.DECISIVE_TRACKLETS, len(best.everything))
-    if enough and _share_kept(tracklets, best, thresholds.FIT_MOST_REJECTED):
+    def best(self, k: int) -> Attempt | None:
+        best = None
+        for attempt in self.found[k]:
+            if best is None or attempt.cost < best.cost - thresholds.CLEARLY_BETTER:
+                best = attempt
         return best
-    total = tracklets.size[best.everything].sum()
-    return (
-        f"no orbit fits more than {best.kept} of the {total} observations; are they of one object?"
-    )
+
+    def unsettled(self) -> list[int]:
+        best = map(self.best, range(len(self.objects)))
+        return [
+            k for k, own in enumerate(best) if not (own and _is_beyond_doubt(self.tracklets, own))
+        ]
+
+    def follow(self, guesses: Mapping[int, list[Guess]], wave: slice) -> None:
+        attempts = [
+            (k, Attempt(self.objects[k], guess.anchor, guess.state, trial=guess.members))
+            for k in self.unsettled()
+            for guess in guesses.get(k, [])[wave]
+        ]
+        _follow(self.tracklets, [attempt for _, attempt in attempts])
+        for k, attempt in attempts:
+            self.found[k] += [attempt] if attempt.members else []
+
+    def run(self) -> None:
+        """Conics come first, since their guesses are quick and settle most objects."""
+        tracklets, objects = self.tracklets, self.objects
+        spans = [np.ptp(tracklets.epoch[members]) for members in objects]
+        long = [k for k, span in enumerate(spans) if span > thresholds.CONICS_FROM_DAYS]
+        conics = dict(zip(long, first_guesses(tracklets, [objects[k] for k in long]), strict=True))
+        first, *later = starmap(slice, pairwise(np.cumsum([0, *thresholds.WAVES])))
+        self.follow(conics, first)
+        left = self.unsettled()
+        ladders = dict(
+            zip(left, ladder_guesses(tracklets, [objects[k] for k in left]), strict=True)
+        )
+        self.follow(ladders, first)
+        for wave in later:
+            self.follow(ladders, wave)
+            self.follow(conics, wave)
 
 
-def determine(tracklets: TrackletTable, objects: Sequence[np.ndarray]) -> list[Attempt | str]:
-    """For each object's tracklets (ascending), the best orbit or the reason that there is none."""
-    results: list[Attempt | str] = [_too_little(tracklets, members) for members in objects]
-    hopeful = [k for k, reason in enumerate(results) if not reason]
-    best = _best_attempts(tracklets, [objects[k] for k in hopeful])
-    for place, k in enumerate(hopeful):
-        results[k] = _outcome(tracklets, best.get(place))
-    return results
+class Determination(NamedTuple):
+    """Of one object."""
+
+    solutions: list[Attempt]  # of the same tracklets, the best first; they fit about equally well
+    most_kept: int  # detections, by any orbit; even one that holds too few to be a solution
+
+
+def _solutions(tracklets: TrackletTable, best: Attempt, found: list[Attempt]) -> list[Attempt]:
+    enough = len(best.members) >= min(thresholds.DECISIVE_TRACKLETS, len(best.everything))
+    if not (enough and _share_kept(tracklets, best, thresholds.FIT_MOST_REJECTED)):
+        return []
+    limit = best.cost + thresholds.RIVAL_CHI2 * max(best.chi2 / max(2 * best.kept - 6, 2), 1)
+    solutions = [best]
+    for attempt in sorted(found, key=lambda own: own.cost):
+        is_rival = attempt.members == best.members and attempt.cost < limit
+        if is_rival and not any(map(attempt.is_like, solutions)):
+            solutions.append(attempt)
+    return solutions[: 1 + thresholds.MOST_RIVALS]
+
+
+def determine(tracklets: TrackletTable, objects: Sequence[np.ndarray]) -> list[Determination]:
+    """The least-squares orbits of each object's tracklets (ascending)."""
+    search = _Search(tracklets, objects)
+    search.run()
+    return [
+        Determination(_solutions(tracklets, best, found), best.kept)
+        if best
+        else Determination([], 0)
+        for found, best in zip(search.found, map(search.best, range(len(objects))), strict=True)
+    ]

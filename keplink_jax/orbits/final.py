@@ -60,10 +60,14 @@ class FinalOrbits:
         return len(self._fitted)
 
     @property
+    def scatter(self) -> Float[np.ndarray, "n"]:
+        """Chi-square per dof where the residuals belie the sigmas, and else 1."""
+        return np.where(self._chi2 <= self._ordinary_chi2, 1.0, self._chi2 / self._freedom)
+
+    @property
     def factor(self) -> Float[np.ndarray, "n 6 6"]:
-        """F, where the covariance is F F'. It grows if the residuals belie the sigmas."""
-        excess = np.where(self._chi2 <= self._ordinary_chi2, 1.0, self._chi2 / self._freedom)
-        return self._factor * np.sqrt(excess)[:, None, None]
+        """F, where the covariance is F F'. It grows with the scatter."""
+        return self._factor * np.sqrt(self.scatter)[:, None, None]
 
     @property
     def rms_arcsec(self) -> Float[np.ndarray, "n"]:

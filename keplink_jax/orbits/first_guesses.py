@@ -31,15 +31,21 @@ class Guess(NamedTuple):
     state: Float[np.ndarray, "6"]  # at the anchor's epoch
 
 
+def best_of_each_night(tracklets: TrackletTable, members: np.ndarray) -> np.ndarray:
+    """Each night's most precise tracklet, unless the object has only two nights."""
+    visit = tracklets.night[members] if tracklets.nights(members) > 2 else np.arange(len(members))
+    return np.sort(members[best_in_group(visit, tracklets.rate_sigma[members])])
+
+
 def _triplets(tracklets: TrackletTable, members: np.ndarray) -> Iterator[np.ndarray]:
     """An anchor, a later partner and a third, spread along the arc at several spacings.
 
-    Each night gives its most precise tracklet, unless the object has only two nights. If there is
-    no third, the partner stands in for it.
+    If there is no third, the partner stands in for it.
     """
-    visit = tracklets.night[members] if tracklets.nights(members) > 2 else np.arange(len(members))
-    best = np.sort(members[best_in_group(visit, tracklets.rate_sigma[members])])
-    anchors = np.unique(np.linspace(0, len(best) - 2, thresholds.MOST_ANCHORS).round().astype(int))
+    best = best_of_each_night(tracklets, members)
+    anchors = np.unique(
+        np.linspace(0, max(len(best) - 2, 0), thresholds.MOST_ANCHORS).round().astype(int)
+    )
     for anchor in anchors:
         for step in thresholds.PARTNER_STEPS:
             partner = anchor + step

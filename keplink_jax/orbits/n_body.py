@@ -141,9 +141,10 @@ class _Groups:
             lists.span(tracklets.epoch),
         )
 
-    def by_slots(self, guess: Orbit) -> Iterator[tuple[int, np.ndarray]]:
+    def by_slots(self, guess: Orbit, largest: int) -> Iterator[tuple[int, np.ndarray]]:
         """Each number of slots, with the groups that need it. A tile waits for its slowest lane."""
-        octaves = np.log2(np.maximum(self.detections / FEWEST_SLOTS, 1))
+        needed = np.where(self.detections > FEWEST_SLOTS, np.maximum(self.detections, largest), 1)
+        octaves = np.log2(np.maximum(needed / FEWEST_SLOTS, 1))
         power = np.ceil(octaves / np.log2(_SLOT_RATIO)).astype(int)
         sizes = FEWEST_SLOTS * _SLOT_RATIO**power
         steps = self.span / np.minimum(length(guess.state[:, POSITION]), _LONGEST_STEPS_AU) ** 1.5
@@ -156,7 +157,7 @@ class _Groups:
         members = self.members[ranges(self.first[which], lengths)]
         sizes, slot = self.tracklets.size[members], np.arange(slots)
         flat = (np.cumsum(totals) - totals)[:, None] + np.minimum(slot, totals[:, None] - 1)
-        rows = ranges(self.tracklets.first_row[members], sizes)[flat]
+        rows = self.tracklets.rows_of(members)[flat]
         tracklet = np.repeat(members, sizes)[flat]
         sighting = self.tracklets.sighting[tracklet]
         place = np.cumsum(np.diff(sighting, axis=1, prepend=sighting[:, :1]) != 0, axis=1)
@@ -183,6 +184,7 @@ def fit_groups(
     *,
     observations: Observations | None = None,
     rejected: Sequence[np.ndarray] | None = None,
+    largest: int = 0,
 ) -> Iterator[FitBatch[Detail]]:
     """Each group's fit from its own guess, in batches of one padded size.
 
@@ -190,6 +192,8 @@ def fit_groups(
         detail: What else to bring back. `Joints` are void unless a fit has converged.
         observations: Whose errors to use; by default those with floors.
         rejected: Each group's outliers, which then stay as they are.
+        largest: Groups beyond the fewest slots get room for so many detections. That spares the
+            compilations for the sizes between, which cost more than a few groups' padding.
     """
     errors = tracklets.observations if observations is None else observations
     plan, weigh = plan if rejected is None else plan._replace(leniency=0.0), detail is Joints
@@ -212,7 +216,7 @@ def fit_groups(
         more = joints if weigh else Path(whole.residuals, whole.path)
         return FitBatch(which, seen, member, rows, *fetch(found.of((fits, more))))
 
-    for slots, same in everyone.by_slots(guess):
+    for slots, same in everyone.by_slots(guess, largest):
         lanes = _lanes(slots)
         yield from in_batches(partial(fit, same, slots), len(same), most=TILES * lanes, least=lanes)
 

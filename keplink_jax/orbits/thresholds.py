@@ -42,7 +42,26 @@ SAME_GUESS, GUESSES_PER_TRIPLET = 0.02, 4
 # about a good fit's chi-square, so that among good fits the longer arc wins.
 RANK_CHI2_WEIGHT, RANK_CHI2_FLOOR, RANK_SPAN_WEIGHT = 3.0, 8.0, 0.5
 
-# --- `keplink fit`: following them
+# --- `keplink fit`: ladders of distances
+# days. Up to here a fit converges from a straight path at the right distance.
+LADDER_DAYS = 60.0
+# au: the ends of a ladder, from half an Earth radius to where no survey reaches.
+NEAREST_RUNG_AU, FARTHEST_RUNG_AU = 2e-5, 300.0
+# rad about the Earth during the arc. No rung is so near that a body would circle farther.
+MOST_EARTH_RADIANS = 10.0
+# au/day: escape from the Sun's surface, which no rung exceeds; and 50 km/s, the width of the hold
+# on a radial speed that the arc leaves open.
+FASTEST_SPEED, LOOSE_SPEED = 0.36, 0.03
+# For first guesses: the rungs, and how many of the best are then fitted freely.
+GUESS_RUNGS, FREED_RUNGS = 32, 12
+# Pairs of neighbouring nights that get a ladder, besides the whole arc and its longest tracklet.
+MOST_WINDOWS = 4
+# The error of a guess's distance, as a share of it, beyond which least squares only wanders.
+WIDEST_GUESS = 0.5
+# Student's degrees of freedom: the stated errors count as much as four detections' residuals.
+TRUST_IN_ERRORS = 8.0
+
+# --- `keplink fit`: following the guesses
 # Guesses followed at once for each object, so that an early success spares the rest.
 WAVES = (2, 6, 24)
 # Chi-square per dof: comets are this much worse than their stated errors.
@@ -56,3 +75,22 @@ DETECTION_WORTH, CLEARLY_BETTER = 30.0, 1.0
 MEMBERS_PER_REFUSAL = 8
 # Fewer tracklets than this fit many orbits, so a fit to them alone proves nothing.
 DECISIVE_TRACKLETS = 4
+# days. The ladder finds every orbit of a shorter arc, so no conics are tried.
+CONICS_FROM_DAYS = 1.5
+
+# --- `keplink fit`: the quality of an orbit
+# Its width is the greater of two errors: of the position as a share of the distance, and of the
+# velocity as a share of the circular speed. Below the first width no ladder could find more. Up to
+# the second, elements are linear within three sigma. Beyond the third it is no solution at all.
+SURE_WIDTH, GOOD_WIDTH, WIDEST_SOLUTION = 0.01, 0.05, 0.25
+# Another orbit fits as well if it is within so much in chi-square (three sigma), and is another if
+# it lies so many sigmas away. So many are looked at.
+RIVAL_CHI2, APART_SIGMAS, MOST_RIVALS = 9.0, 5.0, 5
+# Of the range of orbits, what must lie about a solution for it to stand alone.
+ALONE_SHARE = 0.98
+# Sigmas out along the weakest lines at which a covariance is tried, and by how many it may miss.
+TRIED_SIGMAS, LINEAR_SIGMAS = 3.0, 2.0
+# Chi-square per dof. A few tracklets that fit worse than this may have another orbit, unfound.
+DOUBTFUL_SCATTER = 4.0
+# Sigmas by which the energy must be positive for an orbit to be called unbound.
+UNBOUND_SIGMAS = 3.0

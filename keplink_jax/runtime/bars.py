@@ -28,6 +28,14 @@ class Bars(ABC):
         """What goes on at the moment, beside the latest bar."""
 
 
+class _Hidden(Bars):
+    def update(self, stage: str, done: float, total: float) -> None:
+        pass
+
+    def remark(self, text: str) -> None:
+        pass
+
+
 class _Log(Bars):
     def __init__(self) -> None:
         self._stage, self._share, self._remark = "", 0.0, ""
@@ -84,7 +92,10 @@ class _Live(Bars):
 
 
 @contextmanager
-def progress_bars() -> Iterator[Bars]:
+def progress_bars(shown: bool = True) -> Iterator[Bars]:
+    if not shown:
+        yield _Hidden()
+        return
     if not sys.stderr.isatty():
         log, finished = _Log(), threading.Event()
         clock = threading.Thread(target=log.repeat_until, args=(finished,), daemon=True)

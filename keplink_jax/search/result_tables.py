@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from keplink_jax.astrometry.brightness import absolute_magnitudes
 from keplink_jax.astrometry.observations import Observations, details_of
 from keplink_jax.io.observations.ades import stated_columns
 from keplink_jax.io.results import mpc
@@ -14,7 +15,7 @@ from keplink_jax.io.tabular.write import make_table
 from keplink_jax.kernels.constants import ARCSEC
 from keplink_jax.orbits.description import describe_arcs, describe_orbits
 from keplink_jax.orbits.final import FinalOrbits, final_orbits
-from keplink_jax.runtime.groups import Ragged, median_in_groups
+from keplink_jax.runtime.groups import Ragged
 from keplink_jax.search.conclusion import Conclusion
 from keplink_jax.search.conflicts import THREE_NIGHTS
 from keplink_jax.search.sightings import Sightings, sightings_of
@@ -39,17 +40,6 @@ def _mpc_rules(
     return np.where(broken == "", doubt, broken)
 
 
-def _absolute_magnitudes(
-    magnitude: np.ndarray, sightings: Sightings, orbits: FinalOrbits
-) -> np.ndarray:
-    """The median over each linkage's tracklets, so that no night's place on a light curve rules."""
-    known = np.isfinite(absolute := magnitude - orbits.dimming) & ~orbits.rejected
-    which = np.repeat(np.arange(len(sightings.size)), sightings.size)[known]
-    seen, which, count = np.unique(which, return_inverse=True, return_counts=True)
-    mean, owner = np.bincount(which, absolute[known]) / count, sightings.of_linkage.owner[seen]
-    return np.round(median_in_groups(owner, mean, len(orbits)), 2)
-
-
 def _linkage_columns(
     conclusion: Conclusion, sightings: Sightings, orbits: FinalOrbits
 ) -> dict[str, np.ndarray]:
@@ -67,14 +57,17 @@ def _linkage_columns(
         "note": notes,
     }
     rules = _mpc_rules(tracklets, orbits.members, sightings, columns)
-    rows = details_of(tracklets.stated).rows_of(tracklets.source[orbits.members.values])
+    magnitude = tracklets.magnitude[tracklets.rows_of(orbits.members.values)]
+    absolute = np.where(orbits.rejected, np.nan, magnitude - orbits.dimming)
+    sighting = np.repeat(np.arange(len(sightings.size)), sightings.size)
+    owner = sightings.of_linkage.owner[sighting]
     # Later columns go last, so that the released ones keep their places.
     return columns | {
         "mpc_acceptable": rules == "",
         "mpc_rule": rules,
         "format_version": np.full(len(orbits), FORMAT_VERSION),
         "probability": np.round(probability, 6),
-        "h_mag": _absolute_magnitudes(tracklets.magnitude[rows], sightings, orbits),
+        "h_mag": absolute_magnitudes(absolute, sighting, owner, len(orbits)),
     }
 
 
@@ -82,7 +75,7 @@ def _residual_columns(
     tracklets: TrackletTable, sightings: Sightings, orbits: FinalOrbits
 ) -> dict[str, np.ndarray]:
     observations, details = tracklets.stated, details_of(tracklets.stated)
-    rows = details.rows_of(tracklets.source[orbits.members.values])
+    rows = tracklets.rows_of(orbits.members.values)
     records, names = details.records[rows], np.repeat(sightings.name, sightings.size)
     (east, north), (east_sigma, north_sigma) = orbits.residuals.T / ARCSEC, orbits.sigma.T / ARCSEC
     return {

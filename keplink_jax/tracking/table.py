@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 from numpy.polynomial.polynomial import polyval
 
 from keplink_jax.astrometry import solar_system
@@ -21,7 +21,7 @@ from keplink_jax.kernels.numerics.vectors import Vec
 from keplink_jax.kernels.stages.motion import Motion
 from keplink_jax.kernels.stages.tracklet_rows import Tracklets, pack_rows
 from keplink_jax.kernels.thresholds import OBSERVER_SWING, SEASON_DAYS
-from keplink_jax.runtime.groups import Ragged, factorize, group_numbers
+from keplink_jax.runtime.groups import Ragged, factorize, group_numbers, ranges
 from keplink_jax.runtime.tables import on_every_device, resident
 from keplink_jax.runtime.tiles import Tiled
 from keplink_jax.tracking.attributables import fit_attributables
@@ -116,6 +116,10 @@ class TrackletTable:
         epoch, sight, rate = self.epoch[index], Vec.of(self.sight[index]), Vec.of(self.rate[index])
         others = (self.speed[index], self.rate_sigma[index], self.farthest[index])
         return Motion._make((epoch, sight, rate, Vec.of(self.swing[index]), *others))
+
+    def rows_of(self, members: np.ndarray) -> Int[np.ndarray, "detections"]:
+        """Of the observations, for one tracklet after another."""
+        return ranges(self.first_row[members], self.size[members])
 
     def nights(self, members: Iterable[int]) -> int:
         """How many there are among them."""

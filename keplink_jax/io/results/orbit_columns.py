@@ -1,10 +1,12 @@
 """How an orbit appears in a table: heliocentric, in the ecliptic of J2000."""
 
+from collections.abc import Sequence
 from itertools import combinations_with_replacement
 
 import numpy as np
 from jaxtyping import Float
 
+from keplink_jax.astrometry.spread import Spread
 from keplink_jax.kernels.dynamics.elements import ecliptic_state
 from keplink_jax.kernels.dynamics.state import Orbit
 from keplink_jax.kernels.numerics.arrays import AnyArray
@@ -13,6 +15,13 @@ from keplink_jax.kernels.stages.elements import Description
 ELEMENTS = ("a_au", "e", "i_deg", "node_deg", "peri_deg", "mean_anomaly_deg")
 STATE = ("x_au", "y_au", "z_au", "vx_au_day", "vy_au_day", "vz_au_day")
 _AXES = ("x", "y", "z", "vx", "vy", "vz")
+COVARIANCE = {
+    f"cov_{_AXES[j]}_{_AXES[k]}": (j, k) for j, k in combinations_with_replacement(range(6), 2)
+}
+RANGE_EPOCH, RANGE_ORBITS = "range_epoch_mjd_tt", "range_orbits"
+# A position to 15 m and a velocity to 15 cm a day. 256 of these fit in a spreadsheet's cell.
+_DRAW = " ".join(["%.3g", *["%.10f"] * 3, *["%.12f"] * 3])
+_LEAST_WEIGHT = 1e-7
 
 
 def orbit_columns(orbit: Orbit, described: Description) -> dict[str, np.ndarray]:
@@ -33,15 +42,30 @@ def uncertainty_columns(
     def sigma(slope: Float[AnyArray, "n 6"]) -> np.ndarray:
         return np.linalg.norm(np.einsum("ni,nij->nj", slope, factor), axis=-1)
 
-    turned = ecliptic_state(factor.mT)
-    covariance = turned.mT @ turned
     return {
         "sigma_a_au": sigma(slopes.elements.a),
         "sigma_e": sigma(slopes.elements.e),
         "sigma_i_deg": np.degrees(sigma(slopes.elements.inclination)),
         "sigma_q_au": sigma(slopes.perihelion_distance),
-        **{
-            f"cov_{_AXES[j]}_{_AXES[k]}": covariance[:, j, k]
-            for j, k in combinations_with_replacement(range(len(_AXES)), 2)
-        },
+        **covariance_columns(factor),
+    }
+
+
+def covariance_columns(factor: Float[np.ndarray, "n 6 6"]) -> dict[str, np.ndarray]:
+    turned = ecliptic_state(factor.mT)
+    covariance = turned.mT @ turned
+    return {name: covariance[:, j, k] for name, (j, k) in COVARIANCE.items()}
+
+
+def range_columns(spreads: Sequence[Spread | None]) -> dict[str, np.ndarray]:
+    """In one cell, each orbit's weight and then its state, all parted by spaces."""
+
+    def cell(spread: Spread) -> str:
+        kept = spread.weight > _LEAST_WEIGHT
+        rows = np.column_stack([spread.weight, ecliptic_state(spread.states)])[kept]
+        return " ".join([_DRAW] * len(rows)) % tuple(rows.ravel())
+
+    return {
+        RANGE_EPOCH: np.array([own.epoch if own else np.nan for own in spreads]),
+        RANGE_ORBITS: np.array([cell(own) if own else "" for own in spreads], object),
     }

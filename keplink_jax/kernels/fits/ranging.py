@@ -100,7 +100,7 @@ def fit_held(
     seen: Detections,
 ) -> HeldFit:
     def busy(fit: HeldFit) -> Array:
-        return ~fit.converged & jnp.isfinite(fit.chi2).all(axis=1)
+        return jnp.isfinite(fit.chi2).all(axis=1) & ~fit.converged
 
     def iterate(carried: tuple[Array, HeldFit]) -> tuple[Array, HeldFit]:
         count, now = carried

@@ -1,0 +1,71 @@
+"""Whether a least-squares orbit's covariance describes the orbits that fit."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from keplink_jax.kernels.constants import MU
+from keplink_jax.kernels.dynamics.state import POSITION, VELOCITY, Orbit
+from keplink_jax.kernels.numerics.sphere import dot, length
+from keplink_jax.orbits import thresholds
+from keplink_jax.orbits.determination import Attempt
+from keplink_jax.orbits.final import FinalOrbits
+from keplink_jax.orbits.n_body import ONE_LOOK, Path, fit_groups
+from keplink_jax.tracking.table import TrackletTable
+
+# In the two weakest directions: the orbit itself, both ends of the first, and two diagonals.
+_TRIALS = np.array([[0, 0], [1, 0], [-1, 0], [0.5**0.5, 0.5**0.5], [0.5**0.5, -(0.5**0.5)]])
+_SURELY_LINEAR = 1e-6  # a width whose square no astrometry can show
+
+
+def _relative_factor(
+    attempts: Sequence[Attempt], orbits: FinalOrbits
+) -> Float[np.ndarray, "n 6 6"]:
+    distance = length(np.array([own.middle[POSITION] for own in attempts]))
+    circular = np.sqrt(MU / length(orbits.orbit.state[:, POSITION]))
+    return orbits.factor / np.repeat(np.column_stack([distance, circular]), 3, axis=1)[..., None]
+
+
+def widths(attempts: Sequence[Attempt], orbits: FinalOrbits) -> Float[np.ndarray, "n"]:
+    """As `thresholds.py` defines them."""
+    squares = (_relative_factor(attempts, orbits) ** 2).reshape(-1, 2, 18).sum(axis=2)
+    return np.asarray(np.sqrt(squares.max(axis=1)))
+
+
+def are_linear(
+    tracklets: TrackletTable, attempts: Sequence[Attempt], orbits: FinalOrbits
+) -> Bool[np.ndarray, "n"]:
+    """From a few sigmas out, one step of Gauss-Newton must lead back to the orbit."""
+    width = widths(attempts, orbits)
+    linear = width < _SURELY_LINEAR
+    if not len(which := np.flatnonzero(~linear & (width < thresholds.GOOD_WIDTH))):
+        return linear
+    weakest = np.linalg.svd(_relative_factor(attempts, orbits)[which]).Vh[:, :2]
+    offsets = thresholds.TRIED_SIGMAS * _TRIALS @ weakest @ orbits.factor[which].mT
+    own = np.repeat(which, len(_TRIALS))
+    guess = Orbit(orbits.orbit.state[own] + offsets.reshape(-1, 6), orbits.orbit.epoch[own])
+    groups, rejected = [attempts[k].members for k in own], [attempts[k].rejected for k in own]
+    plan = ONE_LOOK._replace(prior_weight=thresholds.FIT_PRIOR_WEIGHT)
+    state, factor = np.zeros((len(own), 6)), np.zeros((len(own), 6, 6))
+    for batch in fit_groups(tracklets, groups, guess, plan, Path, rejected=rejected):
+        state[batch.which], factor[batch.which] = batch.fits.state, batch.fits.factor
+    state = state.reshape(len(which), -1, 6)
+    miss = np.linalg.solve(factor[:: len(_TRIALS)], (state - state[:, :1]).mT)
+    allowed = thresholds.LINEAR_SIGMAS**2 * orbits.scatter[which]
+    linear[which] = (miss**2).sum(axis=1).max(axis=1) < allowed
+    return linear
+
+
+def held_bound(state: Float[np.ndarray, "6"], factor: Float[np.ndarray, "6 6"]) -> np.ndarray:
+    """The nearest bound state, if the orbit is unbound by too few sigmas to say so."""
+
+    def energy(own: np.ndarray) -> np.ndarray:
+        return dot(own[..., VELOCITY], own[..., VELOCITY]) / 2 - MU / length(own[..., POSITION])
+
+    changes = (energy(state + factor.T) - energy(state - factor.T)) / 2
+    sigmas = energy(state) / (sigma := np.linalg.norm(changes))
+    if not 0 <= sigmas < thresholds.UNBOUND_SIGMAS:
+        return state
+    # To about the mean of the part of its distribution that is bound.
+    return np.asarray(state - factor @ changes / sigma * (sigmas + 1 / (sigmas + 1.25)))

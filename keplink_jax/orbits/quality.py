@@ -1,0 +1,207 @@
+"""What each object's detections say of its orbit: one, one of several, or a whole range."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from enum import StrEnum
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy.special import chdtri
+
+from keplink_jax.astrometry.spread import Spread
+from keplink_jax.kernels.dynamics.state import Orbit
+from keplink_jax.kernels.fits.ranging import OPEN
+from keplink_jax.kernels.thresholds import REJECT_CHI2
+from keplink_jax.orbits import thresholds
+from keplink_jax.orbits.determination import Determination, determine
+from keplink_jax.orbits.final import final_orbits
+from keplink_jax.orbits.linearity import are_linear, held_bound, widths
+from keplink_jax.orbits.ranging.arcs import Arc, Arcs, gather_arcs
+from keplink_jax.orbits.ranging.draws import Range, draw_ranges, share_near
+from keplink_jax.orbits.ranging.rungs import Rungs, fit_rungs, states_of, unknowns_of
+from keplink_jax.orbits.views import stacked, views_of
+from keplink_jax.tracking.table import TrackletTable
+
+_MOST_DROPPED = 2  # outliers of an arc that has no least-squares orbit to find them
+_FEWEST_PLACES = 4  # of which one can be told as the bad one
+
+
+class Quality(StrEnum):
+    GOOD = "good"
+    AMBIGUOUS = "ambiguous"  # another orbit fits as well
+    UNDETERMINED = "undetermined"  # the covariance is no guide
+
+
+class Solution(NamedTuple):
+    """A least-squares orbit."""
+
+    orbit: Orbit
+    factor: Float[np.ndarray, "6 6"]  # F, where its covariance is F F'
+    width: float  # see `thresholds.py`
+    is_linear: bool
+    scatter: float  # chi-square per dof; 0 unless it is doubtfully large
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """On one object."""
+
+    kept: Arc  # the detections that count
+    quality: Quality = Quality.UNDETERMINED
+    reason: str = ""
+    orbit: Orbit | None = None
+    factor: Float[np.ndarray, "6 6"] | None = None  # where the orbit is a least-squares one
+    spread: Spread | None = None  # unless the quality is good
+    second: Orbit | None = None
+    second_probability: float = np.nan
+
+
+@dataclass
+class _Case:
+    kept: Arc
+    most_kept: int
+    solutions: list[Solution] = field(default_factory=list)
+
+    @property
+    def is_sure(self) -> bool:
+        if len(self.solutions) != 1:
+            return False
+        (only,) = self.solutions
+        return only.is_linear and only.width < thresholds.SURE_WIDTH and not only.scatter
+
+    def good(self, solution: Solution) -> Verdict:
+        (state, epoch), factor = solution.orbit, solution.factor
+        bound = held_bound(np.asarray(state), factor)
+        reason = "" if bound is state else "kept bound, since an unbound orbit fits little better"
+        return Verdict(self.kept, Quality.GOOD, reason, Orbit(bound, epoch), factor)
+
+    def failed(self) -> Verdict:
+        total = len(self.kept.rows)
+        if total == 1:
+            return Verdict(self.kept, reason="a single detection, which has no rate")
+        if total == 2:
+            return Verdict(self.kept, reason="two detections are too few for an orbit")
+        share = f"more than {self.most_kept} of the {total}" if self.most_kept else f"these {total}"
+        return Verdict(self.kept, reason=f"no orbit was found that fits {share} observations")
+
+
+def _cases(
+    tracklets: TrackletTable, objects: Sequence[np.ndarray], found: Sequence[Determination]
+) -> list[_Case]:
+    cases = [
+        _Case(Arc.of(tracklets, own[0].members).without(own[0].rejected), most_kept)
+        if own
+        else _Case(Arc.of(tracklets, members), most_kept)
+        for members, (own, most_kept) in zip(objects, found, strict=True)
+    ]
+    if not (attempts := [attempt for own in found for attempt in own.solutions]):
+        return cases
+    orbits = final_orbits(tracklets, attempts, thresholds.FIT_PRIOR_WEIGHT)
+    width, linear = widths(attempts, orbits), are_linear(tracklets, attempts, orbits)
+    few = orbits.members.length < thresholds.DECISIVE_TRACKLETS
+    scatter = orbits.scatter * (few & (orbits.scatter > thresholds.DOUBTFUL_SCATTER))
+    owners = (case for case, own in zip(cases, found, strict=True) for _ in own.solutions)
+    for k, (case, factor) in enumerate(zip(owners, orbits.factor, strict=True)):
+        orbit = Orbit(orbits.orbit.state[k], orbits.orbit.epoch[k])
+        case.solutions.append(Solution(orbit, factor, width[k], linear[k], scatter[k]))
+    return cases
+
+
+def _solutions_on(tracklets: TrackletTable, arcs: Arcs, cases: Sequence[_Case]) -> Rungs:
+    """Each case's in turn, as fits to its arc."""
+    arc = np.repeat(np.arange(len(cases)), [len(case.solutions) for case in cases])
+    if not len(arc):
+        return Rungs.none()
+    orbits = stacked([solution.orbit for case in cases for solution in case.solutions])
+    states = views_of(tracklets.planets, orbits, np.arange(len(arc)), arcs.frame.epoch[arc]).state
+    return fit_rungs(tracklets.planets, arcs, arc, unknowns_of(arcs, arc, states), fixed=())
+
+
+def _are_apart(first: Rungs, second: Rungs) -> bool:
+    """Each lies outside the errors of the other."""
+    step = (second.unknowns - first.unknowns)[0, OPEN]
+    sigmas = [
+        np.hypot(*np.linalg.solve(own.factor[0, OPEN, OPEN], step)) for own in (first, second)
+    ]
+    return bool(min(sigmas) > thresholds.APART_SIGMAS)
+
+
+def _why_undetermined(case: _Case, best: Solution | None) -> str:
+    if best and best.scatter:
+        return f"no orbit was found whose residuals are under {best.scatter**0.5:.1f} sigma"
+    if best and best.width < thresholds.GOOD_WIDTH:
+        return "the orbits that fit spread farther than a covariance describes"
+    if len(np.unique(case.kept.tracklet)) == 1:
+        return "a single tracklet is too short for an orbit"
+    return "the arc is too short for an orbit"
+
+
+def _verdict(case: _Case, arcs: Arcs, fits: Rungs, found: Range) -> Verdict:
+    """`fits` are the case's solutions."""
+    likely = found.fits[[found.likely]]
+    epoch = float(arcs.frame.epoch[likely.arc[0]])
+    spread = Spread(found.states, found.weight, epoch)
+    usable = [k for k in np.flatnonzero(np.isfinite(fits.chi2)).tolist() if fits.converged[k]]
+    share = {k: share_near(arcs, fits[[k]], found) for k in usable}
+    usable.sort(key=lambda k: -share[k])
+    best = case.solutions[usable[0]] if usable else None
+
+    if best and best.width < thresholds.WIDEST_SOLUTION and not best.scatter:
+        first, rivals = usable[0], [k for k in usable if _are_apart(fits[usable[:1]], fits[[k]])]
+        if rivals and share[first] + sum(share[k] for k in rivals) > 1 / 2:
+            second, chance = case.solutions[rivals[0]].orbit, share[rivals[0]]
+            reason = "another orbit fits as well"
+            ambiguous = replace(case.good(best), quality=Quality.AMBIGUOUS, reason=reason)
+            return replace(ambiguous, spread=spread, second=second, second_probability=chance)
+        if best.is_linear and share[first] > thresholds.ALONE_SHARE:
+            return case.good(best)
+    if likely.chi2[0] > thresholds.WIDEST_SCATTER * max(arcs.freedom[likely.arc[0]], 2):
+        return case.failed()
+    orbit = Orbit(states_of(arcs, likely.arc, likely.unknowns)[0], epoch)
+    return Verdict(case.kept, reason=_why_undetermined(case, best), orbit=orbit, spread=spread)
+
+
+def _without_outlier(case: _Case, found: Range) -> Arc | None:
+    """None if the likely orbit's residuals show none."""
+    chi2, bins = found.fits.chi2_by_place[found.likely], case.kept.bins()
+    ordinary = chi2.sum() < chdtri(max(2 * len(bins) - 4, 1), thresholds.IMPROBABLE)
+    others = (chi2.sum() - chi2.max()) / max(len(bins) - 1, 1)
+    if len(bins) < _FEWEST_PLACES or ordinary or chi2.max() < max(REJECT_CHI2, 2 * others):
+        return None
+    worst = bins[chi2.argmax()]
+    is_whole = len(worst) == np.count_nonzero(case.kept.tracklet == case.kept.tracklet[worst[0]])
+    return None if is_whole else case.kept.without(np.isin(np.arange(len(case.kept.rows)), worst))
+
+
+def _ranged(tracklets: TrackletTable, cases: Sequence[_Case], dropped: int = 0) -> list[Verdict]:
+    if not cases:
+        return []
+    arcs = gather_arcs(tracklets, [case.kept for case in cases])
+    fits = _solutions_on(tracklets, arcs, cases)
+    ranges = draw_ranges(tracklets.planets, arcs, fits[np.isfinite(fits.chi2)])
+    verdicts, again = [case.failed() for case in cases], {}
+    for k, found in ranges.items():
+        case = cases[k]
+        verdicts[k] = _verdict(case, arcs, fits[fits.arc == k], found)
+        may_drop = verdicts[k].quality == Quality.UNDETERMINED and dropped < _MOST_DROPPED
+        if may_drop and arcs.span[k] <= thresholds.LADDER_DAYS:
+            if (kept := _without_outlier(case, found)) is not None:
+                again[k] = _Case(kept, case.most_kept)
+    for k, verdict in zip(
+        again, _ranged(tracklets, list(again.values()), dropped + 1), strict=True
+    ):
+        verdicts[k] = verdict if verdict.orbit else verdicts[k]
+    return verdicts
+
+
+def judge(tracklets: TrackletTable, objects: Sequence[np.ndarray]) -> list[Verdict]:
+    """For each object's tracklets (ascending)."""
+    cases = _cases(tracklets, objects, determine(tracklets, objects))
+    moving = [np.ptp(tracklets.stated.mjd_tt[case.kept.rows]) > 0 for case in cases]
+    open_ones = [k for k, case in enumerate(cases) if moving[k] and not case.is_sure]
+    ranged = dict(zip(open_ones, _ranged(tracklets, [cases[k] for k in open_ones]), strict=True))
+    return [
+        ranged.get(k) or (case.good(case.solutions[0]) if case.is_sure else case.failed())
+        for k, case in enumerate(cases)
+    ]

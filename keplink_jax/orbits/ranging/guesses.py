@@ -1,0 +1,56 @@
+"""First guesses that need no conic and no straight path: n-body fits from a ladder of distances."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from keplink_jax.kernels.fits.ranging import NEARNESS
+from keplink_jax.orbits import thresholds
+from keplink_jax.orbits.first_guesses import Guess, best_of_each_night
+from keplink_jax.orbits.ranging.arcs import Arc, gather_arcs
+from keplink_jax.orbits.ranging.rungs import Rungs, fit_rungs, states_of, whole_ladder
+from keplink_jax.runtime.groups import best_in_group
+from keplink_jax.tracking.table import TrackletTable
+
+
+def _windows(tracklets: TrackletTable, members: np.ndarray) -> Iterator[tuple[int, ...]]:
+    """Parts of an object that are short enough for a ladder, and may fix an orbit."""
+    best = best_of_each_night(tracklets, members)
+    closest = np.argsort(np.diff(tracklets.epoch[best]), kind="stable")[: thresholds.MOST_WINDOWS]
+    longest = members[[(tracklets.ends - tracklets.begins)[members].argmax()]]
+    for window in (members, *(best[k : k + 2] for k in closest), longest):
+        span = tracklets.ends[window].max() - tracklets.begins[window].min()
+        if 0 < span <= thresholds.LADDER_DAYS and tracklets.size[window].sum() >= 3:
+            yield tuple(window.tolist())
+
+
+def _different(fits: Rungs) -> Rungs:
+    """Each arc's best few at different distances, by arc and chi-square."""
+    fits = fits[np.lexsort((fits.log_distance, fits.arc))]
+    apart = np.diff(fits.log_distance, prepend=-np.inf) > thresholds.SAME_GUESS
+    fits = fits[best_in_group(np.cumsum(apart | (np.diff(fits.arc, prepend=-1) != 0)), fits.chi2)]
+    return fits[best_in_group(fits.arc, fits.chi2, thresholds.GUESSES_PER_TRIPLET)]
+
+
+def ladder_guesses(tracklets: TrackletTable, objects: Sequence[np.ndarray]) -> list[list[Guess]]:
+    """For each object's tracklets, the likeliest first. None comes of an arc that fixes nothing."""
+    guesses: list[list[Guess]] = [[] for _ in objects]
+    own_windows = [list(dict.fromkeys(_windows(tracklets, members))) for members in objects]
+    if not (windows := [window for own in own_windows for window in own]):
+        return guesses
+    owner = np.repeat(np.arange(len(objects)), [len(own) for own in own_windows])
+    arcs = gather_arcs(tracklets, [Arc.of(tracklets, window) for window in windows], thinned=True)
+    rungs = whole_ladder(tracklets.planets, arcs, np.arange(len(windows)), thresholds.GUESS_RUNGS)
+    rungs = rungs[best_in_group(rungs.arc, rungs.chi2, thresholds.FREED_RUNGS)]
+    fits = fit_rungs(tracklets.planets, arcs, rungs.arc, rungs.unknowns, fixed=())
+
+    width = fits.factor[:, NEARNESS, NEARNESS] / fits.unknowns[:, NEARNESS]
+    scatter = fits.chi2 / arcs.freedom[fits.arc]
+    fits = _different(fits[(scatter < thresholds.GUESS_CHI2) & (width < thresholds.WIDEST_GUESS)])
+    # The windows take turns, and within a turn the one with the most places comes first.
+    turn = np.arange(len(fits)) - np.searchsorted(fits.arc, fits.arc)
+    poor = fits.chi2 > thresholds.WIDEST_SCATTER * arcs.freedom[fits.arc]
+    fits = fits[np.lexsort((-arcs.freedom[fits.arc], turn, poor))]
+    for arc, state in zip(fits.arc, states_of(arcs, fits.arc, fits.unknowns), strict=True):
+        guesses[owner[arc]].append(Guess(windows[arc], anchor=int(arcs.anchor[arc]), state=state))
+    return guesses
