@@ -27,6 +27,7 @@ from keplink_jax.kernels.gronchi.preliminary import keplerian_rms, preliminary_o
 from keplink_jax.kernels.status import Status
 from keplink_jax.linking import link
 from keplink_jax.plots import plot_curves
+from keplink_jax.predicting import ephemeris
 from keplink_jax.reading import attributables, read_observations
 from keplink_jax.scoring import score
 from keplink_jax.simulation.survey import simulate
@@ -42,6 +43,7 @@ __all__ = [
     "attributables",
     "attribution_penalty",
     "compatibility",
+    "ephemeris",
     "fit",
     "fit_attributable",
     "fit_orbit",

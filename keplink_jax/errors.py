@@ -22,6 +22,7 @@ class InputError(ValueError):
 class Option(Enum):
     """In a message, this prints as Python's argument, or within a command as its flag."""
 
+    AT = "at=", "--at"
     COLUMNS = "columns=", "--column"
     DATE_ORDER = "date_order=", "--date-order"
     EFFORT = "effort", "--effort"
@@ -31,10 +32,15 @@ class Option(Enum):
     MAX_GAP = "max_gap_days", "--max-gap"
     MAX_RATE = "max_rate_deg_day", "--max-rate"
     MIN_DISTANCE = "min_distance_au", "--min-distance"
+    OBJECTS_WANTED = "objects=", "--object"
     OVERWRITE = "overwrite=True", "--overwrite"
+    PLOT = "plot=", "--plot"
     SKIP_BAD = "skip_bad=True", "--skip-bad"
+    START = "start=", "--start"
     STATION = "station=", "--station"
     STATIONS = "stations=", "--stations"
+    STEP = "step=", "--step"
+    STOP = "stop=", "--stop"
     SUBMITTER = "submitter", "--submitter"
     TIME_SCALE = "time_scale=", "--time-scale"
     UNGROUPED = "ungrouped=True", "--ungrouped"

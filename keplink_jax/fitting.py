@@ -1,9 +1,10 @@
 """One orbit for each designation, with no first guess: the job of `keplink fit`."""
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 
 import numpy as np
 import pyarrow as pa
+from jaxtyping import Shaped
 
 from keplink_jax.astrometry.observations import Observations, details_of
 from keplink_jax.astrometry.solar_system import FIRST_MJD, LAST_MJD
@@ -12,22 +13,41 @@ from keplink_jax.io.observations.recognise import Input
 from keplink_jax.orbits.fit_table import fit_rows
 from keplink_jax.orbits.quality import judge
 from keplink_jax.reading import as_observations, require_tracklets
-from keplink_jax.runtime.bars import progress_bars
+from keplink_jax.runtime.bars import Bars, progress_bars
 from keplink_jax.runtime.groups import factorize, runs
 from keplink_jax.tracking.table import TrackletTable
 
 _OBJECTS_AT_ONCE = 100  # enough to fill the tiles, and few enough for progress to move
 
 
-def _objects(tracklets: TrackletTable) -> dict[str, np.ndarray]:
-    """The tracklets under each designation, or else under each name or key."""
-    details = details_of(tracklets.stated)
+def object_names(observations: Observations) -> Shaped[np.ndarray, "tracklets"]:
+    """Each tracklet's designation, or else its name or key."""
+    details = details_of(observations)
     first = details.records[details.first_row]
     name = np.where(first.name != "", first.name, first.track_id)
-    labels, which = factorize(np.where(first.designation != "", first.designation, name))
+    return np.where(first.designation != "", first.designation, name)
+
+
+def _objects(tracklets: TrackletTable) -> dict[str, np.ndarray]:
+    labels, which = factorize(object_names(tracklets.stated))
     owner = which[tracklets.source]
     order = np.argsort(owner, kind="stable")
     return dict(zip(labels, (order[rows] for rows in runs(owner[order])), strict=True))
+
+
+def fit_objects(
+    observations: Observations, epoch: float | None, bars: Bars, only: Container[str] | None = None
+) -> list[pa.Table]:
+    """The table of `fit`, in parts."""
+    tracklets = TrackletTable(observations, () if epoch is None else (epoch,))
+    objects = [own for own in _objects(tracklets).items() if only is None or own[0] in only]
+    parts = []
+    for start in range(0, len(objects), _OBJECTS_AT_ONCE):
+        bars.update("fitting", start, len(objects))
+        some = dict(objects[start : start + _OBJECTS_AT_ONCE])
+        parts.append(fit_rows(tracklets, some, judge(tracklets, list(some.values())), epoch))
+    bars.update("fitting", len(objects), len(objects))
+    return parts
 
 
 def fit(
@@ -59,12 +79,5 @@ def fit(
             f"{Option.EPOCH} {epoch} is outside the ephemeris; it is an MJD, such as 60000"
         )
     named = require_tracklets(as_observations(observations))
-    tracklets = TrackletTable(named, () if epoch is None else (epoch,))
-    objects, parts = list(_objects(tracklets).items()), []
     with progress_bars(progress) as bars:
-        for start in range(0, len(objects), _OBJECTS_AT_ONCE):
-            bars.update("fitting", start, len(objects))
-            some = dict(objects[start : start + _OBJECTS_AT_ONCE])
-            parts.append(fit_rows(tracklets, some, judge(tracklets, list(some.values())), epoch))
-        bars.update("fitting", len(objects), len(objects))
-    return pa.concat_tables(parts)
+        return pa.concat_tables(fit_objects(named, epoch, bars))

@@ -8,7 +8,7 @@ import numpy as np
 
 from keplink_jax.astrometry.observations import Observations, details_of
 from keplink_jax.astrometry.records import Ledger
-from keplink_jax.astrometry.stations import mpc_stations
+from keplink_jax.astrometry.stations import Station, mpc_stations
 from keplink_jax.astrometry.timing import with_timing_errors
 from keplink_jax.errors import InputError, column_option
 from keplink_jax.io.observations import recognise
@@ -19,6 +19,14 @@ from keplink_jax.io.stations import read_stations
 from keplink_jax.kernels.gronchi.attributable import Attributable
 from keplink_jax.tracking.assembly import assemble, reassembled
 from keplink_jax.tracking.attributables import fit_attributables
+
+
+def known_stations(files: FilePath | Sequence[FilePath] | None) -> dict[str, Station]:
+    """The MPC's, with what these files add."""
+    sites = mpc_stations()
+    for path in [files] if isinstance(files, str | PathLike) else files or ():
+        sites = read_stations(path, sites)
+    return sites
 
 
 def read_observations(
@@ -72,9 +80,7 @@ def read_observations(
         station=station,
         ungrouped=ungrouped,
     )
-    sites = mpc_stations()
-    for path in [stations] if isinstance(stations, str | PathLike) else stations or ():
-        sites = read_stations(path, sites)
+    sites = known_stations(stations)
     inputs = source if isinstance(source, list | tuple) else [cast(Input, source)]
     ledger = Ledger(skip_bad)
     records = read_records(inputs, options=options, stations=sites, ledger=ledger)

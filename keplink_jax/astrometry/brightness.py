@@ -5,8 +5,8 @@ from jaxtyping import Float
 
 from keplink_jax.runtime.groups import factorize, median_in_groups
 
-# V less each band: round figures for an asteroid of ordinary colour, good to about 0.2 mag. Any other
-# band is taken as unfiltered, like C.
+# V less each band: round figures for an asteroid of ordinary colour, good to about 0.2 mag. Any
+# other band is taken as unfiltered, like C.
 _TO_VISUAL = {
     **{"U": -1.3, "B": -0.8, "V": 0.0, "R": 0.4, "I": 0.8, "C": 0.4, "W": 0.4, "L": 0.2, "Y": 0.7},
     **{"J": 1.2, "H": 1.4, "K": 1.7, "G": 0.28, "v": 0.0, "c": -0.05, "o": 0.33, "w": -0.13},

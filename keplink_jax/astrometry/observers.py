@@ -19,21 +19,29 @@ class Observers(NamedTuple):
     night: Int[np.ndarray, "rows"]  # runs from local noon to noon, under the MJD of its evening
 
 
-def place_observers(records: Records, stations: Mapping[str, Station]) -> Observers:
-    def given_if(frame: Frame, otherwise: np.ndarray) -> np.ndarray:
-        return np.where((records.frame == frame)[:, None], records.offset, otherwise)
+def _given_if(records: Records, frame: Frame, otherwise: np.ndarray) -> np.ndarray:
+    return np.where((records.frame == frame)[:, None], records.offset, otherwise)
 
+
+def earth_fixed_places(
+    records: Records, stations: Mapping[str, Station]
+) -> Float[np.ndarray, "rows 3"]:
+    """In au; zero for a spacecraft."""
     codes, which = factorize(records.station)
-    sites = [stations.get(code, Station()) for code in codes]
-    late = np.array([site.clock_offset_s for site in sites])[which] / DAY_S
+    listed = np.nan_to_num([stations.get(code, Station()).earth_fixed() for code in codes])[which]
+    return _given_if(records, Frame.EARTH_FIXED, listed)
+
+
+def place_observers(records: Records, stations: Mapping[str, Station]) -> Observers:
+    codes, which = factorize(records.station)
+    late = np.array([stations.get(code, Station()).clock_offset_s for code in codes])[which] / DAY_S
     mjd_utc, mjd_tt = records.mjd_utc - late, records.mjd_tt - late
-    listed = np.nan_to_num([site.earth_fixed() for site in sites])[which]
-    fixed = given_if(Frame.EARTH_FIXED, listed)
-    geocentric = given_if(Frame.GEOCENTRIC, earth_fixed_to_icrf(fixed, mjd_utc))
+    fixed = earth_fixed_places(records, stations)
+    geocentric = _given_if(records, Frame.GEOCENTRIC, earth_fixed_to_icrf(fixed, mjd_utc))
     x, y, _ = fixed.T
     longitude = np.arctan2(y, x + 0.0)  # adding zero turns a geocentre's -0.0 into 0.0
     return Observers(
         mjd_tt=mjd_tt,
-        position=given_if(Frame.HELIOCENTRIC, earth_position(mjd_tt) + geocentric),
+        position=_given_if(records, Frame.HELIOCENTRIC, earth_position(mjd_tt) + geocentric),
         night=np.floor(mjd_utc + longitude / TWO_PI - 0.5).astype(np.int64),
     )

@@ -51,6 +51,12 @@ def earth_state(mjd_tt: Float[np.ndarray, "n"]) -> Float[np.ndarray, "n 6"]:
     return _barycentric(_EARTH, mjd_tt) - sun_state(mjd_tt)
 
 
+def moon_position(mjd_tt: Float[np.ndarray, "n"]) -> Float[np.ndarray, "n 3"]:
+    """Heliocentric ICRF, in au."""
+    distinct, which = np.unique(mjd_tt, return_inverse=True)
+    return (_barycentric(_MOON, distinct) - sun_state(distinct))[which, POSITION]
+
+
 def earth_velocity(mjd_tt: Float[np.ndarray, "n"]) -> Float[np.ndarray, "n 3"]:
     """At the nearest hundredth of a day, which is within 3 m/s and fast for millions."""
     nodes, which = np.unique(np.round(mjd_tt, 2), return_inverse=True)

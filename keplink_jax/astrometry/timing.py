@@ -67,10 +67,14 @@ def with_timing_errors(observations: Observations) -> Observations:
     return _widened(observations, _sky_rates(observations) * seconds[:, None])
 
 
-def with_timing_floors(observations: Observations) -> Observations:
-    """A fast object is no better placed than an ordinary clock allows."""
+def with_timing_floors(observations: Observations, *, where_stated: bool) -> Observations:
+    """A fast object is no better placed than an ordinary clock allows.
+
+    `where_stated` applies this to rows that state the errors of their place as well.
+    """
     details = details_of(observations)
-    rates = _sky_rates(observations) * np.isnan(details.records.rms_time)[:, None]
+    applies = np.isnan(details.records.rms_time) & (where_stated | np.isnan(details.records.rms_ra))
+    rates = _sky_rates(observations) * applies[:, None]
     speed = np.hypot(*rates.T)
     lacking = (_LEAST_TIME_SIGMA * speed) ** 2 - observations.sigma.min(axis=1) ** 2
     seconds = np.sqrt(np.maximum(lacking, 0)) / np.where(lacking > 0, speed, 1)

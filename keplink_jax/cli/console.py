@@ -7,6 +7,10 @@ import pyarrow as pa
 from keplink_jax.runtime.messages import printable
 
 _DECIMALS = {"chi2": 2, "rms": 2, "arc": 2, "clock": 2, "sigma": 3}  # by how a column's name begins
+_DECIMALS |= dict.fromkeys(
+    ("position_angle", "motion", "magnitude", "altitude", "elong", "moon"), 1
+)
+_DECIMALS |= {"rate_arcsec": 2}
 _TWO_DIGITS = ("sigma_a_au", "sigma_e", "sigma_i_deg", "neo_probability")  # these span many decades
 
 

@@ -35,6 +35,10 @@ def add_input(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="80-column, ADES, CSV or Parquet; - is standard input",
     )
+    _add_reading(parser, station_help="for a table without a station column")
+
+
+def _add_reading(parser: argparse.ArgumentParser, station_help: str) -> None:
     add = parser.add_argument_group("reading").add_argument
     add(
         "--column",
@@ -52,7 +56,7 @@ def add_input(parser: argparse.ArgumentParser) -> None:
     )
     add("--date-order", choices=DATE_ORDERS, help="of dates such as 01/02/2024")
     add("--encoding", metavar="NAME", help="of a file that is not UTF-8, such as cp1252")
-    add("--station", metavar="CODE", help="for a table without a station column")
+    add("--station", metavar="CODE", help=station_help)
     add(
         "--stations",
         action="append",
@@ -63,6 +67,29 @@ def add_input(parser: argparse.ArgumentParser) -> None:
         "--skip-bad",
         action="store_true",
         help="go on without unusable lines, and list them beside the results",
+    )
+
+
+def add_ephemeris_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "files",
+        nargs="+",
+        metavar="SOURCE",
+        help="what fit or link wrote, or observations by designation",
+    )
+    add(
+        "--at", type=Path, metavar="CSV", help="a list with the columns object, mjd_utc and station"
+    )
+    add("--plot", type=Path, metavar="FILE", help="draw up to 12 rows' regions, as PNG, PDF or SVG")
+    add = parser.add_argument_group("without a list").add_argument
+    add("--start", metavar="DATE", help="in UTC, as 2026-03-14T21:30 or an MJD; default: now")
+    add("--stop", metavar="DATE", help="default: the start")
+    add("--step", metavar="TIME", help="such as 30m, 2h or 5d; default: 1d")
+    add("--object", nargs="+", action="extend", default=[], metavar="NAME", help="default: all")
+    _add_reading(
+        parser,
+        station_help="the observer's, and that of a table without one; default: the geocentre",
     )
 
 

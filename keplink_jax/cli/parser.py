@@ -6,7 +6,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import TypeAlias
 
-from keplink_jax.cli import benchmark, demo, link, options, results, solve, survey
+from keplink_jax.cli import benchmark, demo, ephemeris, link, options, results, solve, survey
 
 _Run: TypeAlias = Callable[[argparse.Namespace], None]
 
@@ -95,6 +95,16 @@ def _add_fits(commands: _Commands) -> None:
     parser.add_argument(
         "--epoch", type=float, metavar="MJD", help="in TT; default: each object's middle detection"
     )
+
+    parser = _command(
+        commands,
+        "ephemeris",
+        run=ephemeris.run,
+        job="where each object is on the sky, and how sure that is",
+        example="orbits.csv --station G96 --start 2026-03-14T04:00 --stop 2026-03-15 --step 1h",
+    )
+    options.add_ephemeris_options(parser)
+    options.add_output(parser)
 
     parser = _command(
         commands,

@@ -3,10 +3,14 @@
 from collections import Counter
 from collections.abc import Iterator
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from keplink_jax.orbits.ephemeris_table import seconds_text
+
 _MOST_NAMED = 10  # objects, or tracklets of one; the table has them all
+_WORTH_A_REMARK = 1e-3  # the probability of an impact; the draws resolve little below it
 
 
 def _first_few(lines: list[str], column: str) -> Iterator[str]:
@@ -27,9 +31,24 @@ def fit_remarks(table: pa.Table) -> Iterator[str]:
     ]
     yield from _first_few(lines, "left_out")
     lines = [
-        f"{row['object']}: the other orbit has a {row['second_a_au']:.3f}, e {row['second_e']:.3f}, "
-        f"i {row['second_i_deg']:.2f}, and the probability {row['second_probability']:.2g}"
+        "{object}: the other orbit has a {second_a_au:.3f}, e {second_e:.3f}, "
+        "i {second_i_deg:.2f}, and the probability {second_probability:.2g}".format(**row)
         for row in rows
         if row["second_a_au"] is not None
     ]
     yield from _first_few(lines, "second_a_au")
+
+
+def impact_remarks(table: pa.Table) -> Iterator[str]:
+    hits = table.filter(pc.is_valid(table["impact_mjd_utc"]))
+    columns = hits.select(["object", "impact_mjd_utc", "impact_probability"]).to_pydict().values()
+    lines = []
+    for name, mjd, chance in dict.fromkeys(zip(*columns, strict=True)):
+        (time,) = seconds_text(np.array([mjd]))
+        if chance is None:
+            lines.append(f"{name}: its orbit, of unknown errors, hits the Earth at {time}Z")
+        elif chance >= _WORTH_A_REMARK:
+            lines.append(
+                f"{name}: {chance:.1%} of the orbits that fit hit the Earth, at about {time}Z"
+            )
+    yield from _first_few(lines, "impact_mjd_utc")

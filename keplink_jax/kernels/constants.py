@@ -24,4 +24,4 @@ PLANET_MU = (
     1.2920265649682399e-08,
     1.5243573478851939e-08,
 )
-EARTH, MOON = 2, 3  # their places there
+EARTH = 2  # its place there

@@ -174,10 +174,15 @@ def _solutions(tracklets: TrackletTable, best: Attempt, found: list[Attempt]) ->
     return solutions[: 1 + thresholds.MOST_RIVALS]
 
 
-def determine(tracklets: TrackletTable, objects: Sequence[np.ndarray]) -> list[Determination]:
-    """The least-squares orbits of each object's tracklets (ascending)."""
+def determine(
+    tracklets: TrackletTable, objects: Sequence[np.ndarray], guesses: Sequence[Guess] = ()
+) -> list[Determination]:
+    """The least-squares orbits of each object's tracklets (ascending); from its guess, if given."""
     search = _Search(tracklets, objects)
-    search.run()
+    if guesses:
+        search.follow({k: [guess] for k, guess in enumerate(guesses)}, slice(None))
+    else:
+        search.run()
     return [
         Determination(_solutions(tracklets, best, found), best.kept)
         if best

@@ -15,7 +15,7 @@ from keplink_jax.io.tabular.write import make_table
 from keplink_jax.kernels.constants import ARCSEC
 from keplink_jax.kernels.dynamics.photometry import dimming
 from keplink_jax.kernels.dynamics.state import POSITION, Orbit
-from keplink_jax.kernels.numerics.sphere import length, sky_basis
+from keplink_jax.kernels.numerics.sphere import angle_between, sky_basis
 from keplink_jax.orbits.description import describe_arcs, describe_orbits
 from keplink_jax.orbits.n_body import carry_orbits
 from keplink_jax.orbits.quality import Quality, Verdict
@@ -44,8 +44,8 @@ def _residual_columns(tracklets: TrackletTable, fitted: Sequence[Verdict]) -> di
     rows, observer = kept.values, seen.observer_position[kept.values]
     orbits = stacked([own.orbit for own in fitted if own.orbit])
     state, offset = views_of(tracklets.planets, orbits, kept.owner, seen.mjd_tt[rows], observer)
-    miss = length(offset / length(offset)[:, None] - sky_basis(seen.ra[rows], seen.dec[rows]).sight)
-    absolute = tracklets.magnitude[rows] - dimming(np.asarray(state[:, POSITION]), observer)
+    miss = angle_between(offset, sky_basis(seen.ra[rows], seen.dec[rows]).sight)
+    absolute = tracklets.magnitude[rows] - dimming(state[:, POSITION], observer)
     return {
         "rms_arcsec": np.sqrt(np.bincount(kept.owner, miss**2 / 2) / kept.length) / ARCSEC,
         "h_mag": absolute_magnitudes(absolute, seen.tracklet[rows], kept.owner, len(fitted)),
@@ -53,7 +53,7 @@ def _residual_columns(tracklets: TrackletTable, fitted: Sequence[Verdict]) -> di
 
 
 def _states_at(tracklets: TrackletTable, orbits: Orbit, epoch: np.ndarray) -> np.ndarray:
-    return np.asarray(views_of(tracklets.planets, orbits, np.arange(len(epoch)), epoch).state)
+    return views_of(tracklets.planets, orbits, np.arange(len(epoch)), epoch).state
 
 
 def _orbit_columns(
@@ -86,10 +86,8 @@ def _range_row(
         shape.inverse_a[0] > 0, np.maximum(shape.inverse_a, 1e-300), shape.inverse_a
     )
     elements = (axis, shape.e, np.degrees(np.arccos(shape.cos_tilt)), shape.q)
-    factor = np.linalg.qr(
-        np.vstack([(states - quoted) * weight[:, None] ** 0.5, np.zeros((6, 6))]), "r"
-    ).T
-    row = {name: own[0] for name, own in covariance_columns(factor[None]).items()}
+    offsets = (states - quoted).T * np.sqrt(weight)
+    row = {name: own[0] for name, own in covariance_columns(offsets[None]).items()}
     for (name, unit), (centre, *rest) in zip(_RANGED, elements, strict=True):
         own = np.array(rest)
         (row[f"sigma_{name}{unit}"],) = weighted_quantiles(abs(own - centre), weight, [_ONE_SIGMA])
@@ -135,7 +133,7 @@ def fit_rows(
     """`objects` are the tracklets under each name. See `fit` for the epoch."""
     rows = np.flatnonzero([own.orbit is not None for own in verdicts])
     fitted, members = (
-        [verdicts[k] for k in rows],
+        [own for own in verdicts if own.orbit],
         [np.unique(own.kept.tracklet) for own in verdicts],
     )
     arcs = describe_arcs(tracklets, Ragged.of(members))

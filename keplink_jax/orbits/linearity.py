@@ -43,15 +43,15 @@ def are_linear(
         return linear
     weakest = np.linalg.svd(_relative_factor(attempts, orbits)[which]).Vh[:, :2]
     offsets = thresholds.TRIED_SIGMAS * _TRIALS @ weakest @ orbits.factor[which].mT
-    own = np.repeat(which, len(_TRIALS))
+    own = np.repeat(which, len(_TRIALS)).tolist()
     guess = Orbit(orbits.orbit.state[own] + offsets.reshape(-1, 6), orbits.orbit.epoch[own])
     groups, rejected = [attempts[k].members for k in own], [attempts[k].rejected for k in own]
     plan = ONE_LOOK._replace(prior_weight=thresholds.FIT_PRIOR_WEIGHT)
     state, factor = np.zeros((len(own), 6)), np.zeros((len(own), 6, 6))
     for batch in fit_groups(tracklets, groups, guess, plan, Path, rejected=rejected):
         state[batch.which], factor[batch.which] = batch.fits.state, batch.fits.factor
-    state = state.reshape(len(which), -1, 6)
-    miss = np.linalg.solve(factor[:: len(_TRIALS)], (state - state[:, :1]).mT)
+    ends = state.reshape(len(which), -1, 6)
+    miss = np.linalg.solve(factor[:: len(_TRIALS)], (ends - ends[:, :1]).mT)
     allowed = thresholds.LINEAR_SIGMAS**2 * orbits.scatter[which]
     linear[which] = (miss**2).sum(axis=1).max(axis=1) < allowed
     return linear

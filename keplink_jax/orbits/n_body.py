@@ -107,6 +107,11 @@ def _lanes(slots: int) -> int:
     return max(1, _TILE_SLOTS // slots)
 
 
+def _room(slots: int) -> int:
+    """The lanes in a list, which has fewer tiles where one lane alone is larger than a tile."""
+    return max(1, TILES * _TILE_SLOTS // slots)
+
+
 def _correct(
     tracklets: TrackletTable, groups: Held[Group], plan: FitPlan, weigh: bool = False
 ) -> Held[Corrected]:
@@ -209,7 +214,7 @@ def fit_groups(
         if rejected is not None:
             outliers[seen.used] = np.concatenate([rejected[k] for k in which])
         own = Orbit(guess.state[which], guess.epoch[which])
-        sent = send(Group(own, outliers, seen, chance), scale * TILES * _lanes(slots))
+        sent = send(Group(own, outliers, seen, chance), scale * _room(slots))
         found = _correct(tracklets, sent, plan, weigh)
         whole, joints = found.rows
         fits = Fits._make(getattr(whole, name) for name in Fits._fields)
@@ -217,8 +222,8 @@ def fit_groups(
         return FitBatch(which, seen, member, rows, *fetch(found.of((fits, more))))
 
     for slots, same in everyone.by_slots(guess, largest):
-        lanes = _lanes(slots)
-        yield from in_batches(partial(fit, same, slots), len(same), most=TILES * lanes, least=lanes)
+        most, least = _room(slots), _lanes(slots)
+        yield from in_batches(partial(fit, same, slots), len(same), most=most, least=least)
 
 
 def carry_on_device(

@@ -9,13 +9,15 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import chdtri
 
-from keplink_jax.astrometry.spread import Spread
-from keplink_jax.kernels.dynamics.state import Orbit
+from keplink_jax.astrometry.spread import Spread, weighted_quantiles
+from keplink_jax.kernels.dynamics.state import POSITION, Orbit
 from keplink_jax.kernels.fits.ranging import OPEN
+from keplink_jax.kernels.numerics.sphere import length
 from keplink_jax.kernels.thresholds import REJECT_CHI2
 from keplink_jax.orbits import thresholds
 from keplink_jax.orbits.determination import Determination, determine
 from keplink_jax.orbits.final import final_orbits
+from keplink_jax.orbits.first_guesses import Guess
 from keplink_jax.orbits.linearity import are_linear, held_bound, widths
 from keplink_jax.orbits.ranging.arcs import Arc, Arcs, gather_arcs
 from keplink_jax.orbits.ranging.draws import Range, draw_ranges, share_near
@@ -24,6 +26,7 @@ from keplink_jax.orbits.views import stacked, views_of
 from keplink_jax.tracking.table import TrackletTable
 
 _MOST_DROPPED = 2  # outliers of an arc that has no least-squares orbit to find them
+_LEAST_SHARE = 0.1  # of the range, without which a solution says nothing of it
 _FEWEST_PLACES = 4  # of which one can be told as the bad one
 
 
@@ -64,11 +67,12 @@ class _Case:
     solutions: list[Solution] = field(default_factory=list)
 
     @property
+    def could_be_good(self) -> bool:
+        return [own.is_linear and not own.scatter for own in self.solutions] == [True]
+
+    @property
     def is_sure(self) -> bool:
-        if len(self.solutions) != 1:
-            return False
-        (only,) = self.solutions
-        return only.is_linear and only.width < thresholds.SURE_WIDTH and not only.scatter
+        return self.could_be_good and self.solutions[0].width < thresholds.SURE_WIDTH
 
     def good(self, solution: Solution) -> Verdict:
         (state, epoch), factor = solution.orbit, solution.factor
@@ -145,7 +149,7 @@ def _verdict(case: _Case, arcs: Arcs, fits: Rungs, found: Range) -> Verdict:
     usable = [k for k in np.flatnonzero(np.isfinite(fits.chi2)).tolist() if fits.converged[k]]
     share = {k: share_near(arcs, fits[[k]], found) for k in usable}
     usable.sort(key=lambda k: -share[k])
-    best = case.solutions[usable[0]] if usable else None
+    best = case.solutions[usable[0]] if usable and share[usable[0]] > _LEAST_SHARE else None
 
     if best and best.width < thresholds.WIDEST_SOLUTION and not best.scatter:
         first, rivals = usable[0], [k for k in usable if _are_apart(fits[usable[:1]], fits[[k]])]
@@ -158,7 +162,7 @@ def _verdict(case: _Case, arcs: Arcs, fits: Rungs, found: Range) -> Verdict:
             return case.good(best)
     if likely.chi2[0] > thresholds.WIDEST_SCATTER * max(arcs.freedom[likely.arc[0]], 2):
         return case.failed()
-    orbit = Orbit(states_of(arcs, likely.arc, likely.unknowns)[0], epoch)
+    orbit = Orbit(states_of(arcs, likely.arc, likely.unknowns)[0], np.asarray(epoch))
     return Verdict(case.kept, reason=_why_undetermined(case, best), orbit=orbit, spread=spread)
 
 
@@ -185,9 +189,9 @@ def _ranged(tracklets: TrackletTable, cases: Sequence[_Case], dropped: int = 0) 
         case = cases[k]
         verdicts[k] = _verdict(case, arcs, fits[fits.arc == k], found)
         may_drop = verdicts[k].quality == Quality.UNDETERMINED and dropped < _MOST_DROPPED
-        if may_drop and arcs.span[k] <= thresholds.LADDER_DAYS:
-            if (kept := _without_outlier(case, found)) is not None:
-                again[k] = _Case(kept, case.most_kept)
+        is_short = arcs.span[k] <= thresholds.LADDER_DAYS
+        if may_drop and is_short and (kept := _without_outlier(case, found)):
+            again[k] = _Case(kept, case.most_kept)
     for k, verdict in zip(
         again, _ranged(tracklets, list(again.values()), dropped + 1), strict=True
     ):
@@ -195,9 +199,7 @@ def _ranged(tracklets: TrackletTable, cases: Sequence[_Case], dropped: int = 0) 
     return verdicts
 
 
-def judge(tracklets: TrackletTable, objects: Sequence[np.ndarray]) -> list[Verdict]:
-    """For each object's tracklets (ascending)."""
-    cases = _cases(tracklets, objects, determine(tracklets, objects))
+def _verdicts(tracklets: TrackletTable, cases: Sequence[_Case]) -> list[Verdict]:
     moving = [np.ptp(tracklets.stated.mjd_tt[case.kept.rows]) > 0 for case in cases]
     open_ones = [k for k, case in enumerate(cases) if moving[k] and not case.is_sure]
     ranged = dict(zip(open_ones, _ranged(tracklets, [cases[k] for k in open_ones]), strict=True))
@@ -205,3 +207,29 @@ def judge(tracklets: TrackletTable, objects: Sequence[np.ndarray]) -> list[Verdi
         ranged.get(k) or (case.good(case.solutions[0]) if case.is_sure else case.failed())
         for k, case in enumerate(cases)
     ]
+
+
+def _guess_from(tracklets: TrackletTable, verdict: Verdict) -> Guess | None:
+    """A range may be narrow where no first guess led."""
+    if verdict.quality != Quality.UNDETERMINED or not (verdict.orbit and verdict.spread):
+        return None
+    anchor, state = verdict.kept.anchor, np.asarray(verdict.orbit.state)
+    distance = length(verdict.spread.states[:, POSITION] - tracklets.observer[anchor])
+    near, far = weighted_quantiles(distance, verdict.spread.weight, (0.16, 0.84))
+    if far - near > thresholds.GOOD_WIDTH * (far + near):
+        return None
+    return Guess(tuple(np.unique(verdict.kept.tracklet).tolist()), anchor, state)
+
+
+def judge(tracklets: TrackletTable, objects: Sequence[np.ndarray]) -> list[Verdict]:
+    """For each object's tracklets (ascending)."""
+    verdicts = _verdicts(tracklets, _cases(tracklets, objects, determine(tracklets, objects)))
+    guesses = {k: guess for k, own in enumerate(verdicts) if (guess := _guess_from(tracklets, own))}
+    if not guesses:
+        return verdicts
+    again = [objects[k] for k in guesses]
+    cases = _cases(tracklets, again, determine(tracklets, again, list(guesses.values())))
+    hopeful = {k: case for k, case in zip(guesses, cases, strict=True) if case.could_be_good}
+    for k, verdict in zip(hopeful, _verdicts(tracklets, list(hopeful.values())), strict=True):
+        verdicts[k] = verdict if verdict.quality == Quality.GOOD else verdicts[k]
+    return verdicts

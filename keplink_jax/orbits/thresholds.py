@@ -48,7 +48,7 @@ LADDER_DAYS = 60.0
 # au: the ends of a ladder, from half an Earth radius to where no survey reaches.
 NEAREST_RUNG_AU, FARTHEST_RUNG_AU = 2e-5, 300.0
 # rad about the Earth during the arc. No rung is so near that a body would circle farther.
-MOST_EARTH_RADIANS = 10.0
+MOST_EARTH_RADIANS = 1.5
 # au/day: escape from the Sun's surface, which no rung exceeds; and 50 km/s, the width of the hold
 # on a radial speed that the arc leaves open.
 FASTEST_SPEED, LOOSE_SPEED = 0.36, 0.03

@@ -7,6 +7,7 @@ from jaxtyping import Float, Int
 
 from keplink_jax.kernels.dynamics.planets import Planets
 from keplink_jax.kernels.dynamics.state import Orbit
+from keplink_jax.kernels.numerics.arrays import AnyArray
 from keplink_jax.kernels.stages.ephemeris import Views, view_orbits
 from keplink_jax.runtime.groups import ranges
 from keplink_jax.runtime.tiles import Tiled, looked_up
@@ -25,9 +26,9 @@ def views_of(
     planets: Planets,
     orbits: Orbit,
     which: Int[np.ndarray, "n"],
-    mjd_tt: Float[np.ndarray, "n"],
+    mjd_tt: Float[AnyArray, "n"],
     observer_position: Float[np.ndarray, "n 3"] | None = None,
-) -> Views:
+) -> Views[np.ndarray]:
     """A row for each time, of the orbit `which`. Without an observer, as the Sun would see it."""
     if not len(which):
         return Views(np.zeros((0, 6)), np.zeros((0, 3)))
@@ -50,4 +51,4 @@ def views_of(
         observer_position=looked_up(observer, rows),
     )
     back = np.argsort(rows[used])
-    return Views._make(leaf[used][back] for leaf in found)
+    return Views(*(np.asarray(leaf)[used][back] for leaf in found))

@@ -7,7 +7,7 @@ from typing import Self, TypeAlias
 import numpy as np
 
 # Indices, a mask or a range of rows. NumPy's own types allow that a reduced mask is one value.
-Selection: TypeAlias = np.ndarray | np.bool | slice
+Selection: TypeAlias = np.ndarray | list[int] | np.bool | slice
 
 
 @dataclass

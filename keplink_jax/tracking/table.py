@@ -71,9 +71,10 @@ class TrackletTable:
         larger table, and `doubtful` ones are most likely pairs of unrelated detections.
         """
         self.stated, self._chance = stated, chance
-        self.timed = with_timing_errors(stated)
+        timed = with_timing_errors(stated)
+        self.timed = with_timing_floors(timed, where_stated=False)
         # By which all decisions are made.
-        self.observations = with_timing_floors(with_error_floors(self.timed))
+        self.observations = with_timing_floors(with_error_floors(timed), where_stated=True)
         self._other_epochs = other_epochs
 
         unsorted = fit_attributables(self.observations)

@@ -143,7 +143,7 @@ def _position(table: InputTable) -> tuple[np.ndarray, np.ndarray]:
     return ra, dec
 
 
-def _times(table: InputTable, options: ReadOptions) -> Dates:
+def read_times(table: InputTable, options: ReadOptions) -> Dates:
     found = []
     for column, name in enumerate(map(plain, table.headers)):
         if name and (match := _JULIAN.fullmatch(name) or _CALENDAR.fullmatch(name)):
@@ -187,7 +187,7 @@ def _errors(table: InputTable, rubin: bool) -> dict[str, np.ndarray]:
     return {**errors, "rms_correlation": np.where(np.isnan(stated), from_covariance, stated)}
 
 
-def _observer(table: InputTable) -> dict[str, np.ndarray]:
+def read_observers(table: InputTable) -> dict[str, np.ndarray]:
     if (column := table.find("sys")) is None:
         return {}
     system = np.strings.upper(table.text(column).astype("U16"))
@@ -261,6 +261,17 @@ def station_codes(table: InputTable, column: int) -> np.ndarray:
     return np.array([codes[code] for code in text], object)
 
 
+def read_stations_of(table: InputTable, otherwise: str | None) -> np.ndarray:
+    if (column := table.find(*_STATIONS)) is not None:
+        return station_codes(table, column)
+    if not otherwise:
+        raise table.error(
+            f"no station column; give the observatory code with {Option.STATION}, "
+            f"or {column_option('station', 'HEADER')}"
+        )
+    return np.full(len(table.line), otherwise.upper(), object)
+
+
 def _skip_other_kinds(table: InputTable) -> bool:
     """Counts and leaves out what is no current optical position. True if that was all."""
     for what, marks in _OTHER_KINDS.items():
@@ -291,19 +302,11 @@ def records_of_table(table: InputTable, options: ReadOptions) -> Records | None:
     rubin = table.find("midpointMjdTai", "diaSourceId") is not None
     usual_station = surveys.translate(table, is_mapped) or ("X05" if rubin else None)
     ra, dec = _position(table)
-    mjd_utc, mjd_tt = _times(table, options)
+    mjd_utc, mjd_tt = read_times(table, options)
     designation = _first_text(table, (*_DESIGNATIONS, *_RUBIN_NAMES))
     name, track_id = _first_text(table, _NAMES), table.text(table.find("trkID"))
     name = np.where(name == "", designation, name)
-    if (column := table.find(*_STATIONS)) is not None:
-        station = station_codes(table, column)
-    elif code := options.station or usual_station:
-        station = np.full(len(name), code.upper(), object)
-    else:
-        raise table.error(
-            f"no station column; give the observatory code with {Option.STATION}, "
-            f"or {column_option('station', 'HEADER')}"
-        )
+    station = read_stations_of(table, options.station or usual_station)
     magnitude = _magnitudes(table)
     records = Records.of(
         table.line,
@@ -328,6 +331,6 @@ def records_of_table(table: InputTable, options: ReadOptions) -> Records | None:
         mode=np.strings.upper(table.text(table.find("mode")).astype("U3")).astype(object),
         catalog=table.text(table.find("astCat")),
         **_errors(table, rubin),
-        **_observer(table),
+        **read_observers(table),
     )
     return records[table.good]

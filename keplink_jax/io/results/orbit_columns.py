@@ -51,7 +51,7 @@ def uncertainty_columns(
     }
 
 
-def covariance_columns(factor: Float[np.ndarray, "n 6 6"]) -> dict[str, np.ndarray]:
+def covariance_columns(factor: Float[np.ndarray, "n 6 any"]) -> dict[str, np.ndarray]:
     turned = ecliptic_state(factor.mT)
     covariance = turned.mT @ turned
     return {name: covariance[:, j, k] for name, (j, k) in COVARIANCE.items()}

@@ -67,6 +67,16 @@ def read_dates(table: InputTable, column: int, date_order: str | None) -> tuple[
     return mjd, bool(zoned[table.good].all())
 
 
+def mjd_of_iso(text: str) -> float:
+    """Of a date that a user typed, in UTC unless it names a zone; NaN if it is none."""
+    try:
+        moment = datetime.fromisoformat(text.strip())
+    except ValueError:
+        return np.nan
+    elapsed = (moment if moment.tzinfo else moment.replace(tzinfo=UTC)) - _MJD_BEGINS
+    return elapsed.total_seconds() / DAY_S
+
+
 def _day_comes_first(table: InputTable, texts: list[str], date_order: str | None) -> bool:
     matches = [match for match in map(_YEAR_LAST.match, texts) if match]
     if date_order is not None or not matches:

@@ -35,7 +35,7 @@ def _by_segments(reduce: Callable[..., Array], values: Array, seen: Detections) 
     return jax.vmap(one_lane)(values, jnp.asarray(seen.tracklet))
 
 
-def _tracklet_sum(columns: Columns, seen: Detections) -> Columns:
+def tracklet_sum(columns: Columns, seen: Detections) -> Columns:
     """At each detection, over those of its tracklet."""
     if columns.shape[1] > _MOST_FOR_A_MATRIX:
         return _by_segments(jax.ops.segment_sum, columns, seen)
@@ -67,7 +67,7 @@ def whiten(columns: Columns, seen: Detections, kept: Bool[Array, "lanes k"]) -> 
     x, kept = _standardize(columns, seen), kept[..., None, None]
     u = (seen.shared_sigma[..., None] / seen.sigma)[..., None]
     products = jnp.where(kept, jnp.concatenate([x, u], axis=-1) * u, 0.0)
-    u_dot_x, u_dot_u = jnp.split(_tracklet_sum(products, seen), [x.shape[-1]], axis=-1)
+    u_dot_x, u_dot_u = jnp.split(tracklet_sum(products, seen), [x.shape[-1]], axis=-1)
     common, s = u * u_dot_x, jnp.sqrt(1 + u_dot_u)
     return Whitened(
         independent=jnp.where(kept, x - common / (s * (s + 1)), 0.0), deviation=x - common / s**2

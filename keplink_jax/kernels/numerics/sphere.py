@@ -43,3 +43,10 @@ def dot(a: Float[AnyArray, "... 3"], b: Float[AnyArray, "... 3"]) -> Float[np.nd
 def length(a: Float[AnyArray, "... 3"]) -> Float[np.ndarray, "..."]:
     """On the host."""
     return np.sqrt(dot(a, a))
+
+
+def angle_between(
+    a: Float[AnyArray, "... 3"], b: Float[AnyArray, "... 3"]
+) -> Float[np.ndarray, "..."]:
+    """On the host, in rad. Neither need be a unit vector."""
+    return np.arctan2(length(np.cross(a, b)), dot(a, b))

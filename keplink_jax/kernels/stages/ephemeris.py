@@ -1,6 +1,6 @@
 """Where orbits are seen at given times, and how that depends on the orbit and the clock."""
 
-from typing import NamedTuple
+from typing import Generic, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -10,7 +10,7 @@ from keplink_jax.kernels.dynamics.light_time import Order, light_path
 from keplink_jax.kernels.dynamics.planets import Planets
 from keplink_jax.kernels.dynamics.prediction import predict, propagate
 from keplink_jax.kernels.dynamics.state import Orbit, State
-from keplink_jax.kernels.numerics.arrays import AnyArray, Lanes
+from keplink_jax.kernels.numerics.arrays import AnyArray, Lanes, Numbers
 from keplink_jax.kernels.numerics.derivatives import linearize
 from keplink_jax.kernels.numerics.vectors import Vec
 
@@ -23,11 +23,11 @@ class SkySlopes(NamedTuple):
     by_time: Float[AnyArray, "lanes k 2"]  # rad/day
 
 
-class Views(NamedTuple):
+class Views(NamedTuple, Generic[Numbers]):
     """NaN from an impact on."""
 
-    state: Float[AnyArray, "lanes k 6"]  # when the light arrives
-    offset: Float[AnyArray, "lanes k 3"]  # au, from the observer to where the body is seen
+    state: Numbers  # (..., 6) when the light arrives
+    offset: Numbers  # (..., 3) au, from the observer to where the body is seen
 
 
 def view_orbits(
@@ -36,7 +36,7 @@ def view_orbits(
     orbit: Orbit,
     mjd_tt: Float[Array, "lanes k"],
     observer_position: Float[Array, "lanes k 3"],
-) -> Views:
+) -> Views[Array]:
     states = propagate(orbit, mjd_tt, planets)
     offset = light_path(State.of(states), Vec.of(observer_position), Order.SECOND).offset
     return Views(states, jnp.stack(offset, axis=-1))

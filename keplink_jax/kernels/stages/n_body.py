@@ -57,7 +57,7 @@ class Stops(NamedTuple):
 def _updated(function: Callable[[Array], Tree], table: Held[Tree], wanted: Mask) -> Held[Tree]:
     """`function` gives new values for the `wanted` rows, by their numbers, a tile at a time."""
     wanted = stored(wanted & table.present)
-    new = mapped(function, kept(numbered(table), wanted, table.room), table.room // TILES)
+    new = mapped(function, kept(numbered(table), wanted, table.room), max(table.room // TILES, 1))
     place = stored(jnp.maximum(jnp.cumsum(wanted, dtype=jnp.int32) - 1, 0))
     return table.of(select_rows(wanted, take(new.rows, place), table.rows))
 

@@ -29,6 +29,10 @@ class Arc(NamedTuple):
         members = np.asarray(members)
         return cls(tracklets.rows_of(members), np.repeat(members, tracklets.size[members]))
 
+    @property
+    def anchor(self) -> int:
+        return int(self.tracklet[len(self.rows) // 2])
+
     def without(self, unwanted: np.ndarray) -> "Arc":
         return Arc(self.rows[~unwanted], self.tracklet[~unwanted])
 
@@ -93,7 +97,7 @@ def gather_arcs(tracklets: TrackletTable, arcs: Sequence[Arc], *, thinned: bool 
         lambda leaf: leaf[place], _normal_places(tracklets.observations, Ragged.of(bins))
     )
 
-    anchor = np.array([arc.tracklet[len(arc.rows) // 2] for arc in arcs])
+    anchor = np.array([arc.anchor for arc in arcs])
     epoch = tracklets.epoch[anchor]
     origin = np.hstack([tracklets.observer[anchor], earth_velocity(epoch)])
     frame = Frame(epoch, origin, axes=np.stack([axis[anchor] for axis in tracklets.axes], axis=1))

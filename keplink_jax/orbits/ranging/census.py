@@ -25,14 +25,14 @@ _WIDEST_AXIS = 1e5  # au; any wider orbit counts as unbound
 class _Sizes(NamedTuple):
     """The count for each magnitude of H: a power law with a knee."""
 
-    count: float  # at the knee
+    at_knee: float
     knee: float
     bright_slope: float  # in powers of ten for each magnitude
     faint_slope: float
 
     def log_count(self, h: np.ndarray) -> np.ndarray:
         slope = np.where(h < self.knee, self.bright_slope, self.faint_slope)
-        return np.asarray(math.log(self.count) + math.log(10) * slope * (h - self.knee))
+        return np.asarray(math.log(self.at_knee) + math.log(10) * slope * (h - self.knee))
 
 
 class _Kind(NamedTuple):

@@ -19,8 +19,8 @@ from keplink_jax.orbits.ranging.census import log_abundance
 from keplink_jax.orbits.ranging.rungs import Rungs, recession_hold, states_of
 from keplink_jax.orbits.thresholds import TRUST_IN_ERRORS
 
-# The edges of a rung's cells in radial speed: evenly over the bound orbits, in steps of a twelfth of
-# the circular speed at most; and about its best fit, in sigmas.
+# The edges of a rung's cells in radial speed: evenly over the bound orbits, in steps of a twelfth
+# of the circular speed at most; and about its best fit, in sigmas.
 _OVER_THE_BOUND, _ABOUT_THE_FIT = np.linspace(-1, 1, 33), np.sinh(np.linspace(-2.5, 2.5, 16))
 _VOID = -1e3  # stands for the logarithm of nothing, and is far below that of any density
 

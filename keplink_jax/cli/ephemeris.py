@@ -1,0 +1,50 @@
+"""`keplink ephemeris`."""
+
+from argparse import Namespace
+
+import pyarrow as pa
+
+from keplink_jax.astrometry.records import Ledger
+from keplink_jax.cli.common import check_output, deliver, read_input
+from keplink_jax.cli.remarks import impact_remarks
+from keplink_jax.io.files import refuse_overwrite
+from keplink_jax.io.orbits.requests import Dates
+from keplink_jax.orbits.ephemeris_table import seconds_text
+from keplink_jax.predicting import Sources, Wanted, predict_objects, sort_sources
+from keplink_jax.runtime.bars import progress_bars
+from keplink_jax.runtime.messages import warn
+
+_SHOWN = (
+    *("object", "utc", "station", "ra_deg", "dec_deg"),
+    *("sigma_major_arcsec", "sigma_minor_arcsec", "position_angle_deg"),
+    *("rate_arcsec_min", "motion_angle_deg", "magnitude", "altitude_deg", "elongation_deg"),
+    *("moon_separation_deg", "note"),
+)
+
+
+def run(options: Namespace) -> None:
+    check_output(options)
+    if options.plot is not None:
+        refuse_overwrite(options.plot, options.overwrite)
+    wanted = Wanted(
+        at=options.at,
+        station=options.station,
+        dates=Dates(options.start, options.stop, options.step),
+        objects=options.object,
+        stations=options.stations,
+        plot=options.plot,
+    )
+    ledger = Ledger(options.skip_bad)
+    catalogues, options.files = sort_sources(options.files, ledger, options.encoding)
+    for skipped in ledger.skipped():
+        warn(f"skipped {skipped.file}, line {skipped.line}: {skipped.reason}")
+    observed = [read_input(options)] if options.files else []
+    with progress_bars() as bars:
+        table = predict_objects(Sources(catalogues, observed), wanted, bars)
+    if options.out is None:
+        table = table.append_column("utc", pa.array(seconds_text(table["mjd_utc"].to_numpy())))
+    deliver(options, [table], shown=_SHOWN, source=observed[0] if observed else None)
+    if options.plot is not None:
+        warn(f"wrote {options.plot}")
+    for line in impact_remarks(table):
+        warn(line)

@@ -1,0 +1,1 @@
+"""Tables of orbits, and lists of where to look for them."""

@@ -1,0 +1,100 @@
+"""The orbits in keplink's own tables: that of `fit`, and the linkages of `link`."""
+
+import numpy as np
+from jaxtyping import Float
+
+from keplink_jax.astrometry.catalogue import Catalogue
+from keplink_jax.astrometry.solar_system import FIRST_MJD, LAST_MJD
+from keplink_jax.astrometry.spread import Spread
+from keplink_jax.io.results.orbit_columns import COVARIANCE, RANGE_EPOCH, RANGE_ORBITS, STATE
+from keplink_jax.io.tabular.input_table import InputTable, plain
+from keplink_jax.io.tabular.versions import check_version
+from keplink_jax.kernels.dynamics.elements import ecliptic_state
+
+EPOCH = "epoch_mjd_tt"
+_NAMES = ("object", "linkage")
+_ROUNDING = 1e-4  # by which a table that went through a spreadsheet may have a negative variance
+
+
+def is_own_table(names: list[str]) -> bool:
+    """Given plain column names."""
+    return {plain(EPOCH), *map(plain, STATE)} <= set(names)
+
+
+def _epochs(table: InputTable, name: str, needed: np.ndarray) -> Float[np.ndarray, "n"]:
+    (column,) = table.require(name)
+    epoch = table.numbers(column, required=needed)
+    table.refuse(
+        (epoch <= FIRST_MJD) | (epoch >= LAST_MJD), column, "which is no MJD of 1553 to 2646"
+    )
+    return epoch
+
+
+def _factors(table: InputTable, has_orbit: np.ndarray) -> np.ndarray:
+    factors = np.full(len(table.line), None, object)
+    if (first := table.find(*COVARIANCE)) is None:
+        return factors
+    covariance, given = (
+        np.zeros((len(factors), 6, 6)),
+        has_orbit & np.isfinite(table.numbers(first)),
+    )
+    for column, (j, k) in zip(table.require(*COVARIANCE), COVARIANCE.values(), strict=True):
+        covariance[:, j, k] = covariance[:, k, j] = np.nan_to_num(
+            table.numbers(column, required=given)
+        )
+    # In units of each sigma, or the position's would drown the velocity's digits.
+    sigma = np.sqrt(np.abs(np.diagonal(covariance, axis1=1, axis2=2))) + 1e-150
+    variances, axes = np.linalg.eigh(covariance / sigma[:, :, None] / sigma[:, None])
+    table.refuse(given & (variances[:, 0] < -_ROUNDING), first, "but these are no covariance")
+    roots = sigma[:, :, None] * axes * np.sqrt(np.maximum(variances, 0))[:, None]
+    for row, own in zip(
+        np.flatnonzero(given), ecliptic_state(roots[given].mT, inverse=True), strict=True
+    ):
+        factors[row] = own.T
+    return factors
+
+
+def _spread(cell: str, epoch: float) -> Spread | None:
+    """None if the cell is damaged."""
+    try:
+        rows = np.array(cell.split(), float).reshape(-1, 7)
+    except ValueError:
+        return None
+    weight, states = rows[:, 0], rows[:, 1:]
+    if not (np.isfinite(rows).all() and weight.min() >= 0 and abs(weight.sum() - 1) < 0.01):
+        return None
+    return Spread(ecliptic_state(states, inverse=True), weight / weight.sum(), epoch)
+
+
+def _spreads(table: InputTable) -> np.ndarray:
+    spreads = np.full(len(table.line), None, object)
+    if (column := table.find(RANGE_ORBITS)) is None:
+        return spreads
+    cells = table.text(column)
+    epoch = _epochs(table, RANGE_EPOCH, needed=cells != "")
+    for row in np.flatnonzero(cells != ""):
+        spreads[row] = _spread(cells[row], epoch[row])
+    damaged = (cells != "") & np.array([own is None for own in spreads], bool)
+    table.refuse(damaged, column, "which is cut short or damaged")
+    return spreads
+
+
+def read_own_table(table: InputTable) -> Catalogue:
+    """The rows that are sound. The table's ledger has the others."""
+    check_version(table)
+    if (named := table.find(*_NAMES)) is None:
+        raise table.error(f"no column {_NAMES[0]!r} among {', '.join(table.headers)}")
+    name, columns = table.text(named), table.require(*STATE)
+    table.refuse(name == "", named, "but a name is needed")
+    has_orbit = np.isfinite([table.numbers(column) for column in columns]).sum(axis=0) > 0
+    state = np.column_stack([table.numbers(column, required=has_orbit) for column in columns])
+    catalogue = Catalogue(
+        name=name,
+        state=ecliptic_state(state, inverse=True),
+        epoch=_epochs(table, EPOCH, needed=has_orbit),
+        h=table.numbers(table.find("h_mag")),
+        factor=_factors(table, has_orbit),
+        spread=_spreads(table),
+        quality=table.text(table.find("quality")),
+    )
+    return catalogue[table.good]

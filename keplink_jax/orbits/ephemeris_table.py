@@ -1,0 +1,126 @@
+"""From named orbits and a list of outlooks to the rows of `keplink ephemeris`."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+import pyarrow as pa
+
+from keplink_jax.astrometry import solar_system
+from keplink_jax.astrometry.catalogue import Catalogue
+from keplink_jax.astrometry.circumstances import Outlooks, circumstances, outlooks_of
+from keplink_jax.astrometry.stations import Station
+from keplink_jax.astrometry.timescales import iso_dates, utc_and_tt
+from keplink_jax.io.orbits.requests import Requests
+from keplink_jax.io.tabular.versions import FORMAT_VERSION
+from keplink_jax.io.tabular.write import make_table
+from keplink_jax.kernels.constants import ARCSEC, DAY_S, TWO_PI
+from keplink_jax.kernels.dynamics.photometry import dimming
+from keplink_jax.kernels.dynamics.state import POSITION, VELOCITY
+from keplink_jax.kernels.numerics.sphere import dot, length, sky_angles, sky_basis
+from keplink_jax.orbits.impacts import find_impacts
+from keplink_jax.orbits.regions import Ellipse, Region, find_regions
+from keplink_jax.runtime.bars import Bars
+from keplink_jax.runtime.tables import on_every_device
+
+WATCHED_DAYS = 30.0  # for an impact, beyond an object's last date
+_CERTAIN = 0.99  # the probability of an impact from which no place is given after it
+_ARCSEC_A_MINUTE = ARCSEC * 1440  # in rad/day
+
+
+def seconds_text(mjd_utc: np.ndarray) -> np.ndarray:
+    """ISO 8601, to the nearest second."""
+    return iso_dates(mjd_utc + 0.5 / DAY_S, "s")
+
+
+def _motion_columns(
+    outlooks: Outlooks, state: np.ndarray, offset: np.ndarray
+) -> dict[str, np.ndarray]:
+    axes, distance = sky_basis(*sky_angles(offset)), length(offset)
+    rate = (state[:, VELOCITY] - outlooks.velocity) / distance[:, None] / _ARCSEC_A_MINUTE
+    east, north = dot(rate, axes.east), dot(rate, axes.north)
+    return {
+        "ra_rate_arcsec_min": east,
+        "dec_rate_arcsec_min": north,
+        "rate_arcsec_min": np.hypot(east, north),
+        "motion_angle_deg": np.degrees(np.arctan2(east, north) % TWO_PI),
+        "distance_au": distance,
+        "sun_distance_au": length(state[:, POSITION]),
+    }
+
+
+class Ephemeris:
+    def __init__(
+        self, catalogue: Catalogue, requests: Requests, stations: Mapping[str, Station]
+    ) -> None:
+        self._catalogue, (self._which, self._records) = catalogue, requests
+        self._outlooks = outlooks_of(self._records, stations)
+        last = np.full(len(catalogue), np.nan)
+        np.fmax.at(last, self._which, np.fmax(self._outlooks.mjd_tt, catalogue.epoch[self._which]))
+        self._watched = np.minimum(last + WATCHED_DAYS, solar_system.LAST_MJD)
+        asked = catalogue[np.isfinite(last)]
+        epochs = [own.epoch for own in asked.spread if own is not None]
+        dates = np.concatenate([self._outlooks.mjd_tt, asked.epoch, epochs, self._watched])
+        self._planets = on_every_device(solar_system.planets(np.nanmin(dates), np.nanmax(dates)))
+
+    def _regions(self, rows: np.ndarray) -> Iterator[Region]:
+        outlooks = Outlooks._make(column[rows] for column in self._outlooks)
+        return find_regions(self._planets, self._catalogue, self._which[rows], outlooks)
+
+    def panels(self, most: int) -> Iterator[tuple[str, Region]]:
+        """Rows spread evenly over the table, each with a title."""
+        rows = np.flatnonzero(np.isfinite(self._catalogue.state[self._which, 0]))
+        for row in np.unique(
+            np.linspace(0, len(rows) - 1, min(most, len(rows))).round().astype(int)
+        ):
+            own = rows[row : row + 1]
+            region = next(region for region in self._regions(own) if len(region.rows))
+            (name,), (station,) = self._catalogue.name[self._which[own]], self._records.station[own]
+            (time,), (ra, dec) = (
+                seconds_text(self._records.mjd_utc[own]),
+                np.degrees(sky_angles(region.offset[0])),
+            )
+            yield f"{name} from {station}, {time}Z\nabout RA {ra:.4f}°, Dec {dec:+.4f}°", region
+
+    def table(self, bars: Bars) -> pa.Table:
+        catalogue, which, outlooks = self._catalogue, self._which, self._outlooks
+        count, done = len(which), 0
+        state, offset, covariance = (
+            np.full((count, *shape), np.nan) for shape in ((6,), (3,), (2, 2))
+        )
+        bars.update("predicting", 0, count)
+        for rows, *found, _, _ in self._regions(np.arange(count)):
+            state[rows], offset[rows], covariance[rows] = found
+            bars.update("predicting", done := done + len(rows), count + 1)
+        impacts = find_impacts(self._planets, catalogue, self._watched)
+        bars.update("predicting", count, count)
+
+        chance, impact = impacts.probability[which], impacts.mjd_tt[which]
+        is_over = (outlooks.mjd_tt > impact) & ~(chance < _CERTAIN)
+        state[is_over], offset[is_over], covariance[is_over] = np.nan, np.nan, np.nan
+        note = np.select(
+            [np.isnan(catalogue.state[which, 0]), is_over, np.isnan(offset[:, 0])],
+            ["no orbit", "after its impact on the Earth", "its orbit hits the Sun or a planet"],
+            "",
+        )
+        (ra, dec), ellipse = np.degrees(sky_angles(offset)), Ellipse.of(covariance)
+        magnitude = catalogue.h[which] + dimming(state[:, POSITION], outlooks.position)
+        return make_table(
+            {
+                "object": catalogue.name[which],
+                "mjd_utc": self._records.mjd_utc,
+                "station": self._records.station,
+                "ra_deg": ra,
+                "dec_deg": dec,
+                "sigma_major_arcsec": ellipse.major / ARCSEC,
+                "sigma_minor_arcsec": ellipse.minor / ARCSEC,
+                "position_angle_deg": np.degrees(ellipse.position_angle),
+                **_motion_columns(outlooks, state, offset),
+                "magnitude": np.round(magnitude, 2),
+                **circumstances(outlooks, offset),
+                "quality": catalogue.quality[which],
+                "impact_probability": np.round(chance, 6),
+                "impact_mjd_utc": utc_and_tt(impact, "tt").utc,
+                "note": note,
+                "format_version": np.full(count, FORMAT_VERSION),
+            }
+        )

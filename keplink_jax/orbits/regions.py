@@ -1,0 +1,187 @@
+"""The region of the sky in which an object may be, and the ellipse that stands for it."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+from scipy.special import ndtri
+
+from keplink_jax.astrometry.catalogue import Catalogue
+from keplink_jax.astrometry.circumstances import Outlooks
+from keplink_jax.astrometry.spread import Spread
+from keplink_jax.kernels.constants import ARCSEC
+from keplink_jax.kernels.dynamics.planets import Planets
+from keplink_jax.kernels.dynamics.state import Orbit
+from keplink_jax.kernels.numerics.sphere import angle_between, dot, length, sky_angles, sky_basis
+from keplink_jax.kernels.stages.draws import even_points
+from keplink_jax.orbits.ranging.draws import DRAWS
+from keplink_jax.orbits.views import stacked, views_of
+from keplink_jax.runtime.groups import ranges, runs
+
+HELD, HELD_CHI2 = 0.99, 9.21  # the share that an ellipse holds, at this many squared sigmas
+_AXIS_SIGMAS = 3.0  # a covariance is carried by orbits so far out along each of its axes
+# Of how far those bend away from a line: as a sigma, this puts 99% of a parabola in the ellipse.
+_BEND_SHARE = 0.5
+_WIDEST_CARRIED = np.radians(1.0)  # a sigma beyond this takes draws instead
+# rad: what the dynamics and the light's path leave out, for a body that has no jets.
+_LEAST_SIGMA = 0.02 * ARCSEC
+_LEAST_SURVIVING = 0.01  # of the weight: with less, the object is taken to have hit
+_TRIMMINGS = 6  # rounds in which an ellipse is fitted to the draws that it holds
+_VIEWS_AT_ONCE = 500_000  # of 72 bytes each, and several times that while they are sorted
+
+
+class Region(NamedTuple):
+    """Of one object at some times. NaN where it has hit something."""
+
+    rows: Int[np.ndarray, "times"]  # of the outlooks
+    state: Float[np.ndarray, "times 6"]  # of the orbit at its centre
+    offset: Float[np.ndarray, "times 3"]  # of that from the observer
+    covariance: Float[np.ndarray, "times 2 2"]  # to the east and north, rad^2; NaN if unknown
+    points: Float[np.ndarray, "times draws 2"]  # about the centre; none if a covariance serves
+    spread: Spread | None  # their orbits
+
+
+def _axes(state: np.ndarray, factor: np.ndarray) -> Float[np.ndarray, "6 6"]:
+    """One-sigma offsets, the first along the weakest line: where the orbits bend most."""
+    scale = np.repeat(length(state.reshape(2, 3)), 3)[:, None]
+    return np.asarray(np.linalg.svd(factor / scale).Vh @ factor.T)
+
+
+def drawn_spread(catalogue: Catalogue, k: int) -> Spread | None:
+    """An object's own range of orbits, or else draws from its covariance, if it has one."""
+    if catalogue.spread[k] is not None or catalogue.factor[k] is None:
+        return catalogue.spread[k]
+    half = ndtri(even_points(DRAWS // 2, 6).astype(float)).T
+    half = half @ np.linalg.inv(np.linalg.cholesky(half.T @ half / len(half))).T
+    state = catalogue.state[k]
+    states = state + np.vstack([half, -half]) @ _axes(state, catalogue.factor[k])
+    return Spread(states, np.full(DRAWS, 1 / DRAWS), catalogue.epoch[k])
+
+
+def _about(centre: Float[np.ndarray, "times 3"], others: np.ndarray) -> np.ndarray:
+    """To the east and north in rad, true in distance and in bearing as far as the antipode."""
+    east, north, sight = (axis[:, None] for axis in sky_basis(*sky_angles(centre)))
+    bearing = np.arctan2(dot(others, east), dot(others, north))
+    return (
+        np.stack([np.sin(bearing), np.cos(bearing)], -1) * angle_between(others, sight)[..., None]
+    )
+
+
+def _carried_covariance(points: Float[np.ndarray, "times 12 2"]) -> Float[np.ndarray, "times 2 2"]:
+    ahead, behind = np.split(points, 2, axis=1)
+    parts = np.hstack([(ahead - behind) / _AXIS_SIGMAS, (ahead + behind) * _BEND_SHARE]) / 2
+    return np.asarray(parts.mT @ parts + _LEAST_SIGMA**2 * np.eye(2))
+
+
+def _holding_covariance(points: np.ndarray, weight: np.ndarray) -> Float[np.ndarray, "times 2 2"]:
+    """Of the smallest ellipse that holds the share HELD of the weight, or nearly."""
+    lost = np.isnan(points).any(axis=-1)
+    points, weight = np.nan_to_num(points), np.where(lost, 1e-300, weight)
+    weight /= weight.sum(axis=1, keepdims=True)
+    held, time = weight, np.arange(len(points))
+    for _ in range(_TRIMMINGS):
+        shape = (points * held[..., None]).mT @ points + _LEAST_SIGMA**2 * np.eye(2)
+        chi2 = (points @ np.linalg.inv(shape) * points).sum(axis=-1)
+        order = np.argsort(chi2, axis=1)
+        within = np.cumsum(np.take_along_axis(weight, order, axis=1), axis=1)
+        edge = chi2[time, order[time, (within < HELD).sum(axis=1)]]
+        held = np.where(chi2 <= edge[:, None], weight, 0.0)
+    return np.asarray(shape * (edge / HELD_CHI2)[:, None, None] + _LEAST_SIGMA**2 * np.eye(2))
+
+
+class _Job(NamedTuple):
+    object: int
+    rows: np.ndarray
+    spread: Spread | None  # None to carry its covariance, if it has one
+
+    def orbits(self, catalogue: Catalogue) -> Orbit:
+        """The object's own first."""
+        own = Orbit(catalogue.state[self.object], catalogue.epoch[self.object])
+        if self.spread:
+            return stacked([own, self.spread.orbits])
+        if (factor := catalogue.factor[self.object]) is None:
+            return stacked([own])
+        axes = _AXIS_SIGMAS * _axes(np.asarray(own.state), factor)
+        return stacked([own, Orbit(own.state + np.vstack([axes, -axes]), np.full(12, own.epoch))])
+
+    def region(self, state: np.ndarray, offset: np.ndarray) -> Region:
+        """Given the views of its orbits, each shaped (times, orbits, ...)."""
+        time, centre = np.arange(len(self.rows)), np.zeros(len(self.rows), np.int64)
+        if self.spread:  # the quoted orbit may have hit the Earth, though the object need not
+            surviving = np.where(np.isnan(offset[:, 1:, 0]), 0.0, self.spread.weight)
+            stand_in = np.isnan(offset[:, 0, 0]) & (surviving.sum(axis=1) >= _LEAST_SURVIVING)
+            centre[stand_in] = 1 + surviving.argmax(axis=1)[stand_in]
+        points = _about(offset[time, centre], offset[:, 1:])
+        if self.spread:
+            covariance = _holding_covariance(points, self.spread.weight)
+        else:
+            covariance, points = (
+                _carried_covariance(points) + (0 if points.size else np.nan),
+                points[:, :0],
+            )
+        covariance[np.isnan(offset[time, centre, 0])] = np.nan
+        return Region(
+            self.rows, state[time, centre], offset[time, centre], covariance, points, self.spread
+        )
+
+
+def _run(
+    planets: Planets, catalogue: Catalogue, outlooks: Outlooks, jobs: Sequence[_Job]
+) -> Iterator[Region]:
+    own = [job.orbits(catalogue) for job in jobs]
+    count, times = np.array([(len(a.epoch), len(b.rows)) for a, b in zip(own, jobs, strict=True)]).T
+    first = np.cumsum(count) - count
+    which = ranges(np.repeat(first, times), np.repeat(count, times))
+    rows = np.repeat(np.concatenate([job.rows for job in jobs]), np.repeat(count, times))
+    views = views_of(planets, stacked(own), which, outlooks.mjd_tt[rows], outlooks.position[rows])
+    states, offsets = (np.split(leaf, np.cumsum(count * times)) for leaf in views)
+    for job, state, offset in zip(jobs, states, offsets, strict=False):
+        yield job.region(state.reshape(len(job.rows), -1, 6), offset.reshape(len(job.rows), -1, 3))
+
+
+def _in_batches(
+    planets: Planets, catalogue: Catalogue, outlooks: Outlooks, jobs: Sequence[_Job]
+) -> Iterator[tuple[_Job, Region]]:
+    most = _VIEWS_AT_ONCE // DRAWS
+    jobs = [
+        job._replace(rows=job.rows[k : k + most])
+        for job in jobs
+        for k in range(0, len(job.rows), most)
+    ]
+    load = np.cumsum([len(job.rows) * (DRAWS if job.spread else 13) for job in jobs])
+    for batch in runs(load // _VIEWS_AT_ONCE):
+        yield from zip(jobs[batch], _run(planets, catalogue, outlooks, jobs[batch]), strict=True)
+
+
+def find_regions(
+    planets: Planets, catalogue: Catalogue, which: Int[np.ndarray, "n"], outlooks: Outlooks
+) -> Iterator[Region]:
+    """For every row whose object (`which`) has an orbit, in no order."""
+    order = np.flatnonzero(np.isfinite(catalogue.state[which, 0]))
+    order = order[np.argsort(which[order], kind="stable")]
+    objects = [(int(which[order[own.start]]), order[own]) for own in runs(which[order])]
+    jobs, again = [_Job(k, rows, catalogue.spread[k]) for k, rows in objects], []
+    for job, region in _in_batches(planets, catalogue, outlooks, jobs):
+        narrow = np.trace(region.covariance, axis1=1, axis2=2) < _WIDEST_CARRIED**2
+        if job.spread or catalogue.factor[job.object] is None or narrow.all():
+            yield region
+            continue
+        yield Region(*(leaf[narrow] for leaf in region[:-1]), spread=None)  # type: ignore[misc]
+        again.append(_Job(job.object, job.rows[~narrow], drawn_spread(catalogue, job.object)))
+    yield from (region for _, region in _in_batches(planets, catalogue, outlooks, again))
+
+
+class Ellipse(NamedTuple):
+    """At one sigma, in rad."""
+
+    major: Float[np.ndarray, "n"]
+    minor: Float[np.ndarray, "n"]
+    position_angle: Float[np.ndarray, "n"]  # of the major axis, from north through east, 0 to pi
+
+    @classmethod
+    def of(cls, covariance: Float[np.ndarray, "n 2 2"]) -> "Ellipse":
+        east, both, _, north = covariance.reshape(-1, 4).T
+        mean, half = (east + north) / 2, np.hypot((north - east) / 2, both)
+        minor = np.sqrt(np.maximum(mean - half, _LEAST_SIGMA**2))
+        return cls(np.sqrt(mean + half), minor, np.arctan2(2 * both, north - east) / 2 % np.pi)

@@ -1,0 +1,175 @@
+"""Where each object is, and how sure that is: the job of `keplink ephemeris`."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple, TypeAlias, cast
+
+import numpy as np
+import pyarrow as pa
+
+from keplink_jax.astrometry.catalogue import Catalogue
+from keplink_jax.astrometry.observations import Observations
+from keplink_jax.astrometry.records import Ledger
+from keplink_jax.errors import InputError, Option
+from keplink_jax.fitting import fit_objects, object_names
+from keplink_jax.io.files import replacing
+from keplink_jax.io.observations.recognise import Input
+from keplink_jax.io.orbits.recognise import OrbitInput, read_orbits
+from keplink_jax.io.orbits.requests import (
+    GEOCENTRE,
+    Dates,
+    Requests,
+    listed_requests,
+    regular_requests,
+)
+from keplink_jax.io.source import FilePath
+from keplink_jax.orbits.ephemeris_table import Ephemeris
+from keplink_jax.orbits.sky_chart import FORMATS, MOST_PANELS, chart_regions
+from keplink_jax.reading import known_stations, read_observations, require_tracklets
+from keplink_jax.runtime.bars import Bars, progress_bars
+
+Source: TypeAlias = OrbitInput | Observations
+
+
+class Sources(NamedTuple):
+    catalogues: list[Catalogue]
+    observed: list[Observations]  # whose orbits are yet to be fitted
+
+    @property
+    def names(self) -> np.ndarray:
+        own = [np.unique(object_names(one), return_index=True) for one in self.observed]
+        observed = [names[np.argsort(first)] for names, first in own]
+        names = np.concatenate([*(own.name for own in self.catalogues), *observed])
+        if len(set(names)) < len(names):
+            ((name, count),) = Counter(names).most_common(1)
+            raise InputError(f"{count} orbits are called {name!r}; give each object once")
+        return names
+
+    def orbits(self, names: np.ndarray, bars: Bars) -> Catalogue:
+        """In the order of the names. No other object is fitted."""
+        parts = (fit_objects(own, None, bars, only=set(names)) for own in self.observed)
+        fitted = [read_orbits(table, Ledger()) for own in parts for table in own]
+        whole = Catalogue.concatenate([*self.catalogues, *(own for own in fitted if own)])
+        row = {name: k for k, name in enumerate(whole.name)}
+        return whole[np.array([row[name] for name in names], np.int64)]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Wanted:
+    """The arguments of `ephemeris` that say what to predict."""
+
+    at: Input | None
+    station: str | None
+    dates: Dates
+    objects: Sequence[str]
+    stations: FilePath | Sequence[FilePath] | None
+    plot: FilePath | None
+
+    def __post_init__(self) -> None:
+        if self.at is not None and (self.objects or self.dates != Dates()):
+            others = f"{Option.START}, {Option.STOP}, {Option.STEP} or {Option.OBJECTS_WANTED}"
+            raise InputError(f"{Option.AT} lists the objects and dates, and takes no {others}")
+        if self.plot is not None and self.plot_format not in FORMATS:
+            raise InputError(f"{Option.PLOT} {self.plot}: its name must end in .png, .pdf or .svg")
+
+    @property
+    def plot_format(self) -> str:
+        return Path(self.plot or "").suffix.lower().lstrip(".")
+
+    def requests(self, names: np.ndarray) -> Requests:
+        stations = known_stations(self.stations)
+        if self.at is not None:
+            return listed_requests(self.at, names, self.station, stations)
+        row = {name: k for k, name in enumerate(names)}
+        for name in (name for name in self.objects if name not in row):
+            raise InputError(f"{Option.OBJECTS_WANTED} {name!r} is not among the objects given")
+        chosen = np.array([row[name] for name in dict.fromkeys(self.objects) or row], np.int64)
+        which, records = regular_requests(
+            len(chosen), self.station or GEOCENTRE, stations, self.dates
+        )
+        return Requests(chosen[which], records)
+
+
+def sort_sources(
+    given: Sequence[OrbitInput], ledger: Ledger, encoding: str | None = None
+) -> tuple[list[Catalogue], list[Input]]:
+    """The tables of orbits, and the others, which should be observations."""
+    catalogues, others = [], []
+    for own in given:
+        if (catalogue := read_orbits(own, ledger, encoding)) is None:
+            others.append(cast(Input, own))
+        else:
+            catalogues.append(catalogue)
+        ledger.stop_if_bad(f" ({Option.SKIP_BAD} goes on without such lines)")
+    return catalogues, others
+
+
+def predict_objects(sources: Sources, wanted: Wanted, bars: Bars) -> pa.Table:
+    names = sources.names
+    which, records = wanted.requests(names)
+    if not len(which):
+        raise InputError("there is nothing to predict: the source or the list has no object")
+    asked, which = np.unique(which, return_inverse=True)
+    catalogue, stations = sources.orbits(names[asked], bars), known_stations(wanted.stations)
+    found = Ephemeris(catalogue, Requests(which, records), stations)
+    table = found.table(bars)
+    if wanted.plot is not None:
+        with replacing(Path(wanted.plot)) as file:
+            file.write(chart_regions(list(found.panels(MOST_PANELS)), wanted.plot_format))
+    return table
+
+
+def ephemeris(
+    source: Source | Sequence[Source],
+    *,
+    at: Input | None = None,
+    station: str | None = None,
+    start: float | str | None = None,
+    stop: float | str | None = None,
+    step: float | str | None = None,
+    objects: str | Sequence[str] = (),
+    stations: FilePath | Sequence[FilePath] | None = None,
+    plot: FilePath | None = None,
+    progress: bool = True,
+) -> pa.Table:
+    """Where objects are on the sky, with error ellipses and what an observer needs. N-body always.
+
+    Args:
+        source: What `fit` or `link` gave or wrote; or observations by designation, which are
+            fitted first; or a list of these.
+        at: A file or table with the columns object, mjd_utc and station. Without one, every object
+            is predicted from one station at a run of dates.
+        station: Its code; by default the geocentre.
+        start, stop: In UTC, as an MJD or as "2026-03-14T21:30". By default now, and the start.
+        step: In days, or as "2h", "30m" or "10s"; by default one day.
+        objects: The names of those to predict; by default all.
+        stations: Station files that add places.
+        plot: A PNG, PDF or SVG file in which to draw the regions of up to 12 rows.
+        progress: Show it on stderr.
+
+    Returns:
+        A row for each object and date, in degrees, arcsec and au. Places are astrometric ICRF. The
+        ellipse is at one sigma, and three times its size holds 99% of the orbits that fit.
+
+    >>> from keplink_jax import link, simulate
+    >>> table = ephemeris(link(simulate(2).observations), station="F51", start="2024-03-14T09:00")
+    >>> table["object"].to_pylist(), max(table["sigma_major_arcsec"].to_pylist()) < 1
+    (['L000001', 'L000002'], True)
+    """
+    objects = [objects] if isinstance(objects, str) else objects
+    dates = Dates(start, stop, step)
+    wanted = Wanted(
+        at=at, station=station, dates=dates, objects=objects, stations=stations, plot=plot
+    )
+    given = list(source) if isinstance(source, list | tuple) else [cast(Source, source)]
+    observed = [own for own in given if isinstance(own, Observations)]
+    unread = [own for own in given if not isinstance(own, Observations)]
+    catalogues, others = sort_sources(unread, Ledger())
+    if others or not given:
+        observed.append(read_observations(others, station=station, stations=stations))
+    with progress_bars(progress) as bars:
+        return predict_objects(
+            Sources(catalogues, list(map(require_tracklets, observed))), wanted, bars
+        )
