@@ -136,20 +136,27 @@ class _Search:
         for k, attempt in attempts:
             self.found[k] += [attempt] if attempt.members else []
 
+    def _ladders(self, which: list[int], windows: slice) -> dict[int, list[Guess]]:
+        guesses = ladder_guesses(self.tracklets, [self.objects[k] for k in which], windows)
+        return dict(zip(which, guesses, strict=True))
+
+    def _is_whole(self, k: int) -> bool:
+        return any(len(own.members) == len(self.objects[k]) for own in self.found[k])
+
     def run(self) -> None:
-        """Conics come first, since their guesses are quick and settle most objects."""
+        """The quickest guesses come first, since they settle most objects."""
         tracklets, objects = self.tracklets, self.objects
         spans = [np.ptp(tracklets.epoch[members]) for members in objects]
         long = [k for k, span in enumerate(spans) if span > thresholds.CONICS_FROM_DAYS]
         conics = dict(zip(long, first_guesses(tracklets, [objects[k] for k in long]), strict=True))
-        first, *later = starmap(slice, pairwise(np.cumsum([0, *thresholds.WAVES])))
-        self.follow(conics, first)
-        left = self.unsettled()
-        ladders = dict(
-            zip(left, ladder_guesses(tracklets, [objects[k] for k in left]), strict=True)
+        waves = list(starmap(slice, pairwise(np.cumsum([0, *thresholds.WAVES]))))
+        self.follow(conics, waves[0])
+        self.follow(self._ladders(self.unsettled(), slice(1)), slice(None))
+        ladders = self._ladders(
+            [k for k in self.unsettled() if not self._is_whole(k)], slice(1, None)
         )
-        self.follow(ladders, first)
-        for wave in later:
+        self.follow(ladders, waves[0])
+        for wave in waves[1:]:
             self.follow(ladders, wave)
             self.follow(conics, wave)
 

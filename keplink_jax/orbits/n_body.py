@@ -108,8 +108,11 @@ def _lanes(slots: int) -> int:
 
 
 def _room(slots: int) -> int:
-    """The lanes in a list, which has fewer tiles where one lane alone is larger than a tile."""
-    return max(1, TILES * _TILE_SLOTS // slots)
+    """The lanes in a list, which has fewer tiles where one lane alone is larger than a tile.
+
+    A list of one lane is compiled into code that is fifty times slower.
+    """
+    return max(2, TILES * _TILE_SLOTS // slots)
 
 
 def _correct(

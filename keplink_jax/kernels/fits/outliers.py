@@ -28,7 +28,7 @@ def judge_outliers(
     """The outliers after one more round. At least half of the detections always stay.
 
     Only the worst offenders go, and one to a short tracklet, since they drag the others with them.
-    Where the whole fit scatters more than its sigmas say, the limit rises by up to `leniency` times.
+    Where the whole fit scatters more than its sigmas say, the limit rises up to `leniency` times.
     """
     chi2 = jnp.where(seen.used, (deviation**2).sum(axis=-1), 0.0)
     typical = jnp.exp(jnp.log(chi2 + _LEAST_CHI2).mean(axis=-1, keepdims=True, where=seen.used))

@@ -25,6 +25,7 @@ from keplink_jax.kernels.fits.corrections import (
 from keplink_jax.kernels.fits.whitening import whiten
 from keplink_jax.kernels.numerics.arrays import AnyArray
 from keplink_jax.kernels.numerics.derivatives import linearize_with_extra
+from keplink_jax.kernels.numerics.fusion import stored
 from keplink_jax.kernels.numerics.lanes import select_rows
 from keplink_jax.kernels.numerics.matrices import solve_least_squares
 from keplink_jax.kernels.status import Status
@@ -68,13 +69,13 @@ def state_in(frame: Frame, unknowns: Float[AnyArray, "... 6"]) -> Float[AnyArray
 
 def _improve(now: Array, frame: Frame, hold: Hold, seen: Detections, planets: Planets) -> HeldFit:
     def residuals(unknowns: list[Array]) -> tuple[Array, Array]:
-        state = State.of(state_in(frame, jnp.stack(unknowns, axis=-1)))
+        state = stored(State.of(state_in(frame, jnp.stack(unknowns, axis=-1))))
         computed, status = compute(state, frame.epoch, seen, planets)
         return computed.residuals, status
 
-    value, slopes, status = linearize_with_extra(residuals, list(now.T))
-    raw = linear_system(jnp.moveaxis(slopes, 0, -1), value)
-    white = whiten(raw, seen, jnp.asarray(seen.used)).independent
+    value, slopes, status = stored(linearize_with_extra(residuals, list(now.T)))
+    raw = stored(linear_system(jnp.moveaxis(slopes, 0, -1), value))
+    white = stored(whiten(raw, seen, jnp.asarray(seen.used)).independent)
     own_slopes = jnp.broadcast_to(jnp.eye(6)[OPEN], (len(now), 2, 6))
     held = linear_system(own_slopes, now[:, OPEN] - hold.centre) / hold.sigma[..., None]
     rows = white.reshape(len(now), -1, SYSTEM_COLUMNS)

@@ -7,7 +7,12 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from keplink_jax.astrometry.observations import Observations, detections_at
+from keplink_jax.astrometry.observations import (
+    Observations,
+    details_of,
+    detections_at,
+    with_details,
+)
 from keplink_jax.astrometry.solar_system import earth_velocity
 from keplink_jax.kernels.dynamics.detections import Detections
 from keplink_jax.kernels.fits.ranging import Frame
@@ -93,9 +98,11 @@ def gather_arcs(tracklets: TrackletTable, arcs: Sequence[Arc], *, thinned: bool 
     bins = [rows[[len(rows) // 2]] if thinned else rows for own in own_bins for rows in own]
     count, slot = np.array([len(own) for own in own_bins])[:, None], np.arange(PLACES)
     place = np.cumsum(count)[:, None] - count + np.minimum(slot, count - 1)
-    seen = jax.tree.map(
-        lambda leaf: leaf[place], _normal_places(tracklets.observations, Ragged.of(bins))
-    )
+    # The floor under a tracklet's shared error is for what differs between fields and stations. It
+    # hardly does along a short arc, and would double the size of a precise one's region.
+    shared_sigma = details_of(tracklets.timed).shared_sigma
+    errors = with_details(tracklets.observations, shared_sigma=shared_sigma)
+    seen = jax.tree.map(lambda leaf: leaf[place], _normal_places(errors, Ragged.of(bins)))
 
     anchor = np.array([arc.anchor for arc in arcs])
     epoch = tracklets.epoch[anchor]

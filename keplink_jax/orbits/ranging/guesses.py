@@ -14,11 +14,12 @@ from keplink_jax.tracking.table import TrackletTable
 
 
 def _windows(tracklets: TrackletTable, members: np.ndarray) -> Iterator[tuple[int, ...]]:
-    """Parts of an object that are short enough for a ladder, and may fix an orbit."""
+    """Parts of an object that are short enough for a ladder, and may fix an orbit; the best first."""
     best = best_of_each_night(tracklets, members)
     closest = np.argsort(np.diff(tracklets.epoch[best]), kind="stable")[: thresholds.MOST_WINDOWS]
     longest = members[[(tracklets.ends - tracklets.begins)[members].argmax()]]
-    for window in (members, *(best[k : k + 2] for k in closest), longest):
+    pairs, is_few = [best[k : k + 2] for k in closest], len(members) < thresholds.DECISIVE_TRACKLETS
+    for window in (members, *pairs, longest) if is_few else (*pairs, members, longest):
         span = tracklets.ends[window].max() - tracklets.begins[window].min()
         if 0 < span <= thresholds.LADDER_DAYS and tracklets.size[window].sum() >= 3:
             yield tuple(window.tolist())
@@ -32,10 +33,15 @@ def _different(fits: Rungs) -> Rungs:
     return fits[best_in_group(fits.arc, fits.chi2, thresholds.GUESSES_PER_TRIPLET)]
 
 
-def ladder_guesses(tracklets: TrackletTable, objects: Sequence[np.ndarray]) -> list[list[Guess]]:
-    """For each object's tracklets, the likeliest first. None comes of an arc that fixes nothing."""
+def ladder_guesses(
+    tracklets: TrackletTable, objects: Sequence[np.ndarray], tried: slice
+) -> list[list[Guess]]:
+    """For each object's tracklets, the likeliest first. None comes of an arc that fixes nothing.
+
+    `tried` says which of each one's windows get a ladder.
+    """
     guesses: list[list[Guess]] = [[] for _ in objects]
-    own_windows = [list(dict.fromkeys(_windows(tracklets, members))) for members in objects]
+    own_windows = [list(dict.fromkeys(_windows(tracklets, members)))[tried] for members in objects]
     if not (windows := [window for own in own_windows for window in own]):
         return guesses
     owner = np.repeat(np.arange(len(objects)), [len(own) for own in own_windows])

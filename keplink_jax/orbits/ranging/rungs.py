@@ -23,7 +23,7 @@ from keplink_jax.orbits.ranging.arcs import PLACES, Arcs
 from keplink_jax.runtime.rows import Rows
 from keplink_jax.runtime.tiles import Tiled, looked_up
 
-_FIT = Tiled(fit_held, lanes=32, common=("planets", "iterations"))
+_FIT = Tiled(fit_held, lanes=16, common=("planets", "iterations"))
 _ITERATIONS, _FREE_ITERATIONS = 6, 14
 _FIXED = 1e-9  # the width of a hold that fixes an unknown, as a share of one that does not
 _LOOSE_NEARNESS = 3.0  # times its start: this only keeps an undetermined distance finite
