@@ -21,6 +21,14 @@ class Catalogue(Rows):
     spread: Shaped[np.ndarray, "n"]  # None, or a `Spread`, which then stands for the covariance
     quality: Shaped[np.ndarray, "n"]  # as `fit` gave it; else empty
 
+    @classmethod
+    def unnamed(cls, orbits: Orbit, factor: Float[np.ndarray, "n 6 6"]) -> "Catalogue":
+        count = len(factor)
+        blank, none, factors = (np.full(count, fill, object) for fill in ("", None, None))
+        factors[:] = list(factor)
+        state, epoch = map(np.asarray, orbits)
+        return cls(blank, state, epoch, np.full(count, np.nan), factors, spread=none, quality=blank)
+
     @property
     def orbits(self) -> Orbit:
         return Orbit(self.state, self.epoch)

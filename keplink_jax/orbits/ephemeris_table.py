@@ -18,7 +18,7 @@ from keplink_jax.kernels.dynamics.photometry import dimming
 from keplink_jax.kernels.dynamics.state import POSITION, VELOCITY
 from keplink_jax.kernels.numerics.sphere import dot, length, sky_angles, sky_basis
 from keplink_jax.orbits.impacts import find_impacts
-from keplink_jax.orbits.regions import Ellipse, Region, find_regions
+from keplink_jax.orbits.regions import Ellipse, Looks, Region, find_regions, forecast_places
 from keplink_jax.runtime.bars import Bars
 from keplink_jax.runtime.tables import on_every_device
 
@@ -54,6 +54,7 @@ class Ephemeris:
     ) -> None:
         self._catalogue, (self._which, self._records) = catalogue, requests
         self._outlooks = outlooks_of(self._records, stations)
+        self._looks = Looks(self._which, self._outlooks.mjd_tt, self._outlooks.position)
         last = np.full(len(catalogue), np.nan)
         np.fmax.at(last, self._which, np.fmax(self._outlooks.mjd_tt, catalogue.epoch[self._which]))
         self._watched = np.minimum(last + WATCHED_DAYS, solar_system.LAST_MJD)
@@ -62,10 +63,6 @@ class Ephemeris:
         dates = np.concatenate([self._outlooks.mjd_tt, asked.epoch, epochs, self._watched])
         self._planets = on_every_device(solar_system.planets(np.nanmin(dates), np.nanmax(dates)))
 
-    def _regions(self, rows: np.ndarray) -> Iterator[Region]:
-        outlooks = Outlooks._make(column[rows] for column in self._outlooks)
-        return find_regions(self._planets, self._catalogue, self._which[rows], outlooks)
-
     def panels(self, most: int) -> Iterator[tuple[str, Region]]:
         """Rows spread evenly over the table, each with a title."""
         rows = np.flatnonzero(np.isfinite(self._catalogue.state[self._which, 0]))
@@ -73,7 +70,9 @@ class Ephemeris:
             np.linspace(0, len(rows) - 1, min(most, len(rows))).round().astype(int)
         ):
             own = rows[row : row + 1]
-            region = next(region for region in self._regions(own) if len(region.rows))
+            look = Looks._make(column[own] for column in self._looks)
+            regions = find_regions(self._planets, self._catalogue, look)
+            region = next(region for region in regions if len(region.rows))
             (name,), (station,) = self._catalogue.name[self._which[own]], self._records.station[own]
             (time,), (ra, dec) = (
                 seconds_text(self._records.mjd_utc[own]),
@@ -83,14 +82,14 @@ class Ephemeris:
 
     def table(self, bars: Bars) -> pa.Table:
         catalogue, which, outlooks = self._catalogue, self._which, self._outlooks
-        count, done = len(which), 0
-        state, offset, covariance = (
-            np.full((count, *shape), np.nan) for shape in ((6,), (3,), (2, 2))
-        )
+        count = len(which)
         bars.update("predicting", 0, count)
-        for rows, *found, _, _ in self._regions(np.arange(count)):
-            state[rows], offset[rows], covariance[rows] = found
-            bars.update("predicting", done := done + len(rows), count + 1)
+        state, offset, covariance = forecast_places(
+            self._planets,
+            catalogue,
+            self._looks,
+            lambda done: bars.update("predicting", done, count + 1),
+        )
         impacts = find_impacts(self._planets, catalogue, self._watched)
         bars.update("predicting", count, count)
 

@@ -1,6 +1,6 @@
 """The region of the sky in which an object may be, and the ellipse that stands for it."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +8,6 @@ from jaxtyping import Float, Int
 from scipy.special import ndtri
 
 from keplink_jax.astrometry.catalogue import Catalogue
-from keplink_jax.astrometry.circumstances import Outlooks
 from keplink_jax.astrometry.spread import Spread
 from keplink_jax.kernels.constants import ARCSEC
 from keplink_jax.kernels.dynamics.planets import Planets
@@ -31,10 +30,26 @@ _TRIMMINGS = 6  # rounds in which an ellipse is fitted to the draws that it hold
 _VIEWS_AT_ONCE = 500_000  # of 72 bytes each, and several times that while they are sorted
 
 
+class Looks(NamedTuple):
+    """Which object is looked at, when, and from where."""
+
+    which: Int[np.ndarray, "n"]
+    mjd_tt: Float[np.ndarray, "n"]
+    observer: Float[np.ndarray, "n 3"]  # heliocentric ICRF, au
+
+
+class Places(NamedTuple):
+    """As in `Region`, for each look."""
+
+    state: Float[np.ndarray, "n 6"]
+    offset: Float[np.ndarray, "n 3"]
+    covariance: Float[np.ndarray, "n 2 2"]
+
+
 class Region(NamedTuple):
     """Of one object at some times. NaN where it has hit something."""
 
-    rows: Int[np.ndarray, "times"]  # of the outlooks
+    rows: Int[np.ndarray, "times"]  # of the looks
     state: Float[np.ndarray, "times 6"]  # of the orbit at its centre
     offset: Float[np.ndarray, "times 3"]  # of that from the observer
     covariance: Float[np.ndarray, "times 2 2"]  # to the east and north, rad^2; NaN if unknown
@@ -59,7 +74,7 @@ def drawn_spread(catalogue: Catalogue, k: int) -> Spread | None:
     return Spread(states, np.full(DRAWS, 1 / DRAWS), catalogue.epoch[k])
 
 
-def _about(centre: Float[np.ndarray, "times 3"], others: np.ndarray) -> np.ndarray:
+def offsets_about(centre: Float[np.ndarray, "times 3"], others: np.ndarray) -> np.ndarray:
     """To the east and north in rad, true in distance and in bearing as far as the antipode."""
     east, north, sight = (axis[:, None] for axis in sky_basis(*sky_angles(centre)))
     bearing = np.arctan2(dot(others, east), dot(others, north))
@@ -112,7 +127,7 @@ class _Job(NamedTuple):
             surviving = np.where(np.isnan(offset[:, 1:, 0]), 0.0, self.spread.weight)
             stand_in = np.isnan(offset[:, 0, 0]) & (surviving.sum(axis=1) >= _LEAST_SURVIVING)
             centre[stand_in] = 1 + surviving.argmax(axis=1)[stand_in]
-        points = _about(offset[time, centre], offset[:, 1:])
+        points = offsets_about(offset[time, centre], offset[:, 1:])
         if self.spread:
             covariance = _holding_covariance(points, self.spread.weight)
         else:
@@ -127,21 +142,21 @@ class _Job(NamedTuple):
 
 
 def _run(
-    planets: Planets, catalogue: Catalogue, outlooks: Outlooks, jobs: Sequence[_Job]
+    planets: Planets, catalogue: Catalogue, looks: Looks, jobs: Sequence[_Job]
 ) -> Iterator[Region]:
     own = [job.orbits(catalogue) for job in jobs]
     count, times = np.array([(len(a.epoch), len(b.rows)) for a, b in zip(own, jobs, strict=True)]).T
     first = np.cumsum(count) - count
     which = ranges(np.repeat(first, times), np.repeat(count, times))
     rows = np.repeat(np.concatenate([job.rows for job in jobs]), np.repeat(count, times))
-    views = views_of(planets, stacked(own), which, outlooks.mjd_tt[rows], outlooks.position[rows])
+    views = views_of(planets, stacked(own), which, looks.mjd_tt[rows], looks.observer[rows])
     states, offsets = (np.split(leaf, np.cumsum(count * times)) for leaf in views)
     for job, state, offset in zip(jobs, states, offsets, strict=False):
         yield job.region(state.reshape(len(job.rows), -1, 6), offset.reshape(len(job.rows), -1, 3))
 
 
 def _in_batches(
-    planets: Planets, catalogue: Catalogue, outlooks: Outlooks, jobs: Sequence[_Job]
+    planets: Planets, catalogue: Catalogue, looks: Looks, jobs: Sequence[_Job]
 ) -> Iterator[tuple[_Job, Region]]:
     most = _VIEWS_AT_ONCE // DRAWS
     jobs = [
@@ -151,25 +166,42 @@ def _in_batches(
     ]
     load = np.cumsum([len(job.rows) * (DRAWS if job.spread else 13) for job in jobs])
     for batch in runs(load // _VIEWS_AT_ONCE):
-        yield from zip(jobs[batch], _run(planets, catalogue, outlooks, jobs[batch]), strict=True)
+        yield from zip(jobs[batch], _run(planets, catalogue, looks, jobs[batch]), strict=True)
 
 
-def find_regions(
-    planets: Planets, catalogue: Catalogue, which: Int[np.ndarray, "n"], outlooks: Outlooks
-) -> Iterator[Region]:
-    """For every row whose object (`which`) has an orbit, in no order."""
+def find_regions(planets: Planets, catalogue: Catalogue, looks: Looks) -> Iterator[Region]:
+    """For every look at an object that has an orbit, in no order."""
+    which = looks.which
     order = np.flatnonzero(np.isfinite(catalogue.state[which, 0]))
     order = order[np.argsort(which[order], kind="stable")]
     objects = [(int(which[order[own.start]]), order[own]) for own in runs(which[order])]
     jobs, again = [_Job(k, rows, catalogue.spread[k]) for k, rows in objects], []
-    for job, region in _in_batches(planets, catalogue, outlooks, jobs):
+    for job, region in _in_batches(planets, catalogue, looks, jobs):
         narrow = np.trace(region.covariance, axis1=1, axis2=2) < _WIDEST_CARRIED**2
         if job.spread or catalogue.factor[job.object] is None or narrow.all():
             yield region
             continue
         yield Region(*(leaf[narrow] for leaf in region[:-1]), spread=None)  # type: ignore[misc]
         again.append(_Job(job.object, job.rows[~narrow], drawn_spread(catalogue, job.object)))
-    yield from (region for _, region in _in_batches(planets, catalogue, outlooks, again))
+    yield from (region for _, region in _in_batches(planets, catalogue, looks, again))
+
+
+def forecast_places(
+    planets: Planets,
+    catalogue: Catalogue,
+    looks: Looks,
+    report: Callable[[int], None] = lambda _: None,
+) -> Places:
+    """`report` hears how many looks are done."""
+    places, done = (
+        Places._make(np.full((len(looks.which), *own), np.nan) for own in ((6,), (3,), (2, 2))),
+        0,
+    )
+    for region in find_regions(planets, catalogue, looks):
+        for name, column in zip(Places._fields, places, strict=True):
+            column[region.rows] = getattr(region, name)
+        report(done := done + len(region.rows))
+    return places
 
 
 class Ellipse(NamedTuple):

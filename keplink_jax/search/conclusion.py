@@ -7,6 +7,7 @@ from jaxtyping import Float
 
 from keplink_jax.astrometry.observations import Observations
 from keplink_jax.search.chance import discounted
+from keplink_jax.search.close_approaches import follow_close_approaches
 from keplink_jax.search.conflicts import Settled, settle
 from keplink_jax.search.gathering import gather
 from keplink_jax.search.monitor import Monitor
@@ -22,7 +23,9 @@ class Conclusion(NamedTuple):
 
 
 def conclude(observations: Observations, searched: Searched, monitor: Monitor) -> Conclusion:
-    tracklets, settled = searched.tracklets, searched.settled
+    with monitor.timing("close approaches"):
+        settled = follow_close_approaches(searched.tracklets, searched.settled)
+    tracklets, searched = searched.tracklets, searched._replace(settled=settled)
     if settled and (searched.learned or tracklets.competes or not tracklets.has_rate.all()):
         with monitor.timing("gathering"):
             tracklets, linkages = gather(observations, searched)

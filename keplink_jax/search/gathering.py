@@ -23,7 +23,7 @@ from keplink_jax.kernels.fits.evidence import Chance
 from keplink_jax.kernels.numerics.sphere import sky_basis
 from keplink_jax.runtime.groups import Ragged
 from keplink_jax.search import thresholds
-from keplink_jax.search.attribution import Forecaster
+from keplink_jax.search.close_approaches import CloseForecaster
 from keplink_jax.search.growth import grow
 from keplink_jax.search.linkage import Linkage, Misfit, Proposal, fit_linkages, is_confirmable
 from keplink_jax.search.pruning import prune
@@ -156,7 +156,7 @@ def gather(observations: Observations, searched: Searched) -> Gathered:
     tracklets = units.tracklets
     fitted = _pruned(tracklets, _refitted(tracklets, _proposals(units, old, found), before))
     if fitted and not tracklets.has_rate.all():
-        grown = grow(Forecaster(tracklets, ~tracklets.has_rate), fitted)
+        grown = grow(CloseForecaster(tracklets, ~tracklets.has_rate), fitted)
         as_they_are = [linkage.with_members(linkage.members) for linkage in grown]
         fitted = _pruned(tracklets, _without_outliers(tracklets, as_they_are, grown))
     return Gathered(tracklets, fitted)

@@ -77,13 +77,16 @@ def _same_exposures(tracklets: TrackletTable, tracklet: int, others: list[int]) 
     return any(ends(k) >= begin and begins(k) <= end and station(k) == own for k in others)
 
 
-def _make_offers(forecaster: Forecaster, growing: list[_Growing]) -> None:
-    orbits = UncertainOrbit(
-        anchor=np.array([item.linkage.anchor for item in growing]),
-        state=np.array([item.linkage.state for item in growing]),
-        factor=np.array([item.linkage.factor for item in growing]),
+def uncertain_orbits(linkages: Sequence[Linkage]) -> UncertainOrbit:
+    return UncertainOrbit(
+        anchor=np.array([linkage.anchor for linkage in linkages]),
+        state=np.array([linkage.state for linkage in linkages]),
+        factor=np.array([linkage.factor for linkage in linkages]),
     )
-    matches = forecaster.in_n_body(orbits)
+
+
+def _make_offers(forecaster: Forecaster, growing: list[_Growing]) -> None:
+    matches = forecaster.in_n_body(uncertain_orbits([item.linkage for item in growing]))
     members = Ragged.of([item.linkage.members for item in growing])
     count = len(forecaster.tracklets)
     known = members.owner * count + members.values

@@ -61,6 +61,8 @@ SURE_ODDS, WORTH_A_FIT_ODDS = 4.0, -1.0
 MOST_REFUSALS, MEMBERS_PER_REFUSAL = 4, 4
 # Pruning drops a single member unless a gap is weaker than it by this much: that loses the least.
 MEMBER_BEFORE_GAP_ODDS = 1.0
+# au. A body that passes the Earth within this is bent off its conic by more than the drift allows.
+CLOSE_APPROACH_AU = 0.1
 
 # --- Verdicts
 # Three nights leave too little to check a fit with.

@@ -14,7 +14,7 @@ from keplink_jax.tracking.table import TrackletTable
 
 
 def _windows(tracklets: TrackletTable, members: np.ndarray) -> Iterator[tuple[int, ...]]:
-    """Parts of an object that are short enough for a ladder, and may fix an orbit; the best first."""
+    """Parts of an object that are short enough for a ladder and may fix an orbit, best first."""
     best = best_of_each_night(tracklets, members)
     closest = np.argsort(np.diff(tracklets.epoch[best]), kind="stable")[: thresholds.MOST_WINDOWS]
     longest = members[[(tracklets.ends - tracklets.begins)[members].argmax()]]
