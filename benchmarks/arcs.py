@@ -9,13 +9,12 @@ import time
 from collections import defaultdict
 
 import numpy as np
-from common import DATA
+from common import DATA, require_data
 from invented_arcs import invent
 
 import keplink_jax as kl
 from keplink_jax.astrometry.observations import details_of
 from keplink_jax.runtime.baseline import baseline_seconds
-from keplink_jax.runtime.cache import enable_cache
 
 # The set and its file; the nights in an arc; and the most days from its first to the follow-up.
 REAL = [
@@ -62,6 +61,7 @@ def judge(detections, truths):
 
 def real_arcs():
     """The first nights of real objects. The truth is a detection of their next."""
+    require_data()
     rng, parts, truths = np.random.default_rng(0), [], []
     for name, file, count, most_days in REAL:
         seen = kl.read_observations(DATA / name / file)
@@ -91,7 +91,8 @@ def real_arcs():
 
 
 def costs():
-    """With the kernels compiled. A hopeless object is so many unrelated tracklets under one name."""
+    """With the kernels compiled. A hopeless object is unrelated tracklets under one name."""
+    require_data()
     inputs = {path.name: path for path in sorted((DATA / "cases" / "fit").iterdir())}
     del inputs["link_flyby.obs.gz"]
     for count in (5, 40, 400):
@@ -112,7 +113,6 @@ def costs():
 
 
 if __name__ == "__main__":
-    enable_cache()
     jobs = {
         "invented": lambda: judge(*invent(30, seed=0)),
         "real": lambda: judge(*real_arcs()),

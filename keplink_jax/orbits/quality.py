@@ -20,6 +20,7 @@ from keplink_jax.orbits.final import final_orbits
 from keplink_jax.orbits.first_guesses import Guess
 from keplink_jax.orbits.linearity import are_linear, held_bound, widths
 from keplink_jax.orbits.ranging.arcs import Arc, Arcs, gather_arcs
+from keplink_jax.orbits.ranging.census import shape_of
 from keplink_jax.orbits.ranging.draws import Range, draw_ranges, share_near
 from keplink_jax.orbits.ranging.rungs import Rungs, fit_rungs, states_of, unknowns_of
 from keplink_jax.orbits.views import stacked, views_of
@@ -163,19 +164,31 @@ def _verdict(case: _Case, arcs: Arcs, fits: Rungs, found: Range) -> Verdict:
     if likely.chi2[0] > thresholds.WIDEST_SCATTER * max(arcs.freedom[likely.arc[0]], 2):
         return case.failed()
     orbit = Orbit(states_of(arcs, likely.arc, likely.unknowns)[0], np.asarray(epoch))
+    # Over a long gap no ladder rules the bound orbits out, and two tracklets fit many others.
+    is_unproven = (
+        arcs.span[likely.arc[0]] > thresholds.LADDER_DAYS and len(set(case.kept.tracklet)) < 3
+    )
+    if is_unproven and shape_of(np.asarray(orbit.state)).inverse_a < 0:
+        return Verdict(case.kept, reason="no bound orbit was found for these two tracklets")
     return Verdict(case.kept, reason=_why_undetermined(case, best), orbit=orbit, spread=spread)
 
 
-def _without_outlier(case: _Case, found: Range) -> Arc | None:
-    """None if the likely orbit's residuals show none."""
-    chi2, bins = found.fits.chi2_by_place[found.likely], case.kept.bins()
-    ordinary = chi2.sum() < chdtri(max(2 * len(bins) - 4, 1), thresholds.IMPROBABLE)
-    others = (chi2.sum() - chi2.max()) / max(len(bins) - 1, 1)
-    if len(bins) < _FEWEST_PLACES or ordinary or chi2.max() < max(REJECT_CHI2, 2 * others):
+def _without_outlier(kept: Arc, times: np.ndarray, found: Range) -> Arc | None:
+    """None if the likely orbit's residuals show none. `times` are those of the arc's places."""
+    bins = kept.bins()
+    chi2 = found.fits.chi2_by_place[found.likely, : len(bins)]
+    if len(bins) < _FEWEST_PLACES or chi2.sum() < chdtri(2 * len(bins) - 4, thresholds.IMPROBABLE):
         return None
-    worst = bins[chi2.argmax()]
-    is_whole = len(worst) == np.count_nonzero(case.kept.tracklet == case.kept.tracklet[worst[0]])
-    return None if is_whole else case.kept.without(np.isin(np.arange(len(case.kept.rows)), worst))
+    # A fit follows the end of a tracklet most closely, and so hides most of an error there.
+    tracklet = kept.tracklet[[own[0] for own in bins]]
+    design = np.column_stack(
+        [tracklet[:, None] == np.unique(tracklet), times[: len(bins)] - times[0]]
+    )
+    shown = 1 - np.diagonal(design @ np.linalg.pinv(design))
+    gain = np.where(shown > 1e-6, chi2 / np.maximum(shown, 1e-6), 0.0)
+    if gain.max() < max(REJECT_CHI2, chi2.sum() / len(bins) * 2):
+        return None
+    return kept.without(np.isin(np.arange(len(kept.rows)), bins[gain.argmax()]))
 
 
 def _ranged(tracklets: TrackletTable, cases: Sequence[_Case], dropped: int = 0) -> list[Verdict]:
@@ -189,8 +202,8 @@ def _ranged(tracklets: TrackletTable, cases: Sequence[_Case], dropped: int = 0) 
         case = cases[k]
         verdicts[k] = _verdict(case, arcs, fits[fits.arc == k], found)
         may_drop = verdicts[k].quality == Quality.UNDETERMINED and dropped < _MOST_DROPPED
-        is_short = arcs.span[k] <= thresholds.LADDER_DAYS
-        if may_drop and is_short and (kept := _without_outlier(case, found)):
+        times, is_short = np.asarray(arcs.seen.mjd_tt[k]), arcs.span[k] <= thresholds.LADDER_DAYS
+        if may_drop and is_short and (kept := _without_outlier(case.kept, times, found)):
             again[k] = _Case(kept, case.most_kept)
     for k, verdict in zip(
         again, _ranged(tracklets, list(again.values()), dropped + 1), strict=True
