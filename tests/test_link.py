@@ -173,7 +173,7 @@ def test_fit_from_three_tracklets_years_apart(keplink, tmp_path):
     keplink("fit", tmp_path / "in.csv", "--epoch", 59_000, "--out", tmp_path / "out.csv")
     rows = {row["object"]: row for row in read_csv(tmp_path / "out.csv")}
     lone = rows.pop("lone1")
-    assert (lone["converged"], lone["a_au"]) == ("0", "")
+    assert lone["quality"] == "undetermined"
     assert "single tracklet" in lone["reason"]
     assert {(row["converged"], row["epoch_mjd_tt"]) for row in rows.values()} == {("1", "59000")}
     truth = {row["object"]: row["a_au"] for row in survey.orbits.to_pylist()}
