@@ -139,7 +139,7 @@ def test_rms_time_widens_the_error_along_the_motion():
     row = fitted(table)
     assert (row["quality"], row["n_rejected"]) == ("good", 0)
     assert row["rms_arcsec"] > 5 * 0.2  # so the stated errors alone would not do
-    att = kl.attributables(table)
+    att = kl.attributables(table, degree=1)
     on_sky = np.diag([np.cos(att.angles[0, 1]), 1])
     place, motion = on_sky @ att.covariance[0, :2, :2] @ on_sky, on_sky @ att.angles[0, 2:]
     motion /= np.linalg.norm(motion)

@@ -1,7 +1,7 @@
 """How many small bodies there are of each orbit and size: the prior of an arc's range of orbits.
 
 The figures are round ones, of the order that surveys have found. They need only tell a common
-orbit from a rare one; docs/follow-up.md says how well the results hold. The search orders its work
+orbit from a rare one; docs/figures.md says how well the results hold. The search orders its work
 by another prior, which favours the rare.
 """
 
