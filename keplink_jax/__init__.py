@@ -9,6 +9,7 @@ from keplink_jax.astrometry.solar_system import planets
 from keplink_jax.errors import InputError
 from keplink_jax.fitting import fit
 from keplink_jax.grouping import tracklets
+from keplink_jax.identifying import identify
 from keplink_jax.io.results.link_result import LinkResult, read_result
 from keplink_jax.kernels.dynamics.detections import Detections
 from keplink_jax.kernels.dynamics.elements import from_elements, to_elements
@@ -49,6 +50,7 @@ __all__ = [
     "fit_orbit",
     "fit_parameters",
     "from_elements",
+    "identify",
     "keplerian_rms",
     "link",
     "link2",

@@ -28,6 +28,7 @@ class Option(Enum):
     EFFORT = "effort", "--effort"
     ENCODING = "encoding=", "--encoding"
     EPOCH = "epoch", "--epoch"
+    KNOWN = "known", "--known"
     MAX_DISTANCE = "max_distance_au", "--max-distance"
     MAX_GAP = "max_gap_days", "--max-gap"
     MAX_RATE = "max_rate_deg_day", "--max-rate"

@@ -25,14 +25,10 @@ def _table(read: Observations, grouped: Grouped) -> pa.Table:
     lone = grouped.free[~np.isin(grouped.free, in_tracklets)]
     new = np.array(list(islice(invented_names(set(formed.tracklets)), len(lone))), object)
     records = details_of(read).records[np.concatenate([in_tracklets, lone])]
-    # `link` knows the copies of a detection by their key, so each needs one.
-    keys = records.detection_id
-    for row in np.flatnonzero(keys == "").tolist():
-        keys[row] = f"f{records.source[row] + 1}_{records.line[row]}"
     return make_table(
         {
             "tracklet": np.concatenate([formed.tracklets[formed.tracklet], new]),
-            "detection_id": keys,
+            "detection_id": records.keys(),  # by which `link` knows the copies of one
             "mjd_utc": records.mjd_utc,
             "ra_deg": records.ra_deg,
             "dec_deg": records.dec_deg,

@@ -2,18 +2,20 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from os import PathLike
 from pathlib import Path
 from typing import NamedTuple, TypeAlias, cast
 
 import numpy as np
 import pyarrow as pa
 
-from keplink_jax.astrometry.catalogue import Catalogue
+from keplink_jax.astrometry.catalogue import Catalogue, factor_column
 from keplink_jax.astrometry.observations import Observations
 from keplink_jax.astrometry.records import Ledger
 from keplink_jax.errors import InputError, Option
 from keplink_jax.fitting import fit_objects, object_names
+from keplink_jax.identifying import tell_of_omissions
 from keplink_jax.io.files import replacing
 from keplink_jax.io.observations.recognise import Input
 from keplink_jax.io.orbits.recognise import OrbitInput, read_orbits
@@ -42,11 +44,7 @@ class Sources(NamedTuple):
     def names(self) -> np.ndarray:
         own = [np.unique(object_names(one), return_index=True) for one in self.observed]
         observed = [names[np.argsort(first)] for names, first in own]
-        names = np.concatenate([*(own.name for own in self.catalogues), *observed])
-        if len(set(names)) < len(names):
-            ((name, count),) = Counter(names).most_common(1)
-            raise InputError(f"{count} orbits are called {name!r}; give each object once")
-        return names
+        return np.concatenate([*(own.name for own in self.catalogues), *observed])
 
     def orbits(self, names: np.ndarray, bars: Bars) -> Catalogue:
         """In the order of the names. No other object is fitted."""
@@ -54,7 +52,8 @@ class Sources(NamedTuple):
         fitted = [read_orbits(table, Ledger()) for own in parts for table in own]
         whole = Catalogue.concatenate([*self.catalogues, *(own for own in fitted if own)])
         row = {name: k for k, name in enumerate(whole.name)}
-        return whole[np.array([row[name] for name in names], np.int64)]
+        chosen = whole[np.array([row[name] for name in names], np.int64)]
+        return replace(chosen, factor=factor_column(chosen.factors()))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -99,11 +98,14 @@ def sort_sources(
     """The tables of orbits, and the others, which should be observations."""
     catalogues, others = [], []
     for own in given:
-        if (catalogue := read_orbits(own, ledger, encoding)) is None:
+        # A pipe could not be read a second time.
+        is_pipe = isinstance(own, str | PathLike) and not (
+            Path(own).is_file() or Path(own).is_dir()
+        )
+        if is_pipe or (catalogue := read_orbits(own, ledger, encoding)) is None:
             others.append(cast(Input, own))
         else:
             catalogues.append(catalogue)
-        ledger.stop_if_bad(f" ({Option.SKIP_BAD} goes on without such lines)")
     return catalogues, others
 
 
@@ -113,6 +115,9 @@ def predict_objects(sources: Sources, wanted: Wanted, bars: Bars) -> pa.Table:
     if not len(which):
         raise InputError("there is nothing to predict: the source or the list has no object")
     asked, which = np.unique(which, return_inverse=True)
+    listed = Counter(names)
+    for name in (name for name in names[asked] if listed[name] > 1):
+        raise InputError(f"{listed[name]} orbits are called {name!r}; give each object once")
     catalogue, stations = sources.orbits(names[asked], bars), known_stations(wanted.stations)
     found = Ephemeris(catalogue, Requests(which, records), stations)
     table = found.table(bars)
@@ -138,8 +143,8 @@ def ephemeris(
     """Where objects are on the sky, with error ellipses and what an observer needs. N-body always.
 
     Args:
-        source: What `fit` or `link` gave or wrote; or observations by designation, which are
-            fitted first; or a list of these.
+        source: What `fit` or `link` gave or wrote; a catalogue, as for `identify`; observations by
+            designation, which are fitted first; or a list of these.
         at: A file or table with the columns object, mjd_utc and station. Without one, every object
             is predicted from one station at a run of dates.
         station: Its code; by default the geocentre.
@@ -168,7 +173,9 @@ def ephemeris(
     given = list(source) if isinstance(source, list | tuple) else [cast(Source, source)]
     observed = [own for own in given if isinstance(own, Observations)]
     unread = [own for own in given if not isinstance(own, Observations)]
-    catalogues, others = sort_sources(unread, Ledger())
+    catalogues, others = sort_sources(unread, ledger := Ledger())
+    if progress:
+        tell_of_omissions(ledger)
     if others or not given:
         observed.append(read_observations(others, station=station, stations=stations))
     with progress_bars(progress) as bars:

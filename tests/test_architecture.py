@@ -13,7 +13,7 @@ MODULES = {
 # Each may import from itself and from those before it. "jobs" are the files at the top.
 LAYERS = [
     *("kernels", "errors", "runtime", "astrometry", "io", "tracking", "orbits", "search"),
-    *("simulation", "jobs", "cli", "__main__"),
+    *("known", "simulation", "jobs", "cli", "__main__"),
 ]
 KERNEL_LAYERS = ["top", "numerics", "dynamics", "gronchi", "fits", "stages"]
 

@@ -51,11 +51,14 @@ def _log_normal(difference: np.ndarray, variance: np.ndarray | float) -> np.ndar
 
 
 def agreement_odds(
-    difference: np.ndarray, variance: np.ndarray | float, log_chance: np.ndarray
+    difference: np.ndarray,
+    variance: np.ndarray | float,
+    log_chance: np.ndarray,
+    wild_share: float = WILD_SHARE,
 ) -> np.ndarray:
     """Log odds for one object, given the density of an unrelated magnitude. Zero where unknown."""
     ratio = np.exp(_log_normal(difference, variance) - log_chance)
-    return np.nan_to_num(np.log((1 - WILD_SHARE) * ratio + WILD_SHARE))
+    return np.nan_to_num(np.log((1 - wild_share) * ratio + wild_share))
 
 
 def same_night_odds(first: np.ndarray, second: np.ndarray) -> np.ndarray:

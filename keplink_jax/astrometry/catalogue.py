@@ -1,12 +1,17 @@
 """Named orbits, with what is known of their errors."""
 
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
-from jaxtyping import Float, Shaped
+from jaxtyping import Bool, Float, Shaped
 
 from keplink_jax.kernels.dynamics.state import Orbit
+from keplink_jax.kernels.stages.known import blurred_factors
 from keplink_jax.runtime.rows import Rows
+from keplink_jax.runtime.tiles import Tiled
+
+_BLURRED = Tiled(blurred_factors, lanes=512)
 
 
 @dataclass
@@ -20,15 +25,41 @@ class Catalogue(Rows):
     factor: Shaped[np.ndarray, "n"]  # None, or F, where the state's covariance is F F'
     spread: Shaped[np.ndarray, "n"]  # None, or a `Spread`, which then stands for the covariance
     quality: Shaped[np.ndarray, "n"]  # as `fit` gave it; else empty
+    # For want of a covariance: the state was wrong by this share, at the date when it was last seen.
+    blur: Float[np.ndarray, "n"]
+    last_seen: Float[np.ndarray, "n"]
+    recovered: Bool[np.ndarray, "n"]  # it is known to have been seen in two apparitions
 
     @classmethod
-    def unnamed(cls, orbits: Orbit, factor: Float[np.ndarray, "n 6 6"]) -> "Catalogue":
-        count = len(factor)
-        blank, none, factors = (np.full(count, fill, object) for fill in ("", None, None))
-        factors[:] = list(factor)
+    def of(cls, name: np.ndarray, orbits: Orbit, **given: np.ndarray) -> Self:
+        """The columns that are not `given` are filled as unknown."""
         state, epoch = map(np.asarray, orbits)
-        return cls(blank, state, epoch, np.full(count, np.nan), factors, spread=none, quality=blank)
+        absent = {"h": np.nan, "blur": np.nan, "recovered": False, "factor": None, "spread": None}
+        columns = {key: np.full(len(name), fill) for key, fill in absent.items()}
+        columns |= {"quality": np.full(len(name), "", object), "last_seen": epoch}
+        return cls(name=name, state=state, epoch=epoch, **columns | given)
 
     @property
     def orbits(self) -> Orbit:
         return Orbit(self.state, self.epoch)
+
+    @property
+    def has_covariance(self) -> Bool[np.ndarray, "n"]:
+        return np.array([own is not None for own in self.factor], bool)
+
+    def factors(self, least_blur: float = np.nan) -> Float[np.ndarray, "n 6 6"]:
+        """Each one's own, or else from its blur, which is at least this; else NaN."""
+        factors, own = np.zeros((len(self), 6, 6)), self.has_covariance
+        if not own.all():
+            since, blur = (self.epoch - self.last_seen)[~own], np.fmax(self.blur[~own], least_blur)
+            factors[~own] = _BLURRED(state=self.state[~own], since=since, blur=blur)
+        factors[own] = np.reshape(self.factor[own].tolist(), (-1, 6, 6))
+        return factors
+
+
+def factor_column(factors: Float[np.ndarray, "n 6 6"]) -> Shaped[np.ndarray, "n"]:
+    """As a catalogue holds them."""
+    column = np.full(len(factors), None, object)
+    for row in np.flatnonzero(np.isfinite(factors).all(axis=(1, 2))):
+        column[row] = factors[row]
+    return column

@@ -74,6 +74,13 @@ class Records(Rows):
     def unnamed(self) -> np.ndarray:
         return np.asarray((self.name == "") & (self.track_id == ""))
 
+    def keys(self) -> np.ndarray:
+        """Each one's `detection_id`, or else the numbers of its file and line."""
+        keys = self.detection_id.copy()
+        for row in np.flatnonzero(keys == "").tolist():
+            keys[row] = f"f{self.source[row] + 1}_{self.line[row]}"
+        return keys
+
     def without_names(self) -> Self:
         none = np.full(len(self), "", object)
         return replace(self, name=none, track_id=none, designation=none)

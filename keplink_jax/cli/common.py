@@ -16,8 +16,8 @@ from keplink_jax.reading import read_observations, require_tracklets
 from keplink_jax.runtime.messages import warn
 
 
-def read_input(options: Namespace) -> Observations:
-    """Only a command that has the option --ungrouped takes detections without names."""
+def read_input(options: Namespace, *, names_needed: bool = True) -> Observations:
+    """A command that has the option --ungrouped needs no names either."""
     passed_on = ("time_scale", "date_order", "encoding", "station", "stations", "skip_bad")
     observations = read_observations(
         options.files,
@@ -25,7 +25,7 @@ def read_input(options: Namespace) -> Observations:
         ungrouped=vars(options).get("ungrouped", False),
         **{name: vars(options)[name] for name in passed_on},
     )
-    if "ungrouped" not in options:
+    if names_needed and "ungrouped" not in options:
         require_tracklets(observations)
     unnamed = np.count_nonzero(observations.tracklets == "")
     if named := len(observations.tracklets) - unnamed:

@@ -10,7 +10,7 @@ _DECIMALS = {"chi2": 2, "rms": 2, "arc": 2, "clock": 2, "sigma": 3}  # by how a 
 _DECIMALS |= dict.fromkeys(
     ("position_angle", "motion", "magnitude", "altitude", "elong", "moon"), 1
 )
-_DECIMALS |= {"rate_arcsec": 2}
+_DECIMALS |= {"rate_arcsec": 2, "separation": 2}
 _TWO_DIGITS = ("sigma_a_au", "sigma_e", "sigma_i_deg", "neo_probability")  # these span many decades
 
 

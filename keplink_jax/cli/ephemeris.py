@@ -7,6 +7,7 @@ import pyarrow as pa
 from keplink_jax.astrometry.records import Ledger
 from keplink_jax.cli.common import check_output, deliver, read_input
 from keplink_jax.cli.remarks import impact_remarks
+from keplink_jax.identifying import tell_of_omissions
 from keplink_jax.io.files import refuse_overwrite
 from keplink_jax.io.orbits.requests import Dates
 from keplink_jax.orbits.ephemeris_table import seconds_text
@@ -36,8 +37,7 @@ def run(options: Namespace) -> None:
     )
     ledger = Ledger(options.skip_bad)
     catalogues, options.files = sort_sources(options.files, ledger, options.encoding)
-    for skipped in ledger.skipped():
-        warn(f"skipped {skipped.file}, line {skipped.line}: {skipped.reason}")
+    tell_of_omissions(ledger)
     observed = [read_input(options)] if options.files else []
     with progress_bars() as bars:
         table = predict_objects(Sources(catalogues, observed), wanted, bars)

@@ -76,7 +76,7 @@ def add_ephemeris_options(parser: argparse.ArgumentParser) -> None:
         "files",
         nargs="+",
         metavar="SOURCE",
-        help="what fit or link wrote, or observations by designation",
+        help="what fit or link wrote, a catalogue, or observations by designation",
     )
     add(
         "--at", type=Path, metavar="CSV", help="a list with the columns object, mjd_utc and station"
@@ -90,6 +90,17 @@ def add_ephemeris_options(parser: argparse.ArgumentParser) -> None:
     _add_reading(
         parser,
         station_help="the observer's, and that of a table without one; default: the geocentre",
+    )
+
+
+def add_known(parser: argparse.ArgumentParser, *, required: bool) -> None:
+    parser.add_argument(
+        "--known",
+        nargs="+",
+        action="extend",
+        required=required,
+        metavar="CATALOGUE",
+        help="MPCORB, the MPC's comets, JPL's JSON or CSV, or what fit or link wrote",
     )
 
 

@@ -42,7 +42,19 @@ def _add_search(commands: _Commands) -> None:
     options.add_input(parser)
     options.add_output(parser, "DIR")
     options.add_forming(parser)
+    options.add_known(parser, required=False)
     options.add_link_options(parser)
+
+    parser = _command(
+        commands,
+        "identify",
+        run=solve.run_identify,
+        job="which catalogued object each tracklet or detection is",
+        example="observations.psv --known MPCORB.DAT.gz --out identified.csv",
+    )
+    options.add_input(parser)
+    options.add_output(parser)
+    options.add_known(parser, required=True)
 
     parser = _command(
         commands,

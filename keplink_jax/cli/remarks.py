@@ -52,3 +52,11 @@ def impact_remarks(table: pa.Table) -> Iterator[str]:
                 f"{name}: {chance:.1%} of the orbits that fit hit the Earth, at about {time}Z"
             )
     yield from _first_few(lines, "impact_mjd_utc")
+
+
+def identity_remark(table: pa.Table) -> str:
+    counts, objects = Counter(table["status"].to_pylist()), set(table["object"].to_pylist()) - {""}
+    others = "".join(
+        f", {count:,} {kind}" for kind, count in sorted(counts.items()) if kind != "identified"
+    )
+    return f"{counts['identified']:,} identified as {len(objects):,} catalogued objects{others}"

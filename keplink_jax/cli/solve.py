@@ -1,4 +1,4 @@
-"""`keplink tracklets`, `attributables`, `link2`, `link3` and `fit`: each gives one table."""
+"""`keplink tracklets`, `attributables`, `link2`, `link3`, `fit`, `identify`: one table each."""
 
 from argparse import Namespace
 from collections.abc import Iterator
@@ -6,9 +6,10 @@ from collections.abc import Iterator
 import pyarrow as pa
 
 from keplink_jax.cli.common import check_output, deliver, read_input
-from keplink_jax.cli.remarks import fit_remarks
+from keplink_jax.cli.remarks import fit_remarks, identity_remark
 from keplink_jax.fitting import fit
 from keplink_jax.grouping import tracklets
+from keplink_jax.identifying import Known, identify_in
 from keplink_jax.io.lists import read_tracklet_list
 from keplink_jax.io.observations.attributables import attributable_columns
 from keplink_jax.io.results.orbit_columns import ELEMENTS
@@ -50,6 +51,24 @@ def run_fit(options: Namespace) -> None:
     deliver(options, [table], shown=(*shown, "reason"), source=observations)
     for line in fit_remarks(table):
         warn(line)
+
+
+def run_identify(options: Namespace) -> None:
+    check_output(options)
+    observations = read_input(options, names_needed=False)
+    known = Known.read(options.known, skip_bad=options.skip_bad, encoding=options.encoding)
+    table = identify_in(observations, known)
+    shown = (
+        "tracklet",
+        "object",
+        "separation_arcsec",
+        "chi2",
+        "status",
+        "probability",
+        "candidates",
+    )
+    deliver(options, [table], shown=shown, source=observations)
+    warn(identity_remark(table))
 
 
 def run_solutions(options: Namespace) -> None:

@@ -70,6 +70,11 @@ def is_xml(data: bytes) -> bool:
     return re.match(rb"\s*<[?!a-zA-Z]", head) is not None
 
 
+def is_json(data: bytes) -> bool:
+    head = data[:_FIRST_TAG_BYTES].translate(None, b"\x00\xff\xfe\xef\xbb\xbf")
+    return re.match(rb'\s*(\{\s*"|\[\s*[{\]])', head) is not None
+
+
 @dataclass
 class _LineCount:
     """Holds text to the limits while it is read, before all of it is in memory."""
@@ -84,6 +89,7 @@ class _LineCount:
                 remedy = "save it as plain text, gzip or Parquet"
                 raise InputError(f"{self.name}: this is {kind}; {remedy}")
         limit = MAX_XML_LINE_BYTES if is_xml(head) else MAX_LINE_BYTES
+        limit = MAX_BYTES if is_json(head) else limit
         end = _LINE_FEED if _LINE_FEED in head else _RETURN
         ends = np.flatnonzero(np.frombuffer(block, np.uint8) == end)
         lengths = np.diff(ends, prepend=-1 - self.open_bytes, append=len(block)) - 1
@@ -91,7 +97,7 @@ class _LineCount:
             line = self.ended + np.argmax(lengths > limit) + 1
             raise InputError(f"{self.name}, line {line}: longer than {limit:,} bytes")
         self.ended, self.open_bytes = self.ended + len(ends), int(lengths[-1])
-        if self.ended > MAX_LINES:
+        if self.ended > MAX_LINES and not is_json(head):
             raise InputError(
                 f"{self.name}: more than the limit of {MAX_LINES:,} lines; split the file"
             )

@@ -71,6 +71,9 @@ AXIS_SCATTER = 0.001
 FORECAST_SIGMAS = 4.5
 # rad. Beyond this uncertainty a linear forecast is no guide.
 WIDEST_FORECAST = 0.04
+# rad. A catalogued orbit is sought as if it were no more uncertain than the first, which bounds the
+# work; and not at all beyond the second, where few would be found so.
+WIDEST_KNOWN, LOST_KNOWN = 0.01, 1.0
 # au/day: the most that the Earth's turning changes a station's velocity.
 OBSERVER_SWING = 5e-4
 # rad, added to every radius for what no variance holds: 20 arcsec.

@@ -52,7 +52,7 @@ def find_impacts(
 ) -> Impacts:
     """Each object's from its epoch on. Those whose `until` is NaN are passed over."""
     spread = np.array([own is not None for own in catalogue.spread], bool)
-    known = spread | np.array([own is not None for own in catalogue.factor], bool)
+    known = spread | catalogue.has_covariance
     asked = np.isfinite(until) & np.isfinite(catalogue.state[:, 0])
     impacts = Impacts(np.where(asked & known, 0.0, np.nan), np.full(len(until), np.nan))
     near = np.flatnonzero(asked & (spread | (shape_of(catalogue.state).q < NEAR_EARTH_AU)))

@@ -61,6 +61,18 @@ def with_fourths(
     )
 
 
+def in_slots(stops: Stops, slots: int) -> Iterator[Stops]:
+    """So many at a time. Spare ones repeat the last, and have no visits."""
+    count = len(stops.tracklet)
+    for part in np.array_split(np.arange(count), -(-count // slots)):
+        row, spare = (
+            part[np.minimum(np.arange(slots), len(part) - 1)],
+            np.arange(slots) >= len(part),
+        )
+        tracklet, begin, end = (np.asarray(column, np.int32)[row] for column in stops)
+        yield Stops(tracklet, begin, np.where(spare, begin, end))
+
+
 class Forecaster:
     def __init__(self, tracklets: TrackletTable, among: Bool[np.ndarray, "tracklets"]) -> None:
         self.tracklets, self._index = tracklets, index_visits(tracklets, np.flatnonzero(among))
@@ -96,14 +108,18 @@ class Forecaster:
             own, found = jax.tree.map(lambda leaf: leaf[which], orbits), []
             looks = [self._as_they_are(own, scale)] if one_season else self._carried(own, scale)
             for outlooks in looks:
-                offered = fetch(_score(self.tracklets, outlooks.rows.orbit, self._hits(outlooks)))
-                orbit = which[offered.orbit // (1 if one_season else FEWEST_SLOTS)]
-                found.append(Matches(orbit, *map(np.asarray, offered[1:])))
+                found.append(offered := self.offers(outlooks))
+                offered.orbit = which[offered.orbit // (1 if one_season else FEWEST_SLOTS)]
             return Matches.concatenate(found)
 
         forecasts = np.full(len(orbits.anchor), len(self._dates))
         most = _ORBITS_AT_ONCE if one_season else CARRIED_AT_ONCE
         return Matches.concatenate(self._in_batches(match, forecasts, most))
+
+    def offers(self, outlooks: Held[Outlook]) -> Matches:
+        """Each under the place of its outlook."""
+        found = fetch(_score(self.tracklets, outlooks.rows.orbit, self._hits(outlooks)))
+        return Matches(*map(np.asarray, found))
 
     @staticmethod
     def _in_batches(
@@ -129,9 +145,12 @@ class Forecaster:
 
     @cached_property
     def _seasons(self) -> Stops:
-        """Each has its stop at the visit that is nearest to its middle."""
-        season = (self._dates - self._dates[0]) // SEASON_DAYS
-        middle = self._dates[0] + SEASON_DAYS * (season + 0.5)
+        return self.stops(SEASON_DAYS)
+
+    def stops(self, days: float) -> Stops:
+        """Each stretch of so many days has one, at the visit that is nearest to its middle."""
+        season = (self._dates - self._dates[0]) // days
+        middle = self._dates[0] + days * (season + 0.5)
         central, begin = best_in_group(season, np.abs(self._dates - middle)), run_starts(season)
         return Stops(self._index.leader[central], begin, np.append(begin[1:], len(season)))
 
@@ -141,16 +160,11 @@ class Forecaster:
         return send(Outlook(orbits, begin, end), scale * rooms.SEEDS)
 
     def _carried(self, orbits: UncertainOrbit, scale: int) -> Iterator[Held[Outlook]]:
-        """Each orbit at FEWEST_SLOTS stops in turn. Spare ones have no visits."""
-        epoch, count = self.tracklets.epoch, len(self._seasons.tracklet)
+        """Each orbit at FEWEST_SLOTS stops in turn."""
+        epoch = self.tracklets.epoch
         start = Orbit(orbits.state, epoch[orbits.anchor])
         sent = send((start, orbits.factor), scale * CARRIED_AT_ONCE)
         start, factor = sent.rows
-        for part in np.array_split(np.arange(count), -(-count // FEWEST_SLOTS)):
-            stops = Stops._make(np.zeros((len(Stops._fields), FEWEST_SLOTS), np.int32))
-            for column, own in zip(stops, self._seasons, strict=True):
-                column[: len(part)] = own[part]
-            carried = carry_on_device(
-                self.tracklets, sent.of(start), epoch[stops.tracklet[: len(part)]]
-            )
+        for stops in in_slots(self._seasons, FEWEST_SLOTS):
+            carried = carry_on_device(self.tracklets, sent.of(start), epoch[stops.tracklet])
             yield _CARRIED(carried=carried, factor=factor, stops=stops, scale=scale)

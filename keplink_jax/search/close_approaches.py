@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from keplink_jax.astrometry.catalogue import Catalogue
+from keplink_jax.astrometry.catalogue import Catalogue, factor_column
 from keplink_jax.astrometry.observations import details_of
 from keplink_jax.astrometry.solar_system import earth_position, earth_velocity
 from keplink_jax.kernels import thresholds as gates
@@ -117,7 +117,9 @@ class CloseForecaster(Forecaster):
             )
             own = slice(k, k + 1)
             start = Orbit(orbits.state[own], tracklets.epoch[orbits.anchor[own]])
-            orbit = Catalogue.unnamed(start, np.asarray(orbits.factor[own]))
+            orbit = Catalogue.of(
+                np.array([""]), start, factor=factor_column(np.asarray(orbits.factor[own]))
+            )
             which = self._among[later > earlier]
             if len(which) and len(which := _about_there(tracklets, orbit, which)):
                 odds = _odds(tracklets, orbit, which)

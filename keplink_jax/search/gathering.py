@@ -28,10 +28,8 @@ from keplink_jax.search.growth import grow
 from keplink_jax.search.linkage import Linkage, Misfit, Proposal, fit_linkages, is_confirmable
 from keplink_jax.search.pruning import prune
 from keplink_jax.search.rounds import Searched
-from keplink_jax.tracking.density import sky_density
+from keplink_jax.tracking.density import SKY_NEIGHBOURS, sky_density
 from keplink_jax.tracking.table import TrackletTable
-
-_SKY_NEIGHBOURS = 24  # several times an object's own detections in a night, which lie close
 
 
 class Gathered(NamedTuple):
@@ -60,7 +58,7 @@ def _units(
     fixed = np.flatnonzero(~details.loose[details.first_row] & (details.size > 1))
     first = np.concatenate([lone, details.first_row[fixed]])
     sight = sky_basis(read.ra[first], read.dec[first]).sight
-    density = np.log(sky_density(sight, _SKY_NEIGHBOURS)) if len(lone) else np.zeros(len(first))
+    density = np.log(sky_density(sight, SKY_NEIGHBOURS)) if len(lone) else np.zeros(len(first))
 
     linked = np.isfinite(moving[details.first_row[fixed]])
     kept, fixed = np.append(np.ones(len(lone), bool), linked), fixed[linked]

@@ -7,9 +7,11 @@ from scipy.spatial import KDTree
 from keplink_jax.kernels.numerics.sphere import length
 from keplink_jax.runtime.devices import worker_count
 
+# For a lone detection: several times an object's own in a night, which lie close.
+SKY_NEIGHBOURS = 24
 # A tracklet's density is measured to the 4th most similar rate among the 40 nearest on the sky: few
 # enough to follow a survey's footprint, and enough for an error of about one half.
-_SKY_NEIGHBOURS, _RATE_NEIGHBOURS = 40, 4
+_PLACE_NEIGHBOURS, _RATE_NEIGHBOURS = 40, 4
 _LEAST_SKY_RADIUS, _LEAST_SPEED = 1e-3, 1e-4  # rad and rad/day; these keep a density finite
 _AT_ONCE = 1 << 14  # bounds the memory for their neighbours
 # Where most tracklets are chance's, the nearest on the sky say little of the real ones' rates. Then
@@ -50,7 +52,7 @@ def log_tracklet_density(
     That is k neighbours in a volume (pi r^2) (pi s^2), where r is a distance on the sky and s a
     difference in rate.
     """
-    count = min(_SKY_NEIGHBOURS, len(sight) - 1)
+    count = min(_PLACE_NEIGHBOURS, len(sight) - 1)
     if count < _RATE_NEIGHBOURS:  # too few to tell: spread them over the whole sky
         return np.log(len(sight) / (4 * np.pi**2 * (length(rate) ** 2 + _LEAST_SPEED**2)))
     if mostly_chance and count > _PHASE_NEIGHBOURS:

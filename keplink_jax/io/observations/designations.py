@@ -11,6 +11,15 @@ _PROVISIONAL = re.compile(
     r"|_[A-Za-z0-9][A-HJ-Y][0-9A-Za-z]{4}"  # the extended one
     r"|(PL|T[123])S\d{4}"  # the four surveys
 )
+_COMET = re.compile(r"[CPDXIA]/|\d+[PDI](-|$)")
+# In the names that catalogues give for reading: a comet's, an asteroid's number, and a provisional
+# one. A comet's fragment comes after its number or after its discoverers.
+_NUMBERED_COMET = re.compile(r"(\d+[PDI])(?:-([A-Z]{1,2}))?(?:/.*?(?:-([A-Z]{1,2}))?)?(?: \(.*\))?")
+_READABLE = re.compile(
+    r"([CPDXIA]/-?\d+ [A-Z]\w*(?:-[A-Z]{1,2})?)(?: .*)?"
+    r"|\(?([\dA]\d{3} (?:[A-Z]{2}\d*|P-L|T-[123]))\)?"
+    r"|\(?(\d+)\)?(?: .*)?"
+)
 _NUMBER, _NAME = slice(0, 5), slice(5, 12)
 
 
@@ -19,11 +28,12 @@ class Named(NamedTuple):
     designation: str  # unpacked; empty if there is none
 
 
-def _unpack(packed: str) -> str:
+def unpacked(text: str) -> str:
+    """As it is, if it is no packed designation."""
     try:
-        return str(mpc_designation.unpack(packed))
+        return str(mpc_designation.unpack(text))
     except (mpc_designation.MPCDesignationError, ValueError, KeyError, IndexError):
-        return packed
+        return text
 
 
 def read_designation(field: str) -> Named:
@@ -34,9 +44,9 @@ def read_designation(field: str) -> Named:
     """
     number, name = field[_NUMBER].strip(), field[_NAME].strip()
     if not number:
-        return Named(name, _unpack(name) if _PROVISIONAL.fullmatch(name) else "")
+        return Named(name, unpacked(name) if _PROVISIONAL.fullmatch(name) else "")
     if re.fullmatch(r" {4}[CPDXIAS]", field[_NUMBER]):  # a comet's or satellite's letter alone
-        return Named(number + name, _unpack(number + name))
+        return Named(number + name, unpacked(number + name))
     if moon := re.fullmatch(r"(?P<planet>[EMJSUN])(?P<number>\d{3})S", number):
         designation = f"{_PLANETS[moon['planet']]} {int(moon['number'])}"
     elif comet := re.fullmatch(r"(?P<number>\d{4})(?P<kind>[CPDXIA])", number):
@@ -44,7 +54,29 @@ def read_designation(field: str) -> Named:
         suffix = f"-{fragment['letters'].upper()}" if fragment else ""
         designation = f"{int(comet['number'])}{comet['kind']}{suffix}"
     elif re.fullmatch(r"[0-9A-Za-z]\d{4}|~[0-9A-Za-z]{4}", number):
-        designation = _unpack(number)
+        designation = unpacked(number)
     else:
         return Named(field.strip(), "")  # a long private name
     return Named(designation, designation)
+
+
+def packed(designation: str) -> str:
+    """Empty if it is none of the MPC's, such as a survey's own name for an object."""
+    if re.fullmatch(r"[1-9]\d{0,3}I", designation):
+        return designation.zfill(5)
+    try:
+        return str(mpc_designation.pack(designation)) if designation else ""
+    except (mpc_designation.MPCDesignationError, ValueError, KeyError, IndexError):
+        return ""
+
+
+def is_comet(designation: str) -> bool:
+    return _COMET.match(designation) is not None
+
+
+def designation_in(name: str) -> str:
+    """Such as 1 in "1 Ceres (A801 AA)". A name of no known form stays as it is."""
+    if comet := _NUMBERED_COMET.fullmatch(name):
+        return "-".join(filter(None, comet.groups()))
+    found = _READABLE.fullmatch(name)
+    return next(filter(None, found.groups())) if found else name

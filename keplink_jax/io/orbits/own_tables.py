@@ -3,13 +3,15 @@
 import numpy as np
 from jaxtyping import Float
 
-from keplink_jax.astrometry.catalogue import Catalogue
+from keplink_jax.astrometry.catalogue import Catalogue, factor_column
 from keplink_jax.astrometry.solar_system import FIRST_MJD, LAST_MJD
 from keplink_jax.astrometry.spread import Spread
+from keplink_jax.io.results.mpc import APPARITION_DAYS
 from keplink_jax.io.results.orbit_columns import COVARIANCE, RANGE_EPOCH, RANGE_ORBITS, STATE
 from keplink_jax.io.tabular.input_table import InputTable, plain
 from keplink_jax.io.tabular.versions import check_version
 from keplink_jax.kernels.dynamics.elements import ecliptic_state
+from keplink_jax.kernels.dynamics.state import Orbit
 
 EPOCH = "epoch_mjd_tt"
 _NAMES = ("object", "linkage")
@@ -47,11 +49,9 @@ def _factors(table: InputTable, has_orbit: np.ndarray) -> np.ndarray:
     variances, axes = np.linalg.eigh(covariance / sigma[:, :, None] / sigma[:, None])
     table.refuse(given & (variances[:, 0] < -_ROUNDING), first, "but these are no covariance")
     roots = sigma[:, :, None] * axes * np.sqrt(np.maximum(variances, 0))[:, None]
-    for row, own in zip(
-        np.flatnonzero(given), ecliptic_state(roots[given].mT, inverse=True), strict=True
-    ):
-        factors[row] = own.T
-    return factors
+    return factor_column(
+        np.where(given[:, None, None], ecliptic_state(roots.mT, inverse=True).mT, np.nan)
+    )
 
 
 def _spread(cell: str, epoch: float) -> Spread | None:
@@ -88,13 +88,13 @@ def read_own_table(table: InputTable) -> Catalogue:
     table.refuse(name == "", named, "but a name is needed")
     has_orbit = np.isfinite([table.numbers(column) for column in columns]).sum(axis=0) > 0
     state = np.column_stack([table.numbers(column, required=has_orbit) for column in columns])
-    catalogue = Catalogue(
-        name=name,
-        state=ecliptic_state(state, inverse=True),
-        epoch=_epochs(table, EPOCH, needed=has_orbit),
+    catalogue = Catalogue.of(
+        name,
+        Orbit(ecliptic_state(state, inverse=True), _epochs(table, EPOCH, needed=has_orbit)),
         h=table.numbers(table.find("h_mag")),
         factor=_factors(table, has_orbit),
         spread=_spreads(table),
         quality=table.text(table.find("quality")),
+        recovered=table.numbers(table.find("arc_days")) > APPARITION_DAYS,
     )
     return catalogue[table.good]

@@ -12,14 +12,20 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from keplink_jax.astrometry.catalogue import Catalogue
+from keplink_jax.astrometry.records import Records
 from keplink_jax.astrometry.timescales import MJD_ZERO, iso_dates
 from keplink_jax.errors import InputError, Option
+from keplink_jax.io.observations.designations import packed
 from keplink_jax.kernels.constants import MU
-from keplink_jax.runtime.groups import Ragged
+from keplink_jax.runtime.groups import Ragged, factorize
 
 _LINKS_PER_FILE = 100  # the largest batch that it advises
-_APPARITION_GAP_DAYS = 237  # between two nights, beyond which a new apparition begins
+APPARITION_DAYS = 237  # between two nights, beyond which a new apparition begins
 _ROUGH_ARCSEC = 0.25  # RMS, above which a poor orbit counts against a short arc
+# For links to designated objects. au: the perihelia of near-Earth and of distant ones.
+_ONE_NIGHT_DAYS, _NEAR_EARTH_AU, _DISTANT_AU = 0.75, 1.3, 5.5
+_LONE_NIGHT = "one night cannot give a second apparition"
 # An orbit is poor unless each of these columns is below its limit.
 _GOOD_ORBIT = {
     "sigma_a_au": 0.05,
@@ -50,7 +56,7 @@ def _apparitions(members: Ragged, night: np.ndarray) -> _Apparitions:
     owner, night = members.owner, night[members.values]
     gap = np.diff(night[np.lexsort((night, owner))].astype(float), prepend=0)
     gap[members.first] = np.inf
-    begins = np.flatnonzero(gap > _APPARITION_GAP_DAYS)
+    begins = np.flatnonzero(gap > APPARITION_DAYS)
     owner, nights = owner[begins], np.add.reduceat((gap > 0).astype(int), begins)
     seasons = np.bincount(owner)
     last, ranked = np.cumsum(seasons) - 1, nights[np.lexsort((nights, owner))]
@@ -96,6 +102,30 @@ def broken_rules(
         "arc under 10 days with rms over 0.25 arcsec and a poor orbit": (
             (nights > 3) & (arc < 10) & doubtful
         ),
+    }
+    return np.select(list(rules.values()), list(rules), "").astype(object)
+
+
+def _lone_night(days: np.ndarray, recovered: np.ndarray, q_au: np.ndarray) -> np.ndarray:
+    """Whether tracklets that span so many days are too little for a designated object's second
+    apparition.
+    """
+    return np.asarray((days < _ONE_NIGHT_DAYS) & ~recovered & (q_au >= _NEAR_EARTH_AU))
+
+
+def broken_rules_of_matches(first: Records, objects: Catalogue, q_au: np.ndarray) -> np.ndarray:
+    """For tracklets, by their `first` detections, each identified with one of these objects."""
+    names, which = factorize(objects.name)
+    is_new = (first.name != "") & (first.designation == "")
+    earliest, latest = np.full(len(names), np.inf), np.full(len(names), -np.inf)
+    np.minimum.at(earliest, which[is_new], first.mjd_tt[is_new])
+    np.maximum.at(latest, which[is_new], first.mjd_tt[is_new])
+    anew = np.abs(first.mjd_tt - objects.last_seen) > APPARITION_DAYS
+    rules = {
+        "the object has no designation": np.array([not packed(own) for own in names], bool)[which],
+        "the tracklet has a designation": first.designation != "",
+        "the detection is in no tracklet": first.name == "",
+        _LONE_NIGHT: anew & _lone_night((latest - earliest)[which], objects.recovered, q_au),
     }
     return np.select(list(rules.values()), list(rules), "").astype(object)
 

@@ -36,6 +36,16 @@ class Elements(NamedTuple):
         return self.a * (1 - self.e)
 
 
+class Conic(NamedTuple):
+    """Of any eccentricity, in the ecliptic of J2000."""
+
+    q: AnyArray  # au
+    e: AnyArray
+    inclination: AnyArray
+    node: AnyArray
+    perihelion: AnyArray  # its argument
+
+
 def _turn_about_x(vector: Vec, angle: Scalar) -> Vec:
     cos, sin = jnp.cos(angle), jnp.sin(angle)
     return Vec(vector.x, cos * vector.y - sin * vector.z, sin * vector.y + cos * vector.z)
@@ -43,6 +53,20 @@ def _turn_about_x(vector: Vec, angle: Scalar) -> Vec:
 
 def _in_plane(angle: Lanes) -> Vec:
     return Vec(jnp.cos(angle), jnp.sin(angle), jnp.zeros_like(angle))
+
+
+def state_on(conic: Conic, days: Lanes) -> State:
+    """So long after perihelion."""
+    q, e, inclination, node, perihelion = map(jnp.asarray, conic)
+    cos, sin = jnp.cos(node), jnp.sin(node)
+
+    def direction(from_node: Lanes) -> Vec:
+        x, y, z = _turn_about_x(_in_plane(from_node), inclination)
+        return _turn_about_x(Vec(cos * x - sin * y, sin * x + cos * y, z), OBLIQUITY)
+
+    speed = jnp.sqrt(MU * (1 + e) / q)
+    start = State(r=direction(perihelion) * q, v=direction(perihelion + math.pi / 2) * speed)
+    return kepler_flow(start, days)
 
 
 def elements_of(state: State) -> Elements:
@@ -106,19 +130,10 @@ def from_elements(elements: Float[ArrayLike, "... 6"]) -> Float[Array, "... 6"]:
     2.250
     """
     given = Elements.of(as_array("elements", elements, 6))
-    cos, sin = jnp.cos(given.node), jnp.sin(given.node)
-
-    def direction(from_node: Lanes) -> Vec:
-        x, y, z = _turn_about_x(_in_plane(from_node), given.inclination)
-        return _turn_about_x(Vec(cos * x - sin * y, sin * x + cos * y, z), OBLIQUITY)
-
-    q = given.perihelion_distance
-    at_perihelion = State(
-        r=direction(given.perihelion) * q,
-        v=direction(given.perihelion + math.pi / 2) * jnp.sqrt(MU * (1 + given.e) / q),
+    conic = Conic(
+        given.perihelion_distance, given.e, given.inclination, given.node, given.perihelion
     )
-    days = given.mean_anomaly * jnp.sqrt(jnp.abs(given.a) ** 3 / MU)
-    return kepler_flow(at_perihelion, days).stack()
+    return state_on(conic, given.mean_anomaly * jnp.sqrt(jnp.abs(given.a) ** 3 / MU)).stack()
 
 
 def ecliptic_state(

@@ -1,0 +1,113 @@
+"""Catalogues with named columns: JPL's small-body query, and the MPC's files in JSON."""
+
+import numpy as np
+import pyarrow.compute as pc
+
+from keplink_jax.astrometry.timescales import MJD_ZERO, calendar_to_mjd
+from keplink_jax.io.observations.designations import designation_in
+from keplink_jax.io.orbits.published import Published
+from keplink_jax.io.tabular.dates import mjd_of_iso
+from keplink_jax.io.tabular.input_table import InputTable, plain
+
+_NAMES = ("full_name", "Designation_and_name", "Number", "Principal_desig", "pdes")
+_ELEMENTS = {
+    "a": ("a",),
+    "q": ("q", "Perihelion_dist"),
+    "e": ("e",),
+    "inclination": ("i",),
+    "node": ("om", "Node"),
+    "perihelion": ("w", "Peri"),
+    "mean_anomaly": ("ma", "M"),
+}
+_OTHERS = {"h": ("H",), "arc_days": ("data_arc", "Arc_length"), "apparitions": ("Num_opps",)}
+_FIRST_JULIAN_DATE = 1e6  # an epoch beyond this is no MJD
+_DAILY_SHARE = 0.01  # of its state, by which a body moves in a day
+
+
+def is_element_table(names: list[str]) -> bool:
+    """Given plain column names."""
+    needed = (_ELEMENTS[name] for name in ("e", "inclination", "node", "perihelion"))
+    return all(any(plain(own) in names for own in options) for options in needed)
+
+
+def _last_digit(table: InputTable, column: int | None) -> np.ndarray:
+    """Its step in each cell; 0 for an empty or whole number, which is taken as exact."""
+    if column is None:
+        return np.zeros(len(table.line))
+    found = pc.extract_regex(
+        table.strings(column), r"\.(?P<digits>\d+)(?:[eE]\+?(?P<power>-?\d+))?$"
+    )
+    digits, power = found.flatten()
+    exponent = (
+        pc.if_else(pc.equal(power, ""), "0", power).cast("float64").to_numpy(zero_copy_only=False)
+    )
+    decimals = pc.utf8_length(digits).cast("float64").to_numpy(zero_copy_only=False)
+    return np.asarray(np.nan_to_num(10 ** np.minimum(exponent - decimals, 0)))
+
+
+def _date(table: InputTable, names: tuple[str, ...], parts: tuple[str, ...]) -> np.ndarray:
+    """From a Julian date or an MJD, or else from a year, a month and a day."""
+    if (column := table.find(*names)) is not None:
+        date = table.numbers(column)
+        is_modified = "mjd" in plain(table.headers[column])
+        return np.where(is_modified | (np.abs(date) < _FIRST_JULIAN_DATE), date, date - MJD_ZERO)
+    return calendar_to_mjd(*(table.numbers(table.find(part)) for part in parts))
+
+
+def _names(table: InputTable) -> np.ndarray:
+    columns = [column for name in _NAMES if (column := table.find(name)) is not None]
+    if not columns:
+        raise table.error(
+            f"no column of names, such as {_NAMES[0]}, among {', '.join(table.headers)}"
+        )
+    text = table.text(None)
+    for column in columns:
+        text = np.where(text == "", table.text(column), text)
+    table.refuse(text == "", columns[0], "but a name is needed")
+    return np.array(list(map(designation_in, text)), object)
+
+
+def read_element_table(table: InputTable) -> Published:
+    """The rows that are sound. The table's ledger has the others."""
+    columns = {name: table.find(*options) for name, options in (_ELEMENTS | _OTHERS).items()}
+    for name in ("e", "inclination", "node", "perihelion"):
+        if columns[name] is None:
+            table.require(_ELEMENTS[name][0])
+    epoch = _date(table, ("epoch_mjd", "epoch"), ("Epoch_year", "Epoch_month", "Epoch_day"))
+    passage = ("Year_of_perihelion", "Month_of_perihelion", "Day_of_perihelion")
+    if columns["a"] is None and columns["q"] is None:
+        raise table.error("a column a or q is needed")
+    if table.find("tp", passage[0]) is None and (
+        columns["mean_anomaly"] is None or np.isnan(epoch).all()
+    ):
+        raise table.error("a column tp is needed, or else ma and epoch")
+
+    values = {name: table.numbers(column) for name, column in columns.items()}
+    step = {name: _last_digit(table, columns[name]) for name in _ELEMENTS}
+    size = np.where(
+        np.isnan(values["a"]),
+        step["q"] / np.maximum(values["q"], 1e-9),
+        step["a"] / np.maximum(abs(values["a"]), 1e-9),
+    )
+    angles = np.radians(
+        np.max(
+            [step[name] for name in ("inclination", "node", "perihelion", "mean_anomaly")], axis=0
+        )
+    )
+    timing = (
+        _DAILY_SHARE
+        * _last_digit(table, table.find("tp", passage[-1]))
+        * np.isnan(values["mean_anomaly"])
+    )
+    codes, seen = table.text(table.find("condition_code", "U")), table.text(table.find("last_obs"))
+    dates = {text: mjd_of_iso(text) for text in set(seen)}
+    return Published.of(
+        table.line,
+        name=_names(table),
+        epoch=epoch,
+        perihelion_date=_date(table, ("tp",), passage),
+        rounding=np.fmax.reduce([size, step["e"], angles, timing]),
+        u=np.array([float(code) if code in set("0123456789") else np.nan for code in codes]),
+        last_seen=np.array([dates[text] for text in seen], float),
+        **values,
+    )[table.good]

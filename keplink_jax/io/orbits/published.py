@@ -1,0 +1,121 @@
+"""Elements as a catalogue gives them, and how wrong they may be. docs/known.md has the rules."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from keplink_jax.astrometry.catalogue import Catalogue
+from keplink_jax.astrometry.records import Ledger
+from keplink_jax.astrometry.solar_system import FIRST_MJD, LAST_MJD
+from keplink_jax.io.observations.designations import is_comet
+from keplink_jax.io.results.mpc import APPARITION_DAYS
+from keplink_jax.kernels.constants import ARCSEC, MU
+from keplink_jax.kernels.dynamics.elements import Conic
+from keplink_jax.kernels.dynamics.state import Orbit
+from keplink_jax.kernels.stages.known import conic_states
+from keplink_jax.runtime.rows import Rows
+from keplink_jax.runtime.tiles import Tiled
+
+_STATES = Tiled(conic_states, lanes=1024)
+# The drift in longitude that U = 0 stays below, in rad/day, and its factor from one U to the next.
+_U_ZERO, _U_FACTOR = ARCSEC / 3652.5, 4.4
+# That bound is three sigma, and an orbit lies about halfway down its class.
+_U_SIGMAS = 3 * _U_FACTOR**0.5
+# Where there is no U: its usual value for arcs of so many days, and for an arc that is not given.
+_ARC_DAYS, _ARC_U = (1, 5, 20, 60, 200, 800, 3000), (10, 8, 7, 5.5, 4, 2, 1)
+_NUMBERED_U, _UNNUMBERED_U = 0, 4
+# Shares of a state: what other force models leave, and what jets do to a comet.
+LEAST_BLUR, _COMET_BLUR = 3e-8, 1e-5
+
+
+@dataclass
+class Published(Rows):
+    """Angles are in degrees and dates are MJD. What is not given is NaN."""
+
+    line: np.ndarray
+    name: np.ndarray  # unpacked
+    epoch: np.ndarray
+    a: np.ndarray
+    q: np.ndarray
+    e: np.ndarray
+    inclination: np.ndarray
+    node: np.ndarray
+    perihelion: np.ndarray
+    mean_anomaly: np.ndarray
+    perihelion_date: np.ndarray
+    rounding: np.ndarray  # the coarsest step of a last digit, as a share of the state
+    h: np.ndarray
+    u: np.ndarray
+    arc_days: np.ndarray
+    apparitions: np.ndarray
+    last_seen: np.ndarray
+
+    @classmethod
+    def of(cls, line: np.ndarray, **given: np.ndarray) -> Self:
+        absent = {name: np.full(len(line), np.nan) for name in cls.__dataclass_fields__}
+        return cls(**absent | {"line": line} | given)
+
+
+def _blur(rows: Published, q: np.ndarray, numbered: np.ndarray, comet: np.ndarray) -> np.ndarray:
+    by_arc = np.interp(np.log(np.maximum(rows.arc_days, 1)), np.log(_ARC_DAYS), _ARC_U)
+    usual = np.where(numbered, _NUMBERED_U, np.nan_to_num(by_arc, nan=_UNNUMBERED_U))
+    drift = _U_ZERO * _U_FACTOR ** np.where(np.isnan(rows.u), usual, rows.u) / _U_SIGMAS
+    # The share of the state that changes the mean motion by as much, seen where it is brightest.
+    a = q / (1 - np.minimum(rows.e, 0.99))
+    nearness = a / np.clip(1.0, q, a)
+    of_motion = drift / np.sqrt(MU / a**3) / (3 * np.hypot(2 * nearness - 1, nearness))
+    own = np.where(comet, np.where(np.isnan(rows.u), 0, np.minimum(of_motion, 1e-3)), of_motion)
+    least = np.where(comet, _COMET_BLUR, LEAST_BLUR)
+    return np.asarray(np.sqrt(own**2 + least**2 + np.nan_to_num(rows.rounding) ** 2 / 12))
+
+
+def catalogue_of(rows: Published, ledger: Ledger) -> Catalogue:
+    """The ledger gets the rows that are impossible, and counts those that are only of no use."""
+    impossible = (rows.e < 0) | (rows.q <= 0) | (rows.a * (1 - rows.e) < 0) | (rows.a == 0)
+    impossible |= (rows.inclination < 0) | (rows.inclination > 180)
+
+    def described(k: int) -> str:
+        size = f"q {rows.q[k]:g}" if np.isnan(rows.a[k]) else f"a {rows.a[k]:g}"
+        return f"{size}, e {rows.e[k]:g} and i {rows.inclination[k]:g} are no orbit"
+
+    rows = rows[ledger.screen(impossible, rows.line, described)]
+    # The axis and the anomaly come first where they serve, since the period then has most digits.
+    q = np.where(
+        np.isnan(rows.q) | (rows.e < 0.9) & np.isfinite(rows.a), rows.a * (1 - rows.e), rows.q
+    )
+    epoch = np.where(
+        np.isnan(rows.epoch) & np.isnan(rows.mean_anomaly), rows.perihelion_date, rows.epoch
+    )
+    anomaly = np.radians(
+        np.where(rows.e < 1, (rows.mean_anomaly + 180) % 360 - 180, rows.mean_anomaly)
+    )
+    by_anomaly = anomaly * np.sqrt((q / np.where(rows.e == 1, np.nan, abs(1 - rows.e))) ** 3 / MU)
+    by_date = epoch - rows.perihelion_date
+    days = np.where(
+        np.isnan(by_date) | (rows.e < 0.9) & np.isfinite(by_anomaly), by_anomaly, by_date
+    )
+    conic = Conic(q, rows.e, *np.radians([rows.inclination, rows.node, rows.perihelion]))
+
+    whole = np.isfinite(sum(conic) + days + epoch)
+    dated = (epoch > FIRST_MJD) & (epoch < LAST_MJD)
+    ledger.count("orbits with an element missing, left out", (~whole).sum())
+    ledger.count("orbits whose epoch is outside 1553 to 2646, left out", (whole & ~dated).sum())
+    kept = whole & dated
+    rows, epoch, conic = rows[kept], epoch[kept], Conic._make(own[kept] for own in conic)
+    state = _STATES(conic=conic, days=days[kept]) if kept.any() else np.zeros((0, 6))
+
+    numbered = np.array([name.isdigit() for name in rows.name], bool)
+    comet = np.array([is_comet(name) for name in rows.name], bool)
+    return Catalogue.of(
+        rows.name,
+        Orbit(state, epoch),
+        h=np.where(comet, np.nan, rows.h),  # a comet's means something else
+        blur=_blur(rows, q[kept], numbered, comet),
+        last_seen=np.where(np.isnan(rows.last_seen), epoch, rows.last_seen),
+        recovered=np.where(
+            np.isnan(rows.apparitions),
+            numbered | (rows.arc_days > APPARITION_DAYS),
+            rows.apparitions > 1,
+        ),
+    )

@@ -1,0 +1,1 @@
+"""Catalogued objects: which tracklets and linkages are theirs."""

@@ -1,0 +1,93 @@
+"""Which catalogued object each tracklet is, if any."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+
+import numpy as np
+from jaxtyping import Float, Int, Shaped
+
+from keplink_jax.astrometry.catalogue import Catalogue
+from keplink_jax.astrometry.observations import Observations
+from keplink_jax.known import thresholds
+from keplink_jax.known.candidates import find_candidates
+from keplink_jax.known.evidence import weigh
+from keplink_jax.known.misses import Misses, find_misses
+from keplink_jax.runtime.bars import Bars
+from keplink_jax.runtime.groups import best_in_group, factorize, group_numbers, runs
+from keplink_jax.runtime.rows import Rows
+from keplink_jax.search.attribution import Forecaster
+from keplink_jax.tracking.table import TrackletTable
+
+_STAGE = "identifying"
+_MISSES_AT_ONCE = 50_000  # each takes seven views
+
+
+class Status(StrEnum):
+    IDENTIFIED = "identified"
+    AMBIGUOUS = "ambiguous"  # it is a catalogued object, but may be either of several
+    POSSIBLE = "possible"
+    UNKNOWN = "unknown"
+
+
+@dataclass
+class Identities(Rows):
+    """For each tracklet of the observations, of its likeliest object; NaN where there is none."""
+
+    status: Shaped[np.ndarray, "n"]
+    orbit: Int[np.ndarray, "n"]  # of the catalogue; -1 unless it is identified
+    candidates: Shaped[np.ndarray, "n"]  # names, likeliest first, unless it is identified
+    probability: Float[np.ndarray, "n"]
+    separation: Float[np.ndarray, "n"]  # rad
+    chi2: Float[np.ndarray, "n"]
+    magnitude: Float[np.ndarray, "n"]  # as expected
+
+    @classmethod
+    def unknown(cls, count: int) -> "Identities":
+        status, blank = np.full(count, Status.UNKNOWN, object), np.full(count, "", object)
+        return cls(status, np.full(count, -1), blank, *np.full((4, count), np.nan))
+
+
+def _decide(tracklets: TrackletTable, catalogue: Catalogue, misses: Misses) -> Identities:
+    odds, chi2 = weigh(tracklets, misses, len(catalogue))
+    # An object that several catalogues list is no rival of itself.
+    name = catalogue.name[misses.orbit]
+    rows = best_in_group(group_numbers(misses.tracklet, factorize(name).which), -odds)
+    rows = rows[np.lexsort((-odds[rows], misses.tracklet[rows]))]
+    tracklet, total = tracklets.source[misses.tracklet[rows]], np.zeros(len(tracklets))
+    np.logaddexp.at(total, tracklet, odds[rows])
+    probability = np.exp(odds[rows] - total[tracklet])
+
+    found = Identities.unknown(len(tracklets))
+    for own in runs(tracklet):
+        k, row, chance = tracklet[own.start], rows[own.start], probability[own]
+        if chance[0] >= thresholds.IDENTIFIED:
+            found.status[k], found.orbit[k] = Status.IDENTIFIED, misses.orbit[row]
+        elif chance.sum() >= thresholds.POSSIBLE:
+            is_known = chance.sum() >= thresholds.IDENTIFIED
+            found.status[k] = Status.AMBIGUOUS if is_known else Status.POSSIBLE
+            found.candidates[k] = "; ".join(name[rows[own]][chance >= chance[0] / 100])
+        else:
+            continue
+        found.probability[k], found.separation[k] = chance[0], misses.separation[row]
+        found.chi2[k], found.magnitude[k] = chi2[row], misses.magnitude[row]
+    return found
+
+
+def identify_tracklets(observations: Observations, catalogue: Catalogue, bars: Bars) -> Identities:
+    if not np.isfinite(catalogue.state[:, 0]).any():
+        return Identities.unknown(len(observations.tracklets))
+    bars.update(_STAGE, 0, total := len(catalogue) + 1)
+    tracklets = TrackletTable(
+        observations, (np.nanmin(catalogue.epoch), np.nanmax(catalogue.epoch))
+    )
+    tracklets.send()
+    forecaster = Forecaster(tracklets, np.ones(len(tracklets), bool))
+    matches = find_candidates(forecaster, catalogue, lambda done: bars.update(_STAGE, done, total))
+    matches = matches[np.lexsort((matches.tracklet, matches.orbit))]
+    starts = range(0, len(matches), _MISSES_AT_ONCE)
+    parts = [find_misses(tracklets, catalogue, matches[k : k + _MISSES_AT_ONCE]) for k in starts]
+    found = Identities.unknown(len(tracklets))
+    if any(map(len, parts)):
+        found = _decide(tracklets, catalogue, Misses.concatenate(parts))
+    bars.update(_STAGE, total, total)
+    return found
