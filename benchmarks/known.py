@@ -57,7 +57,11 @@ def large(folder):
     rng, path = np.random.default_rng(0), folder / "invented.txt"
     near = rng.random(ORBITS) < 0.025
     a = np.where(near, rng.uniform(0.9, 2.8, ORBITS), rng.uniform(2.15, 3.25, ORBITS))
-    e = np.where(near, abs(1 - rng.uniform(0.5, 1.3, ORBITS) / a), np.minimum(rng.rayleigh(0.11, ORBITS), 0.4))
+    e = np.where(
+        near,
+        abs(1 - rng.uniform(0.5, 1.3, ORBITS) / a),
+        np.minimum(rng.rayleigh(0.11, ORBITS), 0.4),
+    )
     h = np.where(near, 23, 17.3) + 1.3 * rng.normal(size=ORBITS)
     u, tilt = rng.choice(10, ORBITS, p=U_SHARES), rng.rayleigh(7.5, ORBITS)
     with open(path, "w") as file:
@@ -76,11 +80,12 @@ def designated(folder):
     rng, objects, given = np.random.default_rng(0), defaultdict(list), {}
     for tracklet, label in labels_of("archive").items():
         objects[label].append(tracklet)
-    rest = {}
+    rest, findable = {}, set()
     for number, own in enumerate(own for label, own in objects.items() if label and len(own) > 1):
         own, name = rng.permutation(own).tolist(), f"2031 AB{number + 1}"
         given |= dict.fromkeys(own[: len(own) // 2], name)
         rest |= dict.fromkeys(own[len(own) // 2 :], name)
+        findable |= set(own[len(own) // 2 :] if len(own) > 3 else ())
     with open(observations_of("archive")) as source, open(folder / "designated.obs", "w") as file:
         for line in source:
             name = given.get(line[5:12])
@@ -89,13 +94,17 @@ def designated(folder):
 
     result = kl.read_result(folder / "designated")
     linkages = {row["linkage"]: row for row in result.linkages.to_pylist()}
-    attached = defaultdict(lambda: defaultdict(int))
-    for member in result.members.to_pylist():
-        row = linkages[member["linkage"]]
-        if row["designations"] and member["tracklet"].startswith("t"):
-            attached[row["status"]][rest.get(member["tracklet"]) == row["designations"]] += 1
-    for status, counts in attached.items():
-        print(f"{status}: {counts[True]} of {len(rest)} tracklets attached, and {counts[False]} others")
+    right, wrong = defaultdict(set), defaultdict(set)
+    for tracklet, row in (
+        (own["tracklet"], linkages[own["linkage"]]) for own in result.members.to_pylist()
+    ):
+        if row["designations"] and tracklet.startswith("t"):
+            (right if rest.get(tracklet) == row["designations"] else wrong)[row["status"]].add(
+                tracklet
+            )
+    for status, own in right.items():
+        of_findable = f"{len(own & findable)} of the {len(findable)} of objects with four tracklets"
+        print(f"{status}: {len(own)} of {len(rest)}, {of_findable}, {len(wrong[status])} others")
     files = sorted((folder / "designated").glob("mpc_identifications_*.json"))
     links = [link for path in files for link in json.loads(path.read_text())["links"].values()]
     print(f"{sum('designations' in link for link in links)} MPC links with a designation; {cost}")

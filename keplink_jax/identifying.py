@@ -1,6 +1,7 @@
 """Which catalogued object each tracklet is: the job of `keplink identify`."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple, cast
 
 import pyarrow as pa
@@ -10,7 +11,7 @@ from keplink_jax.astrometry.observations import Observations
 from keplink_jax.astrometry.records import Ledger
 from keplink_jax.io.observations.recognise import Input
 from keplink_jax.io.orbits.recognise import OrbitInput, read_catalogues
-from keplink_jax.known.identities import identify_tracklets
+from keplink_jax.known.identities import STAGE, identify_tracklets
 from keplink_jax.known.tables import identity_table
 from keplink_jax.reading import as_observations
 from keplink_jax.runtime.bars import progress_bars
@@ -39,6 +40,11 @@ class Known(NamedTuple):
             warn(f"{len(known.catalogue):,} catalogued orbits")
             tell_of_omissions(ledger)
         return known
+
+    def record(self) -> dict[str, object]:
+        """For run.json."""
+        inputs = [{"name": own.name, "sha256": own.sha256} for own in self.ledger.sources]
+        return {"inputs": inputs, "orbits": len(self.catalogue), "notes": dict(self.ledger.counts)}
 
 
 def tell_of_omissions(ledger: Ledger) -> None:
@@ -82,5 +88,5 @@ def identify(
 
 def identify_in(observations: Observations, known: Known, progress: bool = True) -> pa.Table:
     with progress_bars(progress) as bars:
-        found = identify_tracklets(observations, known.catalogue, bars)
+        found = identify_tracklets(observations, known.catalogue, partial(bars.update, STAGE))
     return identity_table(observations, known.catalogue, found)

@@ -4,16 +4,21 @@ import math
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import asdict
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 
 import jax
 
 from keplink_jax.astrometry.observations import Observations, details_of
+from keplink_jax.identifying import Known
 from keplink_jax.io.observations.recognise import Input
+from keplink_jax.io.orbits.recognise import OrbitInput
 from keplink_jax.io.results.link_result import LinkResult, read_result
 from keplink_jax.io.source import FilePath
 from keplink_jax.io.tabular.versions import FORMAT_VERSION
+from keplink_jax.known.orbits import recognised
+from keplink_jax.known.setting_aside import set_known_aside
 from keplink_jax.reading import as_observations, ungrouped_if_lone
 from keplink_jax.runtime.bars import progress_bars
 from keplink_jax.runtime.cache import enable_cache
@@ -50,6 +55,7 @@ def link(
     progress: bool = True,
     ungrouped: bool = False,
     max_rate_deg_day: float = DEFAULT_MAX_RATE_DEG_DAY,
+    known: OrbitInput | Sequence[OrbitInput] | None = None,
 ) -> LinkResult:
     """Find which detections are one object, and fit its orbit.
 
@@ -73,6 +79,8 @@ def link(
         progress: Show the plan and the progress on stderr, as the command does.
         ungrouped: Form tracklets although the detections have names.
         max_rate_deg_day: Of the tracklets that are formed.
+        known: Catalogues, as for `identify`. Their objects' tracklets are set aside first, and
+            listed in the result's `known`.
 
     Returns:
         Tables with one row for each linkage, member and detection. Their columns' names give the
@@ -94,6 +102,7 @@ def link(
     enable_cache()
     observations = as_observations(observations, ungrouped=ungrouped)
     earlier = orbits if orbits is None or isinstance(orbits, LinkResult) else read_result(orbits)
+    catalogues = None if known is None else Known.read(known, told=progress)
     with ExitStack() as shown:
         monitor = Monitor()
         if progress:
@@ -104,6 +113,7 @@ def link(
             settings=settings,
             monitor=monitor,
             earlier=earlier,
+            known=catalogues,
             checkpoint=Path(checkpoint) if checkpoint else None,
         )
 
@@ -115,16 +125,22 @@ def run_search(
     settings: Settings,
     monitor: Monitor,
     earlier: LinkResult | None = None,
+    known: Known | None = None,
     checkpoint: Path | None = None,
     overwrite: bool = False,
     so_far: bool = False,
 ) -> LinkResult:
     """The last two are as in `Request`."""
     traffic = traffic_so_far()
+    if earlier is None:
+        observations = ungrouped_if_lone(observations)
+    catalogue, listed, about_known = None, None, None
+    if known is not None:
+        catalogue = known.catalogue
+        listed, observations, set_aside = set_known_aside(observations, catalogue, monitor)
+        about_known = known.record() | {"tracklets_set_aside": set_aside}
     if earlier is not None:
         observations = with_earlier_detections(observations, earlier)
-    else:
-        observations = ungrouped_if_lone(observations)
     request = Request(
         observations=observations,
         settings=settings,
@@ -138,13 +154,21 @@ def run_search(
         searched = search(request)
         conclusion = conclude(observations, searched, monitor)
         with monitor.timing("final orbits"):
-            tables = result_tables(conclusion, searched.tracklets.stated)
+            tables = result_tables(
+                conclusion, searched.tracklets.stated, partial(recognised, catalogue)
+            )
     record = _describe_setup(observations, settings) | {
         **_describe_outcome(request, searched, conclusion.settled),
         "device": describe_traffic(since=traffic),
         "seconds": {stage: round(seconds, 3) for stage, seconds in monitor.seconds.items()},
+        "known": about_known,
     }
-    return LinkResult(**tables._asdict(), record=record, _skipped=tuple(observations.skipped))
+    return LinkResult(
+        **tables._asdict(),
+        record=record,
+        _skipped=(*observations.skipped, *(known.ledger.skipped() if known else ())),
+        _known=listed,
+    )
 
 
 def _describe_setup(observations: Observations, settings: Settings) -> dict[str, object]:

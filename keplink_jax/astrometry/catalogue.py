@@ -25,7 +25,7 @@ class Catalogue(Rows):
     factor: Shaped[np.ndarray, "n"]  # None, or F, where the state's covariance is F F'
     spread: Shaped[np.ndarray, "n"]  # None, or a `Spread`, which then stands for the covariance
     quality: Shaped[np.ndarray, "n"]  # as `fit` gave it; else empty
-    # For want of a covariance: the state was wrong by this share, at the date when it was last seen.
+    # For want of a covariance: the state was wrong by this share, when it was last seen.
     blur: Float[np.ndarray, "n"]
     last_seen: Float[np.ndarray, "n"]
     recovered: Bool[np.ndarray, "n"]  # it is known to have been seen in two apparitions

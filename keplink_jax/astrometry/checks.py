@@ -22,9 +22,9 @@ def check_records(records: Records, stations: Mapping[str, Station], ledger: Led
     def refuse(bad: np.ndarray, reason: Callable[[int], str]) -> None:
         good[:] &= ledger.screen(bad, r.line, reason)
 
-    unnamed = r.unnamed
+    unnamed = r.unnamed  # these may stand beside designated objects, but not beside tracklets
     refuse(
-        unnamed & ~unnamed.all(),
+        unnamed & (~unnamed & (r.mpc_name == "")).any(),
         lambda _: f"no tracklet name or designation; {Option.UNGROUPED} ignores all the names",
     )
     refuse(

@@ -30,6 +30,7 @@ class Records(Rows):
     name: np.ndarray  # the observer's name for the tracklet
     track_id: np.ndarray  # a globally unique tracklet key
     designation: np.ndarray  # the object's, unpacked
+    mpc_name: np.ndarray  # the same, if it is one of the MPC's and no survey's own
     detection_id: np.ndarray  # the survey's own, kept exactly
     station: np.ndarray
     mjd_utc: np.ndarray
@@ -54,7 +55,7 @@ class Records(Rows):
     def of(cls, line: np.ndarray | Sequence[int], source: int, **given: np.ndarray) -> Self:
         """The columns that are not `given` are filled as absent."""
         count = len(line)
-        names = ("name", "track_id", "designation", "detection_id")
+        names = ("name", "track_id", "designation", "mpc_name", "detection_id")
         texts = (*names, "station", "band", "mode", "catalog")
         absent = {**dict.fromkeys(texts, ""), "ready_covariance": None}
         columns: dict[str, np.ndarray] = {
@@ -83,7 +84,7 @@ class Records(Rows):
 
     def without_names(self) -> Self:
         none = np.full(len(self), "", object)
-        return replace(self, name=none, track_id=none, designation=none)
+        return replace(self, name=none, track_id=none, designation=none, mpc_name=none)
 
 
 class Source(NamedTuple):

@@ -8,7 +8,9 @@ import pyarrow as pa
 
 from keplink_jax.cli.common import read_input
 from keplink_jax.cli.console import print_table
+from keplink_jax.cli.remarks import identity_remark
 from keplink_jax.errors import InputError
+from keplink_jax.identifying import Known
 from keplink_jax.io.results.link_result import (
     CHECKPOINT,
     LIKELY,
@@ -36,6 +38,7 @@ _SHOWN = (
     "e",
     "i_deg",
     "tracklets",
+    "designations",
 )
 _WRITING = "writing"
 _STATIONS_SHOWN = 8
@@ -81,11 +84,14 @@ def run(options: Namespace) -> None:
         display = Display(bars)
         observations = read_input(options)
         earlier = read_result(options.orbits) if options.orbits else None
+        reading = {"skip_bad": options.skip_bad, "encoding": options.encoding}
+        known = Known.read(options.known, **reading) if options.known else None
         result = run_search(
             observations,
             settings=settings,
             monitor=display,
             earlier=earlier,
+            known=known,
             checkpoint=checkpoint,
             overwrite=options.overwrite,
             so_far=options.so_far is not None,
@@ -145,6 +151,11 @@ def _print_summary(result: LinkResult, folder: Path, options: Namespace) -> None
     passing = sum(result.linkages["mpc_acceptable"].to_pylist())
     found = f"{counts['confirmed']} confirmed linkages, {counts['candidates']} candidates"
     print(f"{found}; {passing} meet MPC rules")
+    if result.known is not None:
+        print(f"{identity_remark(result.known)}; see known.csv")
+        passing += sum(result.known["mpc_acceptable"].to_pylist())
+    if named := sum(own != "" for own in result.linkages["known_object"].to_pylist()):
+        print(f"linkages whose orbit is a catalogued one: {named}")
     if likely := believed(result).sum() - counts["confirmed"]:
         print(f"candidates with a probability of {LIKELY} or more: {likely}")
     if counts["confirmed"]:

@@ -65,7 +65,7 @@ def find_candidates(
         for start in range(0, len(everyone), _ORBITS_AT_ONCE):
             which = everyone[start : start + _ORBITS_AT_ONCE]
             work = partial(_matches, forecaster, catalogue, stops, which)
-            load, capacity = stops.end[-1], _FORECASTS_PER_HIT * rooms.PAIRS
+            load, capacity = int(stops.end[-1]), _FORECASTS_PER_HIT * rooms.PAIRS
             found += in_batches(
                 work, len(which), most=most, least=_FEWEST_ORBITS, load=load, capacity=capacity
             )

@@ -1,5 +1,6 @@
 """Which catalogued object each tracklet is, if any."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from enum import StrEnum
 
@@ -8,17 +9,17 @@ from jaxtyping import Float, Int, Shaped
 
 from keplink_jax.astrometry.catalogue import Catalogue
 from keplink_jax.astrometry.observations import Observations
+from keplink_jax.io.results.mpc import BETWEEN_NAMES
 from keplink_jax.known import thresholds
 from keplink_jax.known.candidates import find_candidates
 from keplink_jax.known.evidence import weigh
 from keplink_jax.known.misses import Misses, find_misses
-from keplink_jax.runtime.bars import Bars
 from keplink_jax.runtime.groups import best_in_group, factorize, group_numbers, runs
 from keplink_jax.runtime.rows import Rows
 from keplink_jax.search.attribution import Forecaster
 from keplink_jax.tracking.table import TrackletTable
 
-_STAGE = "identifying"
+STAGE = "identifying"
 _MISSES_AT_ONCE = 50_000  # each takes seven views
 
 
@@ -65,7 +66,7 @@ def _decide(tracklets: TrackletTable, catalogue: Catalogue, misses: Misses) -> I
         elif chance.sum() >= thresholds.POSSIBLE:
             is_known = chance.sum() >= thresholds.IDENTIFIED
             found.status[k] = Status.AMBIGUOUS if is_known else Status.POSSIBLE
-            found.candidates[k] = "; ".join(name[rows[own]][chance >= chance[0] / 100])
+            found.candidates[k] = BETWEEN_NAMES.join(name[rows[own]][chance >= chance[0] / 100])
         else:
             continue
         found.probability[k], found.separation[k] = chance[0], misses.separation[row]
@@ -73,21 +74,24 @@ def _decide(tracklets: TrackletTable, catalogue: Catalogue, misses: Misses) -> I
     return found
 
 
-def identify_tracklets(observations: Observations, catalogue: Catalogue, bars: Bars) -> Identities:
+def identify_tracklets(
+    observations: Observations, catalogue: Catalogue, report: Callable[[int, int], None]
+) -> Identities:
+    """`report` hears how much is done, and of how much."""
     if not np.isfinite(catalogue.state[:, 0]).any():
         return Identities.unknown(len(observations.tracklets))
-    bars.update(_STAGE, 0, total := len(catalogue) + 1)
+    report(0, total := len(catalogue) + 1)
     tracklets = TrackletTable(
         observations, (np.nanmin(catalogue.epoch), np.nanmax(catalogue.epoch))
     )
     tracklets.send()
     forecaster = Forecaster(tracklets, np.ones(len(tracklets), bool))
-    matches = find_candidates(forecaster, catalogue, lambda done: bars.update(_STAGE, done, total))
+    matches = find_candidates(forecaster, catalogue, lambda done: report(done, total))
     matches = matches[np.lexsort((matches.tracklet, matches.orbit))]
     starts = range(0, len(matches), _MISSES_AT_ONCE)
     parts = [find_misses(tracklets, catalogue, matches[k : k + _MISSES_AT_ONCE]) for k in starts]
     found = Identities.unknown(len(tracklets))
     if any(map(len, parts)):
         found = _decide(tracklets, catalogue, Misses.concatenate(parts))
-    bars.update(_STAGE, total, total)
+    report(total, total)
     return found

@@ -1,4 +1,4 @@
-"""The second look: how far each candidate is from its orbit, and what the orbit's errors could do."""
+"""The second look: how far each candidate is from its orbit, and what that one's errors can do."""
 
 from dataclasses import dataclass
 
@@ -39,7 +39,7 @@ class Misses(Rows):
     def log_density(
         self, covariance: np.ndarray, mean: np.ndarray | float = 0.0
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Of each miss, where the orbit's errors have this mean and covariance; and its chi-square."""
+        """Of each miss, and its chi-square, if the orbit's errors have this covariance and mean."""
         miss = self.miss - (self.changes * mean).sum(axis=-1)
         own = self.changes @ covariance @ self.changes.mT
         densities, chi2 = [], []
@@ -55,7 +55,7 @@ class Misses(Rows):
         return np.logaddexp.reduce(densities), chi2[0]
 
     def variances(self, factor: float = 1.0) -> Float[np.ndarray, "n 4"]:
-        """With what a linear model leaves. A lone detection's rate is unknown, and gets no wider."""
+        """With what a linear model leaves. A lone detection's unknown rate gets no wider."""
         bend = (
             gates.ELLIPSE_BEND * self.separation**2 + thresholds.UNEXPLAINED_SHARE * self.separation
         )

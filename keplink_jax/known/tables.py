@@ -5,7 +5,7 @@ import pyarrow as pa
 
 from keplink_jax.astrometry.catalogue import Catalogue
 from keplink_jax.astrometry.observations import Observations, details_of
-from keplink_jax.io.results import mpc
+from keplink_jax.io.results.mpc_designated import broken_rules_of_matches
 from keplink_jax.io.tabular.versions import FORMAT_VERSION
 from keplink_jax.io.tabular.write import make_table
 from keplink_jax.kernels.constants import ARCSEC
@@ -22,7 +22,7 @@ def identity_table(observations: Observations, catalogue: Catalogue, found: Iden
     name, rule = np.full(len(found), "", object), np.full(len(found), "not identified", object)
     own = catalogue[found.orbit[named]]
     name[named] = own.name
-    rule[named] = mpc.broken_rules_of_matches(first[named], own, shape_of(own.state).q)
+    rule[named] = broken_rules_of_matches(first[named], own, shape_of(own.state).q)
     return make_table(
         {
             "tracklet": tracklet,

@@ -31,8 +31,9 @@ NIGHT_COST = 3.0
 # --- Linkages whose orbit is a catalogued one
 # The least sigma of a pole (rad), an eccentricity or log a: what the planets do to a poor orbit.
 LEAST_ELEMENT_SIGMA = 3e-4
-# Orbits that are compared with a linkage's, nearest first. They also measure how common it is.
-ORBIT_NEIGHBOURS = 24
-# In those elements, how far the planets move an orbit between its epoch and the linkage's, at most
-# as a rule. So no catalogue is taken to be denser than its neighbours within this.
-ELEMENT_REACH = 0.02
+# Of the pole, the eccentricity and the size: so many catalogued orbits within so much are compared.
+# It is what a poor orbit's errors and some years of the planets come to.
+ORBIT_NEIGHBOURS, ELEMENT_REACH = 16, 0.04
+# Bodies that a survey can see, in a unit of those five elements and of the phase: some millions in
+# the main belt, which ends at this axis (au), and the far sparser others.
+BELT_DENSITY, OTHER_DENSITY, BELT_ENDS_AU = 2e8, 1e6, 5.5

@@ -91,7 +91,7 @@ class FinalOrbits:
         chosen = [self._fitted[k] for k in which.tolist()]
         groups, rejected = [item.members for item in chosen], [item.rejected for item in chosen]
         middle = Orbit(np.zeros((len(which), 6)), np.zeros(len(which)))
-        for some, seen, _, _, fits, path in fit_groups(
+        for some, seen, *_, fits, path in fit_groups(
             tracklets, groups, guess, plan, Path, observations=observations, rejected=rejected
         ):
             own = which[some]

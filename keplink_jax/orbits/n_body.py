@@ -75,6 +75,7 @@ class FitBatch(NamedTuple, Generic[Detail]):
     seen: Detections  # in the order of the members; `tracklet` is the place among their sightings
     member: Int[np.ndarray, "lanes k"]  # each detection's, by its place in the group
     rows: Int[np.ndarray, "lanes k"]  # of the observations
+    tracklet: Int[np.ndarray, "lanes k"]  # of the table
     fits: Fits
     detail: Detail
 
@@ -222,7 +223,7 @@ def fit_groups(
         whole, joints = found.rows
         fits = Fits._make(getattr(whole, name) for name in Fits._fields)
         more = joints if weigh else Path(whole.residuals, whole.path)
-        return FitBatch(which, seen, member, rows, *fetch(found.of((fits, more))))
+        return FitBatch(which, seen, member, rows, owner, *fetch(found.of((fits, more))))
 
     for slots, same in everyone.by_slots(guess, largest):
         most, least = _room(slots), _lanes(slots)

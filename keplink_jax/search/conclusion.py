@@ -9,6 +9,7 @@ from keplink_jax.astrometry.observations import Observations
 from keplink_jax.search.chance import discounted
 from keplink_jax.search.close_approaches import follow_close_approaches
 from keplink_jax.search.conflicts import Settled, settle
+from keplink_jax.search.designations import with_whole_designations
 from keplink_jax.search.gathering import gather
 from keplink_jax.search.monitor import Monitor
 from keplink_jax.search.probability import probabilities
@@ -23,8 +24,10 @@ class Conclusion(NamedTuple):
 
 
 def conclude(observations: Observations, searched: Searched, monitor: Monitor) -> Conclusion:
+    with monitor.timing("designated objects"):
+        settled = with_whole_designations(searched.tracklets, searched.settled)
     with monitor.timing("close approaches"):
-        settled = follow_close_approaches(searched.tracklets, searched.settled)
+        settled = follow_close_approaches(searched.tracklets, settled)
     tracklets, searched = searched.tracklets, searched._replace(settled=settled)
     if settled and (searched.learned or tracklets.competes or not tracklets.has_rate.all()):
         with monitor.timing("gathering"):

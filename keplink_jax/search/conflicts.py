@@ -10,7 +10,7 @@ import numpy as np
 from keplink_jax.runtime.groups import Ragged
 from keplink_jax.search.linkage import Linkage, fit_linkages, is_confirmable
 from keplink_jax.search.pruning import prune
-from keplink_jax.search.thresholds import CLEAR_LEAD_ODDS, CONFIRM_NIGHTS
+from keplink_jax.search.thresholds import CANDIDATE_NIGHTS, CLEAR_LEAD_ODDS, CONFIRM_NIGHTS
 from keplink_jax.tracking.table import TrackletTable
 
 # Why a linkage is only a candidate. Users read these in the column `note`.
@@ -126,8 +126,8 @@ def settle(tracklets: TrackletTable, linkages: Sequence[Linkage]) -> list[Settle
     taken = {member for linkage in winners for member in linkage.members}
     result += [Settled.of(own, CONFLICT) for own in _by_odds(beaten) if not _is_mostly(own, taken)]
     for linkage in _by_odds(weak):
-        if taken.isdisjoint(linkage.members):
-            enough_nights = tracklets.nights(linkage.members) >= CONFIRM_NIGHTS
-            result.append(Settled.of(linkage, WEAK if enough_nights else THREE_NIGHTS))
+        nights = tracklets.nights(linkage.members)
+        if nights >= CANDIDATE_NIGHTS and taken.isdisjoint(linkage.members):
+            result.append(Settled.of(linkage, WEAK if nights >= CONFIRM_NIGHTS else THREE_NIGHTS))
             taken.update(linkage.members)
     return result

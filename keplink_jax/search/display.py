@@ -35,6 +35,9 @@ class Display(Monitor):
         for line in account.lines():
             warn(line)
 
+    def set_aside(self, tracklets: int) -> None:
+        warn(f"tracklets or detections of catalogued objects, set aside: {tracklets:,}")
+
     def searching_again(self, learned: Mapping[str, StationErrors]) -> None:
         sigmas = ", ".join(f"{code} {own.independent:g}" for code, own in learned.items())
         warn(f"the errors were far from those assumed; searching again with (arcsec) {sigmas}")
@@ -55,7 +58,7 @@ class Display(Monitor):
             warn("resuming from the checkpoint")
 
     def progress(self, stage: str, done: float, total: float) -> None:
-        self._bars.update(_STAGES[stage], done, total)
+        self._bars.update(_STAGES.get(stage, stage), done, total)
 
     @contextmanager
     def timing(self, stage: str) -> Iterator[None]:

@@ -124,7 +124,8 @@ class Findings:
 
     def _three_night_candidates(self) -> list[Linkage]:
         triplets = self.progress.triplets.distinct()
-        linked = [member for linkage in self.progress.linkages for member in linkage.members]
+        longer = (own.members for own in self.progress.linkages if len(own.members) > 2)
+        linked = [member for members in longer for member in members]
         free = triplets[~np.isin(triplets.members, linked).any(axis=1)]
         fits = fit_linkages(self.tracklets, _pick(free, rivals=1, fitted=set()))
         good = [fit for fit in fits if isinstance(fit, Linkage)]

@@ -15,7 +15,7 @@ from keplink_jax.kernels.status import Status
 from keplink_jax.orbits.n_body import FitBatch, FitPlan, fit_groups, orbits_at_anchors
 from keplink_jax.orbits.thresholds import IMPROBABLE, MOST_REJECTED
 from keplink_jax.search.photometry import with_brightness
-from keplink_jax.search.thresholds import CHI2_SLACK, CONFIRM_NIGHTS, CONFIRM_ODDS
+from keplink_jax.search.thresholds import CHI2_SLACK, CONFIRM_NIGHTS, CONFIRM_ODDS, GIVEN_ODDS
 from keplink_jax.tracking.table import TrackletTable
 
 
@@ -85,6 +85,16 @@ def _by_member(batch: FitBatch, joints: Joints) -> Joints:
     )
 
 
+def _vouched_for(tracklets: TrackletTable, linkage: Linkage) -> Linkage:
+    """The joints within its largest designation are given. Any other must still prove itself."""
+    designation = tracklets.designation[list(linkage.members)]
+    numbers, counts = np.unique(designation[designation >= 0], return_counts=True)
+    if len(own := np.flatnonzero(designation == numbers[counts.argmax()])) > 1:
+        linkage.support[own] = np.maximum(linkage.support[own], GIVEN_ODDS)
+        linkage.cuts[own[0] : own[-1]] = np.maximum(linkage.cuts[own[0] : own[-1]], GIVEN_ODDS)
+    return linkage
+
+
 def _verdicts(
     tracklets: TrackletTable, proposals: Sequence[Proposal], batch: FitBatch[Joints]
 ) -> Iterator[tuple[int, Linkage | Misfit]]:
@@ -96,6 +106,7 @@ def _verdicts(
         yield batch.which[lane], Misfit(tuple(members[k] for k in culprits))
     which, seen, fits = batch.which, batch.seen, batch.fits
     joints = _by_member(batch, with_brightness(tracklets, batch))
+    is_designated = (tracklets.designation[batch.tracklet] >= 0).any(axis=1).tolist()
     detections = seen.used.sum(axis=1).tolist()
     for lane in np.flatnonzero(_is_good(batch) & ~lost.any(axis=1)).tolist():
         members, anchor, _ = proposals[which[lane]]
@@ -109,7 +120,7 @@ def _verdicts(
             cuts=np.array(joints.cuts[lane, : len(members) - 1]),
             odds=float(joints.odds[lane]),
         )
-        yield which[lane], linkage
+        yield which[lane], _vouched_for(tracklets, linkage) if is_designated[lane] else linkage
 
 
 def fit_linkages(

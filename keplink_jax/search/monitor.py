@@ -41,6 +41,9 @@ class Monitor:
     def progress(self, stage: str, done: float, total: float) -> None:
         """After each block of work."""
 
+    def set_aside(self, tracklets: int) -> None:
+        """Before all else, with how many are of catalogued objects."""
+
     def passed(self, stage: str, members: Sized) -> None:
         """As an array, `members` has one row of tracklets for each survivor."""
         self.counts[stage] += len(members)

@@ -1,5 +1,6 @@
 """From settled linkages and their orbits to the three tables that users read."""
 
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -8,8 +9,10 @@ import pyarrow as pa
 from keplink_jax.astrometry.brightness import absolute_magnitudes
 from keplink_jax.astrometry.observations import Observations, details_of
 from keplink_jax.io.observations.ades import stated_columns
+from keplink_jax.io.observations.designations import packed
 from keplink_jax.io.results import mpc
 from keplink_jax.io.results.link_result import OBSERVER
+from keplink_jax.io.results.mpc_designated import Designated, broken_rule
 from keplink_jax.io.tabular.versions import FORMAT_VERSION
 from keplink_jax.io.tabular.write import make_table
 from keplink_jax.kernels.constants import ARCSEC
@@ -28,8 +31,35 @@ class ResultTables(NamedTuple):
     residuals: pa.Table
 
 
+class _Holdings(NamedTuple):
+    """Of a linkage."""
+
+    objects: list[Designated]
+    new_dates: np.ndarray  # of its other tracklets
+
+
+def _designated(
+    tracklets: TrackletTable, members: Ragged, known: Mapping[int, Designated]
+) -> dict[int, _Holdings]:
+    """By linkage, for those that hold a designated object or are a `known` one."""
+    names = details_of(tracklets.stated).records.mpc_name[tracklets.first_row]
+    known = {k: own for k, own in known.items() if packed(own.name)}
+    holders, first, found = np.unique(members.owner[names[members.values] != ""]), members.first, {}
+    for k in {*holders.tolist(), *known}:
+        own = members.values[first[k] : first[k] + members.length[k]]
+        name, dates = names[own], tracklets.epoch[own]
+        objects = {one: Designated.seen_at(one, dates[name == one]) for one in name[name != ""]}
+        objects |= {known[k].name: known[k]} if k in known else {}
+        found[k] = _Holdings(list(objects.values()), dates[name == ""])
+    return found
+
+
 def _mpc_rules(
-    tracklets: TrackletTable, members: Ragged, sightings: Sightings, columns: dict[str, np.ndarray]
+    tracklets: TrackletTable,
+    members: Ragged,
+    sightings: Sightings,
+    columns: dict[str, np.ndarray],
+    designated: Mapping[int, _Holdings],
 ) -> np.ndarray:
     """Why each linkage is not to be sent to the MPC, or nothing. Three nights alone are no bar."""
     given = details_of(tracklets.stated).records.ready_covariance[tracklets.first_row]
@@ -37,11 +67,16 @@ def _mpc_rules(
     doubt = np.where(columns["note"] == THREE_NIGHTS, "", columns["note"])
     doubt[members.reduce(np.logical_or, ready_made)] = "made from attributables, not observations"
     broken = mpc.broken_rules(sightings.of_linkage, sightings.night, sightings.size, columns)
+    for k, (objects, new_dates) in designated.items():
+        broken[k] = broken_rule(objects, new_dates, columns["q_au"][k])
     return np.where(broken == "", doubt, broken)
 
 
 def _linkage_columns(
-    conclusion: Conclusion, sightings: Sightings, orbits: FinalOrbits
+    conclusion: Conclusion,
+    sightings: Sightings,
+    orbits: FinalOrbits,
+    known: Mapping[int, Designated],
 ) -> dict[str, np.ndarray]:
     tracklets, settled, probability = conclusion
     notes = np.array([item.note for item in settled], object)
@@ -56,7 +91,12 @@ def _linkage_columns(
         "log_odds": np.array([item.log_odds for item in settled]),
         "note": notes,
     }
-    rules = _mpc_rules(tracklets, orbits.members, sightings, columns)
+    designated = _designated(tracklets, orbits.members, known)
+    rules = _mpc_rules(tracklets, orbits.members, sightings, columns, designated)
+    designations, known_object = np.full((2, len(orbits)), "", object)
+    for k, own in designated.items():
+        designations[k] = mpc.BETWEEN_NAMES.join(one.name for one in own.objects)
+    known_object[list(known)] = [own.name for own in known.values()]
     magnitude = tracklets.magnitude[tracklets.rows_of(orbits.members.values)]
     absolute = np.where(orbits.rejected, np.nan, magnitude - orbits.dimming)
     sighting = np.repeat(np.arange(len(sightings.size)), sightings.size)
@@ -68,6 +108,8 @@ def _linkage_columns(
         "format_version": np.full(len(orbits), FORMAT_VERSION),
         "probability": np.round(probability, 6),
         "h_mag": absolute_magnitudes(absolute, sighting, owner, len(orbits)),
+        "designations": designations,
+        "known_object": known_object,
     }
 
 
@@ -97,15 +139,23 @@ def _residual_columns(
         "format_version": np.full(len(rows), FORMAT_VERSION),
         "detection_id": records.detection_id,
         "rmsTime": records.rms_time,
+        "designation": records.mpc_name,
     }
 
 
-def result_tables(conclusion: Conclusion, searched: Observations) -> ResultTables:
-    """Tracklets keep the names that they have among the `searched` ones."""
+def result_tables(
+    conclusion: Conclusion,
+    searched: Observations,
+    recognise: Callable[[FinalOrbits], Mapping[int, Designated]],
+) -> ResultTables:
+    """Tracklets keep the names that they have among the `searched` ones.
+
+    `recognise` gives the catalogued objects among the orbits, by their places.
+    """
     tracklets = conclusion.tracklets
     orbits = final_orbits(tracklets, [item.linkage for item in conclusion.settled])
     sightings = sightings_of(tracklets, orbits.members, searched)
-    linkages = _linkage_columns(conclusion, sightings, orbits)
+    linkages = _linkage_columns(conclusion, sightings, orbits, recognise(orbits))
 
     def owners(count: str) -> dict[str, np.ndarray]:
         return {"linkage": np.repeat(linkages["linkage"], linkages[count])}

@@ -22,6 +22,7 @@ from keplink_jax.search import thresholds
 from keplink_jax.search.budget import Budget, plan_budget
 from keplink_jax.search.checkpoint import Assumed, Checkpoint, assumed_in, describe_run
 from keplink_jax.search.conflicts import Settled
+from keplink_jax.search.designations import designated_proposals
 from keplink_jax.search.earlier_run import earlier_proposals
 from keplink_jax.search.findings import Findings
 from keplink_jax.search.monitor import REFITTED, Monitor
@@ -112,6 +113,9 @@ class _Round:
         if resumed is None:
             with findings.pooled():
                 monitor.counts[REFITTED] += findings.adopt(own_share(self.proposals))
+                with monitor.timing("designated objects"):
+                    designated = designated_proposals(self.tracklets)
+                findings.adopt(own_share(designated))
         if not request.so_far:
             with rehearsing(findings.forecaster):
                 run_sweeps(

@@ -70,6 +70,8 @@ CONFIRM_NIGHTS = 4
 # What the weakest joint of a confirmed linkage must reach. Searches with nothing to find
 # (benchmarks/null.py) seldom get here.
 CONFIRM_ODDS = 5.0
+# Of a joint within one designation, which is not in question.
+GIVEN_ODDS = 100.0
 # Three nights are listed as a candidate if they are likelier than not.
 CANDIDATE_NIGHTS, CANDIDATE_ODDS = 3, 0.0
 # A linkage takes its tracklets out of the search only if it is well beyond confirmation.

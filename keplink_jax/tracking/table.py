@@ -144,6 +144,12 @@ class TrackletTable:
         return resident(Tracklets(self.motion(), self.night, self.log_density, self.season_odds))
 
     @cached_property
+    def designation(self) -> Int[np.ndarray, "tracklets"]:
+        """A number for each of the MPC's designations, and -1 for none."""
+        names = details_of(self.stated).records.mpc_name[self.first_row]
+        return np.where(names == "", -1, factorize(names).which)
+
+    @cached_property
     def planets(self) -> Planets:
         epochs = (self.begins.min(), self.ends.max(), *self._other_epochs)
         return on_every_device(solar_system.planets(min(epochs), max(epochs)))

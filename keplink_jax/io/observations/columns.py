@@ -16,6 +16,7 @@ from keplink_jax.astrometry.stations import geodetic_to_earth_fixed
 from keplink_jax.astrometry.timescales import MJD_ZERO, Dates, utc_and_tt
 from keplink_jax.errors import InputError, Option, column_option
 from keplink_jax.io.observations import surveys
+from keplink_jax.io.observations.designations import mpc_names
 from keplink_jax.io.observations.options import TIME_SCALES, ReadOptions
 from keplink_jax.io.tabular.dates import read_dates
 from keplink_jax.io.tabular.input_table import InputTable, plain
@@ -241,6 +242,12 @@ def _first_text(table: InputTable, names: tuple[str, ...]) -> np.ndarray:
     return text
 
 
+def _mpc_names(table: InputTable, designation: np.ndarray) -> np.ndarray:
+    """Surveys number their objects too, so a number counts only in a column that is the MPC's."""
+    stated = mpc_names(_first_text(table, ("permID", "provID", "designation")))
+    return np.where(stated != "", stated, mpc_names(designation, numbers=False))
+
+
 def _detection_ids(table: InputTable, *, raw: bool) -> np.ndarray:
     """Damaged ones are refused for raw detections, which nothing else names, and else left out."""
     sound = []
@@ -314,6 +321,7 @@ def records_of_table(table: InputTable, options: ReadOptions) -> Records | None:
         name=name,
         track_id=track_id,
         designation=designation,
+        mpc_name=_mpc_names(table, designation),
         detection_id=_detection_ids(
             table, raw=options.ungrouped or not (any(name) or any(track_id))
         ),

@@ -4,6 +4,9 @@ import re
 from typing import NamedTuple
 
 import mpc_designation
+import numpy as np
+
+from keplink_jax.runtime.groups import factorize
 
 _PLANETS = {"E": "Earth", "M": "Mars", "J": "Jupiter", "S": "Saturn", "U": "Uranus", "N": "Neptune"}
 _PROVISIONAL = re.compile(
@@ -80,3 +83,10 @@ def designation_in(name: str) -> str:
         return "-".join(filter(None, comet.groups()))
     found = _READABLE.fullmatch(name)
     return next(filter(None, found.groups())) if found else name
+
+
+def mpc_names(designations: np.ndarray, *, numbers: bool = True) -> np.ndarray:
+    """Unpacked; empty if it is none of the MPC's, or a number if no `numbers`."""
+    distinct, which = factorize(designations)
+    codes = [packed(own) if numbers or not own.isdigit() else "" for own in distinct]
+    return np.array([unpacked(code).lstrip("0") if code else "" for code in codes], object)[which]

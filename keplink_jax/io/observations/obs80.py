@@ -10,7 +10,7 @@ from keplink_jax.astrometry.records import Frame, Ledger, Records
 from keplink_jax.astrometry.stations import geodetic_to_earth_fixed
 from keplink_jax.astrometry.timescales import calendar_to_mjd, utc_and_tt
 from keplink_jax.io.observations import fixed_width as fixed
-from keplink_jax.io.observations.designations import read_designation
+from keplink_jax.io.observations.designations import mpc_names, read_designation
 from keplink_jax.io.observations.fixed_width import MINUS, PLUS, POINT, SPACE, ZERO, Field, Number
 from keplink_jax.io.source import SNIFFED_BYTES, line_bounds
 from keplink_jax.io.tabular.input_table import CHUNK_ROWS
@@ -178,6 +178,7 @@ def _read_block(lines: Field, numbers: np.ndarray, ledger: Ledger) -> Records:
     kept = lines[good]
     fields, stations = fixed.texts(kept[:, _NAME]), fixed.texts(kept[:, _STATION])
     named = [read_designation(field) for field in fields.distinct]
+    designation = np.array([own.designation for own in named], object)
     dates = utc_and_tt(mjd[good], "utc")
     # A first line's letter says where the observer is, and not how it measured.
     kind = np.where(observers.paired[good], ord("C"), kept[:, _KIND])
@@ -185,7 +186,8 @@ def _read_block(lines: Field, numbers: np.ndarray, ledger: Ledger) -> Records:
         numbers[good],
         ledger.current,
         name=np.array([own.tracklet for own in named], object)[fields.which],
-        designation=np.array([own.designation for own in named], object)[fields.which],
+        designation=designation[fields.which],
+        mpc_name=mpc_names(designation)[fields.which],
         station=np.array([code.upper() for code in stations.distinct], object)[stations.which],
         mjd_utc=dates.utc,
         mjd_tt=dates.tt,

@@ -44,7 +44,8 @@ class _Block:
     def __init__(self, lines: Field, numbers: np.ndarray, ledger: Ledger) -> None:
         self.lines, self.numbers, self._ledger = lines, numbers, ledger
         self.good = np.ones(len(lines), bool)
-        plain = ((lines >= SPACE) & (lines <= ord("~")))[:, : _ASTEROID["a"].stop].all(axis=1)
+        fields = lines[:, : _ASTEROID["a"].stop]
+        plain = np.asarray(((fields >= SPACE) & (fields <= ord("~"))).all(axis=1))
         self.good &= ledger.screen(
             ~plain, numbers, lambda _: "a tab, or a letter that is not ASCII"
         )

@@ -39,8 +39,10 @@ _TABLES = {
     "members": ("linkage", "tracklet"),
     "linkages": ("linkage", "status", "epoch_mjd_tt", *STATE),
 }
+_KNOWN = ("tracklet", "object", "trkSub", "station", "mjd_utc", "mpc_acceptable")
 _OTHER_FILES = ("run.json", "report.html", "skipped.csv")
-_OWN_TEXT = {"linkage", "status", "note", "mpc_rule", "tracklet"}
+_OWN_TEXT = {"linkage", "status", "note", "mpc_rule", "tracklet", "object", "candidates"}
+_OWN_TEXT |= {"designation", "designations", "known_object"}
 _TEXT = _OWN_TEXT | {"detection_id", "trkSub", "band", "mode", "astCat", "sys", "ctr"}
 _WHOLE_NUMBERS = ("n_", "rejected", "mpc_acceptable", "format_version")
 
@@ -72,6 +74,12 @@ class LinkResult:
     residuals: pa.Table
     record: dict[str, Any]
     _skipped: tuple[Skipped, ...] = ()
+    _known: pa.Table | None = None
+
+    @property
+    def known(self) -> pa.Table | None:
+        """What `identify` said of the tracklets that are not unknown; None without a catalogue."""
+        return self._known
 
     def __repr__(self) -> str:
         confirmed = self.linkages["status"].to_pylist().count("confirmed")
@@ -104,12 +112,13 @@ class LinkResult:
         folder = Path(folder)
         check_folder(folder, overwrite)
         links = mpc.identifications(self.linkages, self.residuals)
+        links += [] if self.known is None else mpc.known_identifications(self.known)
         contents = mpc.identification_files(links, mpc.submitter_header(submitter, email))
         contents["run.json"] = json.dumps(self.record, indent=1).encode()
         contents["report.html"] = render_report(self.linkages, self.residuals, self.record)
         if self._skipped:
             contents["skipped.csv"] = table_bytes(skipped_table(self._skipped))
-        for name in _TABLES:
+        for name in (*["known"] * (self.known is not None), *_TABLES):
             for kind in ("parquet", "csv") if parquet else ("csv",):
                 table = getattr(self, name)
                 contents[f"{name}.{kind}"] = table_bytes(table, parquet=kind == "parquet")
@@ -191,7 +200,9 @@ def skipped_table(skipped: Sequence[Skipped]) -> pa.Table:
 
 def _result_files(folder: Path) -> list[Path]:
     """What an earlier run left in a folder, the table of linkages first."""
-    names = [f"{name}.{kind}" for name in reversed(_TABLES) for kind in ("csv", "parquet")]
+    names = [
+        f"{name}.{kind}" for name in (*reversed(_TABLES), "known") for kind in ("csv", "parquet")
+    ]
     found = [folder / name for name in (*names, *_OTHER_FILES) if (folder / name).exists()]
     return found + sorted(folder.glob("mpc_identifications_[0-9]*.json"))
 
@@ -216,6 +227,10 @@ def _typed(table: InputTable, required: Sequence[str]) -> pa.Table:
             columns[header] = table.numbers(k, required=header in required)
     table.ledger.stop_if_bad()
     return make_table(columns)
+
+
+def _read_typed(file: Path, required: Sequence[str]) -> pa.Table:
+    return pa.concat_tables([_typed(table, required) for table in read_table(file, *required)])
 
 
 def read_result(path: FilePath) -> LinkResult:
@@ -244,10 +259,11 @@ def read_result(path: FilePath) -> LinkResult:
                 f"{file} is missing: an earlier run's orbits are used with the detections stored "
                 "beside them"
             )
-        chunks = [_typed(table, required) for table in read_table(file, *required)]
-        tables[name] = pa.concat_tables(chunks)
+        tables[name] = _read_typed(file, required)
+    listed = linkages.parent / f"known{linkages.suffix}"
+    known = _read_typed(listed, _KNOWN) if listed.exists() else None
     try:
         record = json.loads((linkages.parent / "run.json").read_bytes())
     except (OSError, ValueError):
         record = {"inputs": [], "counts": {}}  # the tables stand without it
-    return LinkResult(**tables, record=record)
+    return LinkResult(**tables, record=record, _known=known)

@@ -12,20 +12,16 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from keplink_jax.astrometry.catalogue import Catalogue
-from keplink_jax.astrometry.records import Records
 from keplink_jax.astrometry.timescales import MJD_ZERO, iso_dates
 from keplink_jax.errors import InputError, Option
 from keplink_jax.io.observations.designations import packed
 from keplink_jax.kernels.constants import MU
-from keplink_jax.runtime.groups import Ragged, factorize
+from keplink_jax.runtime.groups import Ragged
 
+BETWEEN_NAMES = "; "  # in one cell, since a designation has a space in it
 _LINKS_PER_FILE = 100  # the largest batch that it advises
 APPARITION_DAYS = 237  # between two nights, beyond which a new apparition begins
 _ROUGH_ARCSEC = 0.25  # RMS, above which a poor orbit counts against a short arc
-# For links to designated objects. au: the perihelia of near-Earth and of distant ones.
-_ONE_NIGHT_DAYS, _NEAR_EARTH_AU, _DISTANT_AU = 0.75, 1.3, 5.5
-_LONE_NIGHT = "one night cannot give a second apparition"
 # An orbit is poor unless each of these columns is below its limit.
 _GOOD_ORBIT = {
     "sigma_a_au": 0.05,
@@ -106,63 +102,62 @@ def broken_rules(
     return np.select(list(rules.values()), list(rules), "").astype(object)
 
 
-def _lone_night(days: np.ndarray, recovered: np.ndarray, q_au: np.ndarray) -> np.ndarray:
-    """Whether tracklets that span so many days are too little for a designated object's second
-    apparition.
-    """
-    return np.asarray((days < _ONE_NIGHT_DAYS) & ~recovered & (q_au >= _NEAR_EARTH_AU))
-
-
-def broken_rules_of_matches(first: Records, objects: Catalogue, q_au: np.ndarray) -> np.ndarray:
-    """For tracklets, by their `first` detections, each identified with one of these objects."""
-    names, which = factorize(objects.name)
-    is_new = (first.name != "") & (first.designation == "")
-    earliest, latest = np.full(len(names), np.inf), np.full(len(names), -np.inf)
-    np.minimum.at(earliest, which[is_new], first.mjd_tt[is_new])
-    np.maximum.at(latest, which[is_new], first.mjd_tt[is_new])
-    anew = np.abs(first.mjd_tt - objects.last_seen) > APPARITION_DAYS
-    rules = {
-        "the object has no designation": np.array([not packed(own) for own in names], bool)[which],
-        "the tracklet has a designation": first.designation != "",
-        "the detection is in no tracklet": first.name == "",
-        _LONE_NIGHT: anew & _lone_night((latest - earliest)[which], objects.recovered, q_au),
-    }
-    return np.select(list(rules.values()), list(rules), "").astype(object)
-
-
-def _identification(
-    orbit: Mapping[str, float], tracklets: Sequence[_TrackletKey]
-) -> dict[str, object]:
+def _members(designations: Sequence[str], tracklets: Sequence[_TrackletKey]) -> dict[str, object]:
     dates = iso_dates(np.array([key.mjd_utc for key in tracklets]), "D")
-    anomaly = np.radians((orbit["mean_anomaly_deg"] + 180) % 360 - 180)
-    epoch = orbit["epoch_mjd_tt"] + MJD_ZERO
+    trksubs = [
+        [key.name, date.replace("-", ""), key.station]
+        for key, date in zip(tracklets, dates, strict=True)
+    ]
+    members: dict[str, object] = {
+        "designations": list(map(packed, designations)),
+        "trksubs": trksubs,
+    }
+    return {name: own for name, own in members.items() if own}
+
+
+def _orbit(row: Mapping[str, float]) -> dict[str, float]:
+    anomaly = (
+        row["mean_anomaly_deg"] if row["e"] > 1 else (row["mean_anomaly_deg"] + 180) % 360 - 180
+    )
+    epoch = row["epoch_mjd_tt"] + MJD_ZERO
     return {
-        "trksubs": [
-            [key.name, date.replace("-", ""), key.station]
-            for key, date in zip(tracklets, dates, strict=True)
-        ],
-        "orbit": {
-            "epoch": epoch,
-            "pericenter_distance": orbit["q_au"],
-            "eccentricity": orbit["e"],
-            "inclination": orbit["i_deg"],
-            "lon_asc_node": orbit["node_deg"],
-            "arg_pericenter": orbit["peri_deg"],
-            "pericenter_time": epoch - anomaly * np.sqrt(orbit["a_au"] ** 3 / MU),
-        },
+        "epoch": epoch,
+        "pericenter_distance": row["q_au"],
+        "eccentricity": row["e"],
+        "inclination": row["i_deg"],
+        "lon_asc_node": row["node_deg"],
+        "arg_pericenter": row["peri_deg"],
+        "pericenter_time": epoch - np.radians(anomaly) * np.sqrt(abs(row["a_au"]) ** 3 / MU),
     }
 
 
 def identifications(linkages: pa.Table, residuals: pa.Table) -> list[dict[str, object]]:
-    """One link for each linkage that is `mpc_acceptable`."""
+    """One link for each linkage that is `mpc_acceptable`. Older results have no designations."""
     keys: dict[str, dict[str, _TrackletKey]] = defaultdict(dict)
+    needed = ("linkage", "tracklet", "trkSub", "mjd_utc", "station", "designation")
     for row in residuals.select(
-        ["linkage", "tracklet", "trkSub", "mjd_utc", "station"]
+        [own for own in needed if own in residuals.column_names]
     ).to_pylist():
+        if not row.get("designation"):
+            key = _TrackletKey(row["trkSub"] or row["tracklet"], row["mjd_utc"], row["station"])
+            keys[row["linkage"]].setdefault(row["tracklet"], key)
+    links = []
+    for row in (row for row in linkages.to_pylist() if row["mpc_acceptable"]):
+        designations = list(filter(None, row.get("designations", "").split(BETWEEN_NAMES)))
+        members = _members(designations, list(keys[row["linkage"]].values()))
+        links.append(members | {"orbit": _orbit(row)})
+    return links
+
+
+def known_identifications(known: pa.Table) -> list[dict[str, object]]:
+    """One link for each catalogued object, with its tracklets that are `mpc_acceptable`."""
+    keys = defaultdict(list)
+    for row in (row for row in known.to_pylist() if row["mpc_acceptable"]):
         key = _TrackletKey(row["trkSub"] or row["tracklet"], row["mjd_utc"], row["station"])
-        keys[row["linkage"]].setdefault(row["tracklet"], key)
-    passing = [row for row in linkages.to_pylist() if row["mpc_acceptable"]]
-    return [_identification(row, list(keys[row["linkage"]].values())) for row in passing]
+        keys[row["object"]].append(key)
+    return [
+        _members([name], sorted(own, key=lambda key: key.mjd_utc)) for name, own in keys.items()
+    ]
 
 
 def submitter_header(name: str, email: str) -> dict[str, str]:

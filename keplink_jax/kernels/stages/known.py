@@ -59,7 +59,7 @@ def blurred_factors(
 
 
 def known_outlooks(*, planets: Planets, watch: Watch, orbits: Held[KnownOrbit]) -> Held[Outlook]:
-    """Each orbit at each of the k stops in turn. Its errors go along a conic, which is far cheaper."""
+    """Each orbit at each of the k stops in turn. Its errors take the cheaper way, on a conic."""
     slots = len(watch.mjd_tt)
     scale = rooms.scale_of(orbits, rooms.SEEDS // slots)
 

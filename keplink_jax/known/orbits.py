@@ -1,0 +1,98 @@
+"""Linkages whose orbit is a catalogued one, though that was too poor to find their tracklets."""
+
+import numpy as np
+from jaxtyping import Float, Int
+from scipy.spatial import KDTree
+
+from keplink_jax.astrometry.catalogue import Catalogue
+from keplink_jax.astrometry.solar_system import earth_position, planets
+from keplink_jax.io.results.mpc_designated import Designated
+from keplink_jax.kernels.constants import MU, TWO_PI
+from keplink_jax.kernels.dynamics.state import POSITION, VELOCITY, Orbit
+from keplink_jax.kernels.numerics.sphere import angle_between, length
+from keplink_jax.known import thresholds
+from keplink_jax.orbits.final import FinalOrbits
+from keplink_jax.orbits.ranging.census import NEAR_EARTH_AU, shape_of
+from keplink_jax.orbits.views import views_of
+from keplink_jax.runtime.groups import best_in_group, factorize, group_numbers
+
+_FREE_ELEMENTS = 5  # among the seven numbers of `_elements`
+_ELEMENT_ERRORS = 3.0  # times the share by which a state is wrong
+
+
+def _elements(state: Float[np.ndarray, "n 6"]) -> Float[np.ndarray, "n 7"]:
+    """The pole, the Laplace-Lenz vector and the log of the angular momentum: for any conic."""
+    r, v = state[:, POSITION], state[:, VELOCITY]
+    size = length(momentum := np.cross(r, v))[:, None]
+    lenz = np.cross(v, momentum) / MU - r / length(r)[:, None]
+    return np.hstack([momentum / size, lenz, np.log(size)])
+
+
+def _relative_error(state: np.ndarray, factor: np.ndarray) -> Float[np.ndarray, "n"]:
+    errors = np.sqrt((factor**2).reshape(-1, 2, 18).sum(axis=2)) / length(state.reshape(-1, 2, 3))
+    return np.asarray(errors.max(axis=1))
+
+
+def _odds(orbits: Orbit, errors: np.ndarray, listed: Catalogue) -> Float[np.ndarray, "n"]:
+    """For each orbit and the catalogued one beside it."""
+    state, epoch = map(np.asarray, orbits)
+    dates, earth = np.append(epoch, listed.epoch), earth_position(epoch)
+    table = planets(dates.min(), dates.max())
+    theirs = views_of(table, listed.orbits, np.arange(len(epoch)), epoch).state
+    blur = np.where(
+        listed.has_covariance, _relative_error(listed.state, listed.factors()), listed.blur
+    )
+    blur = _ELEMENT_ERRORS * np.nan_to_num(blur)
+    sigma = np.sqrt(thresholds.LEAST_ELEMENT_SIGMA**2 + blur**2 + (_ELEMENT_ERRORS * errors) ** 2)
+    shape = shape_of(state)
+    turns = np.sqrt(MU * np.abs(shape.inverse_a) ** 3) * np.abs(epoch - listed.last_seen)
+    drift = np.hypot(blur * (1 + 3 * turns), thresholds.LEAST_ELEMENT_SIGMA)
+
+    # A short linkage may have the distance wrong, but never the place on the sky.
+    own, other = state[:, POSITION] - earth, theirs[:, POSITION] - earth
+    aside = (
+        angle_between(own, other)
+        * np.minimum(length(own), length(other))
+        / length(state[:, POSITION])
+    )
+    chi2 = ((_elements(state) - _elements(theirs)) ** 2).sum(axis=1) / sigma**2
+    phase = np.minimum(np.hypot(drift, sigma), TWO_PI**0.5)
+    volume = (
+        (_FREE_ELEMENTS + 1) / 2 * np.log(TWO_PI) + _FREE_ELEMENTS * np.log(sigma) + np.log(phase)
+    )
+    in_belt = (shape.q > NEAR_EARTH_AU) & (shape.inverse_a > 1 / thresholds.BELT_ENDS_AU)
+    common = np.where(in_belt, thresholds.BELT_DENSITY, thresholds.OTHER_DENSITY)
+    odds = -(chi2 + (aside / drift) ** 2) / 2 - volume - np.log(common)
+    return np.asarray(np.nan_to_num(odds, nan=-np.inf))
+
+
+def _catalogued_as(
+    catalogue: Catalogue, orbits: Orbit, factor: Float[np.ndarray, "n 6 6"]
+) -> Int[np.ndarray, "n"]:
+    """For each orbit, its row in the catalogue, or -1."""
+    state, found = np.asarray(orbits.state), np.full(len(factor), -1)
+    listed = np.flatnonzero(np.isfinite(catalogue.state[:, 0]))
+    if not (len(found) and len(listed)):
+        return found
+    tree = KDTree(_elements(catalogue.state[listed]), balanced_tree=False)
+    ranks = np.arange(thresholds.ORBIT_NEIGHBOURS) + 1
+    apart, near = tree.query(_elements(state), ranks, distance_upper_bound=thresholds.ELEMENT_REACH)
+    which, rank = np.nonzero(np.isfinite(apart))
+    if not len(which):
+        return found
+    row, own = listed[near[which, rank]], Orbit(state[which], orbits.epoch[which])
+    odds = _odds(own, _relative_error(state, factor)[which], catalogue[row])
+    distinct = best_in_group(group_numbers(which, factorize(catalogue.name[row]).which), -odds)
+    which, row, odds, total = which[distinct], row[distinct], odds[distinct], np.zeros(len(found))
+    np.logaddexp.at(total, which, odds)
+    sure = odds - total[which] > np.log(thresholds.IDENTIFIED)
+    found[which[sure]] = row[sure]
+    return found
+
+
+def recognised(catalogue: Catalogue | None, orbits: FinalOrbits) -> dict[int, Designated]:
+    """The catalogued objects among the orbits, by their places."""
+    if catalogue is None:
+        return {}
+    rows = _catalogued_as(catalogue, orbits.orbit, orbits.factor).tolist()
+    return {k: Designated.listed(catalogue, row) for k, row in enumerate(rows) if row >= 0}
