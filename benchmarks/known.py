@@ -26,7 +26,9 @@ def keplink(*arguments):
     """Runs it, and says what that cost."""
     start = time.perf_counter()
     command = [sys.executable, "-m", "keplink_jax", *map(str, arguments), "--overwrite"]
-    _, status, usage = os.wait4(subprocess.Popen(command, stderr=subprocess.DEVNULL).pid, 0)
+    _, status, usage = os.wait4(
+        subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL).pid, 0
+    )
     assert status == 0, command
     seconds = time.perf_counter() - start
     solves = seconds / baseline_seconds() / 1e6

@@ -17,6 +17,7 @@ from keplink_jax.errors import InputError, Option
 from keplink_jax.fitting import fit_objects, object_names
 from keplink_jax.identifying import tell_of_omissions
 from keplink_jax.io.files import replacing
+from keplink_jax.io.observations.designations import packed
 from keplink_jax.io.observations.recognise import Input
 from keplink_jax.io.orbits.recognise import OrbitInput, read_orbits
 from keplink_jax.io.orbits.requests import (
@@ -32,6 +33,7 @@ from keplink_jax.orbits.sky_chart import FORMATS, MOST_PANELS, chart_regions
 from keplink_jax.reading import known_stations, read_observations, require_tracklets
 from keplink_jax.runtime.bars import Bars, progress_bars
 from keplink_jax.runtime.cache import enable_cache
+from keplink_jax.runtime.messages import warn
 
 Source: TypeAlias = OrbitInput | Observations
 
@@ -117,7 +119,9 @@ def predict_objects(sources: Sources, wanted: Wanted, bars: Bars) -> pa.Table:
     asked, which = np.unique(which, return_inverse=True)
     listed = Counter(names)
     for name in (name for name in names[asked] if listed[name] > 1):
-        raise InputError(f"{listed[name]} orbits are called {name!r}; give each object once")
+        if not packed(name):
+            raise InputError(f"{listed[name]} orbits are called {name!r}; give each object once")
+        warn(f"{listed[name]} orbits are given for {name}; the last is used")
     catalogue, stations = sources.orbits(names[asked], bars), known_stations(wanted.stations)
     found = Ephemeris(catalogue, Requests(which, records), stations)
     table = found.table(bars)

@@ -9,7 +9,7 @@ from keplink_jax.astrometry.solar_system import earth_position, planets
 from keplink_jax.io.results.mpc_designated import Designated
 from keplink_jax.kernels.constants import MU, TWO_PI
 from keplink_jax.kernels.dynamics.state import POSITION, VELOCITY, Orbit
-from keplink_jax.kernels.numerics.sphere import angle_between, length
+from keplink_jax.kernels.numerics.sphere import angle_between, dot, length
 from keplink_jax.known import thresholds
 from keplink_jax.orbits.final import FinalOrbits
 from keplink_jax.orbits.ranging.census import NEAR_EARTH_AU, shape_of
@@ -18,6 +18,7 @@ from keplink_jax.runtime.groups import best_in_group, factorize, group_numbers
 
 _FREE_ELEMENTS = 5  # among the seven numbers of `_elements`
 _ELEMENT_ERRORS = 3.0  # times the share by which a state is wrong
+_LINKAGE_WIDENING = 1.5  # of its sigmas, which on a short arc are only roughly linear
 
 
 def _elements(state: Float[np.ndarray, "n 6"]) -> Float[np.ndarray, "n 7"]:
@@ -33,37 +34,47 @@ def _relative_error(state: np.ndarray, factor: np.ndarray) -> Float[np.ndarray, 
     return np.asarray(errors.max(axis=1))
 
 
-def _odds(orbits: Orbit, errors: np.ndarray, listed: Catalogue) -> Float[np.ndarray, "n"]:
+def _log_density(
+    state: np.ndarray, factor: np.ndarray, theirs: np.ndarray, sigma: np.ndarray
+) -> Float[np.ndarray, "n"]:
+    """Of their elements, which are wrong by `sigma`, about those of an uncertain state."""
+    ahead, behind = (
+        _elements((state[:, None] + side * factor.mT).reshape(-1, 6)) for side in (1, -1)
+    )
+    changes = (ahead - behind).reshape(-1, 6, 7) / 2 / sigma[:, None, None]
+    matrix = _LINKAGE_WIDENING**2 * changes.mT @ changes + np.eye(7)
+    miss = (_elements(theirs) - _elements(state)) / sigma[:, None]
+    chi2 = dot(miss, np.linalg.solve(matrix, miss[..., None])[..., 0])
+    volume = np.linalg.slogdet(matrix).logabsdet + _FREE_ELEMENTS * np.log(TWO_PI * sigma**2)
+    return np.asarray(-(chi2 + volume) / 2)
+
+
+def _odds(orbits: Orbit, factor: np.ndarray, listed: Catalogue) -> Float[np.ndarray, "n"]:
     """For each orbit and the catalogued one beside it."""
     state, epoch = map(np.asarray, orbits)
     dates, earth = np.append(epoch, listed.epoch), earth_position(epoch)
-    table = planets(dates.min(), dates.max())
-    theirs = views_of(table, listed.orbits, np.arange(len(epoch)), epoch).state
+    theirs = views_of(
+        planets(dates.min(), dates.max()), listed.orbits, np.arange(len(epoch)), epoch
+    ).state
     blur = np.where(
         listed.has_covariance, _relative_error(listed.state, listed.factors()), listed.blur
     )
-    blur = _ELEMENT_ERRORS * np.nan_to_num(blur)
-    sigma = np.sqrt(thresholds.LEAST_ELEMENT_SIGMA**2 + blur**2 + (_ELEMENT_ERRORS * errors) ** 2)
-    shape = shape_of(state)
-    turns = np.sqrt(MU * np.abs(shape.inverse_a) ** 3) * np.abs(epoch - listed.last_seen)
-    drift = np.hypot(blur * (1 + 3 * turns), thresholds.LEAST_ELEMENT_SIGMA)
+    blur, shape = _ELEMENT_ERRORS * np.nan_to_num(blur), shape_of(state)
+    density = _log_density(state, factor, theirs, np.hypot(blur, thresholds.LEAST_ELEMENT_SIGMA))
 
-    # A short linkage may have the distance wrong, but never the place on the sky.
+    # The phase is judged on the sky: a short linkage may have the distance wrong, but not that.
+    radians = np.sqrt(MU * np.abs(shape.inverse_a) ** 3) * np.abs(epoch - listed.last_seen)
+    drift = np.clip(blur * (1 + 1.5 * radians), thresholds.LEAST_ELEMENT_SIGMA, TWO_PI**0.5)
     own, other = state[:, POSITION] - earth, theirs[:, POSITION] - earth
     aside = (
         angle_between(own, other)
         * np.minimum(length(own), length(other))
         / length(state[:, POSITION])
     )
-    chi2 = ((_elements(state) - _elements(theirs)) ** 2).sum(axis=1) / sigma**2
-    phase = np.minimum(np.hypot(drift, sigma), TWO_PI**0.5)
-    volume = (
-        (_FREE_ELEMENTS + 1) / 2 * np.log(TWO_PI) + _FREE_ELEMENTS * np.log(sigma) + np.log(phase)
-    )
+    density -= ((aside / drift) ** 2 + np.log(TWO_PI * drift**2)) / 2
     in_belt = (shape.q > NEAR_EARTH_AU) & (shape.inverse_a > 1 / thresholds.BELT_ENDS_AU)
     common = np.where(in_belt, thresholds.BELT_DENSITY, thresholds.OTHER_DENSITY)
-    odds = -(chi2 + (aside / drift) ** 2) / 2 - volume - np.log(common)
-    return np.asarray(np.nan_to_num(odds, nan=-np.inf))
+    return np.asarray(np.nan_to_num(density - np.log(common), nan=-np.inf))
 
 
 def _catalogued_as(
@@ -81,7 +92,7 @@ def _catalogued_as(
     if not len(which):
         return found
     row, own = listed[near[which, rank]], Orbit(state[which], orbits.epoch[which])
-    odds = _odds(own, _relative_error(state, factor)[which], catalogue[row])
+    odds = _odds(own, factor[which], catalogue[row])
     distinct = best_in_group(group_numbers(which, factorize(catalogue.name[row]).which), -odds)
     which, row, odds, total = which[distinct], row[distinct], odds[distinct], np.zeros(len(found))
     np.logaddexp.at(total, which, odds)

@@ -79,9 +79,9 @@ def is_comet(designation: str) -> bool:
 
 def designation_in(name: str) -> str:
     """Such as 1 in "1 Ceres (A801 AA)". A name of no known form stays as it is."""
-    if comet := _NUMBERED_COMET.fullmatch(name):
+    if comet := _NUMBERED_COMET.fullmatch(spaced := " ".join(name.split())):
         return "-".join(filter(None, comet.groups()))
-    found = _READABLE.fullmatch(name)
+    found = _READABLE.fullmatch(spaced)
     return next(filter(None, found.groups())) if found else name
 
 

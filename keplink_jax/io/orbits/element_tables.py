@@ -49,6 +49,8 @@ def _date(table: InputTable, names: tuple[str, ...], parts: tuple[str, ...]) -> 
     """From a Julian date or an MJD, or else from a year, a month and a day."""
     if (column := table.find(*names)) is not None:
         date = table.numbers(column)
+        grouped = pc.match_substring_regex(table.strings(column), r"^\d\d[.,]\d{3}$")
+        table.refuse(grouped.to_numpy(zero_copy_only=False), column, "with a mark of thousands")
         is_modified = "mjd" in plain(table.headers[column])
         return np.where(is_modified | (np.abs(date) < _FIRST_JULIAN_DATE), date, date - MJD_ZERO)
     return calendar_to_mjd(*(table.numbers(table.find(part)) for part in parts))
@@ -78,7 +80,7 @@ def read_element_table(table: InputTable) -> Published:
     if columns["a"] is None and columns["q"] is None:
         raise table.error("a column a or q is needed")
     if table.find("tp", passage[0]) is None and (
-        columns["mean_anomaly"] is None or np.isnan(epoch).all()
+        columns["mean_anomaly"] is None or table.find("epoch_mjd", "epoch") is None
     ):
         raise table.error("a column tp is needed, or else ma and epoch")
 

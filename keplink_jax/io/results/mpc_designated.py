@@ -42,14 +42,13 @@ def broken_rule(objects: Sequence[Designated], new_dates: np.ndarray, q_au: floa
     recovered = any(own.recovered for own in objects)
     if len(objects) > 1:
         is_refused = q_au > _DISTANT_AU and not recovered
-        return "distant objects of one apparition cannot be joined" * is_refused
+        return "distant objects of one apparition cannot be joined" if is_refused else ""
     if not len(new_dates):
         return "nothing new for this designation"
     is_apart = np.abs(new_dates[:, None] - objects[0].dates).min() > APPARITION_DAYS
     one_night = np.ptp(new_dates) < _ONE_NIGHT_DAYS and q_au >= _NEAR_EARTH_AU
-    return "one night cannot give a second apparition" * bool(
-        one_night and is_apart and not recovered
-    )
+    is_refused = one_night and is_apart and not recovered
+    return "one night cannot give a second apparition" if is_refused else ""
 
 
 def broken_rules_of_matches(first: Records, objects: Catalogue, q_au: np.ndarray) -> np.ndarray:
