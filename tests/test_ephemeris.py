@@ -125,6 +125,11 @@ def test_a_result_a_list_and_a_chart(result, keplink, tmp_path):
     assert printed.out.splitlines()[1].split()[:3] == ["L000002", "2024-01-01T02:00:00", "500"]
 
 
+def test_an_object_without_an_orbit_keeps_its_rows():
+    (row,) = predicted(observed("a", BELT, np.zeros(1)), start=EPOCH + 2)
+    assert (row["object"], row["ra_deg"], row["note"]) == ("a", None, "no orbit")
+
+
 def test_observations_and_the_table_that_fit_makes_of_them_agree():
     detections = observed("a", BELT, nights(0))
     assert predicted(detections, start=EPOCH + 2) == predicted(kl.fit(detections), start=EPOCH + 2)

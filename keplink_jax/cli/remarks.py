@@ -7,6 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from keplink_jax.io.results.mpc import BETWEEN_NAMES
 from keplink_jax.orbits.ephemeris_table import seconds_text
 
 _MOST_NAMED = 10  # objects, or tracklets of one; the table has them all
@@ -23,10 +24,12 @@ def fit_remarks(table: pa.Table) -> Iterator[str]:
     kinds = pc.if_else(pc.equal(table["converged"], 1), table["quality"], "without an orbit")
     yield ", ".join(f"{count:,} {kind}" for kind, count in Counter(kinds.to_pylist()).most_common())
     rows = table.drop_columns("range_orbits").to_pylist()
-    left_out = [(row["object"], row["left_out"].split()) for row in rows if row["left_out"]]
+    left_out = [
+        (row["object"], row["left_out"].split(BETWEEN_NAMES)) for row in rows if row["left_out"]
+    ]
     lines = [
         f"{name}: left out, since the orbit of the rest misses them: "
-        + " ".join(tracklets[:_MOST_NAMED] + ["..."] * (len(tracklets) > _MOST_NAMED))
+        + BETWEEN_NAMES.join(tracklets[:_MOST_NAMED] + ["..."] * (len(tracklets) > _MOST_NAMED))
         for name, tracklets in left_out
     ]
     yield from _first_few(lines, "left_out")

@@ -9,7 +9,7 @@ import numpy as np
 
 from keplink_jax.astrometry.stations import MPC_PLACE_KEYS, Station
 from keplink_jax.errors import InputError
-from keplink_jax.io.observations.columns import station_codes
+from keplink_jax.io.observations.names import station_codes
 from keplink_jax.io.source import PARQUET, FilePath, load, source_name, text_lines
 from keplink_jax.io.tabular.delimited import find_header
 from keplink_jax.io.tabular.read import parse_table

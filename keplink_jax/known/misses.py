@@ -79,10 +79,8 @@ def find_misses(tracklets: TrackletTable, catalogue: Catalogue, matches: Matches
     state, offset = views.state.reshape(-1, 7, 6), views.offset.reshape(-1, 7, 3)
 
     distance = length(offset)[..., None]
-    sight, motion = (
-        offset / distance,
-        (state[..., VELOCITY] - tracklets.observer_velocity[k, None]) / distance,
-    )
+    sight = offset / distance
+    motion = (state[..., VELOCITY] - tracklets.observer_velocity[k, None]) / distance
     receding = dot(motion, sight)
     across = np.stack([tracklets.axes.east[k], tracklets.axes.north[k]], axis=-1)
     computed = np.concatenate(

@@ -17,9 +17,11 @@ from keplink_jax.kernels.constants import ARCSEC, DAY_S, TWO_PI
 from keplink_jax.kernels.dynamics.photometry import dimming
 from keplink_jax.kernels.dynamics.state import POSITION, VELOCITY
 from keplink_jax.kernels.numerics.sphere import dot, length, sky_angles, sky_basis
+from keplink_jax.orbits.ellipses import Ellipse
 from keplink_jax.orbits.impacts import find_impacts
-from keplink_jax.orbits.regions import Ellipse, Looks, Region, find_regions, forecast_places
+from keplink_jax.orbits.regions import Looks, Region, find_regions, forecast_places
 from keplink_jax.runtime.bars import Bars
+from keplink_jax.runtime.groups import spread_evenly
 from keplink_jax.runtime.tables import on_every_device
 
 WATCHED_DAYS = 30.0  # for an impact, beyond an object's last date
@@ -52,32 +54,28 @@ class Ephemeris:
     def __init__(
         self, catalogue: Catalogue, requests: Requests, stations: Mapping[str, Station]
     ) -> None:
+        """Every object of the catalogue is among the requests."""
         self._catalogue, (self._which, self._records) = catalogue, requests
         self._outlooks = outlooks_of(self._records, stations)
         self._looks = Looks(self._which, self._outlooks.mjd_tt, self._outlooks.position)
         last = np.full(len(catalogue), np.nan)
         np.fmax.at(last, self._which, np.fmax(self._outlooks.mjd_tt, catalogue.epoch[self._which]))
         self._watched = np.minimum(last + WATCHED_DAYS, solar_system.LAST_MJD)
-        asked = catalogue[np.isfinite(last)]
-        epochs = [own.epoch for own in asked.spread if own is not None]
-        dates = np.concatenate([self._outlooks.mjd_tt, asked.epoch, epochs, self._watched])
+        epochs = [own.epoch for own in catalogue.spread if own is not None]
+        dates = np.concatenate([self._outlooks.mjd_tt, catalogue.epoch, epochs, self._watched])
         self._planets = on_every_device(solar_system.planets(np.nanmin(dates), np.nanmax(dates)))
 
     def panels(self, most: int) -> Iterator[tuple[str, Region]]:
         """Rows spread evenly over the table, each with a title."""
         rows = np.flatnonzero(np.isfinite(self._catalogue.state[self._which, 0]))
-        for row in np.unique(
-            np.linspace(0, len(rows) - 1, min(most, len(rows))).round().astype(int)
-        ):
+        for row in spread_evenly(len(rows), most):
             own = rows[row : row + 1]
             look = Looks._make(column[own] for column in self._looks)
             regions = find_regions(self._planets, self._catalogue, look)
             region = next(region for region in regions if len(region.rows))
             (name,), (station,) = self._catalogue.name[self._which[own]], self._records.station[own]
-            (time,), (ra, dec) = (
-                seconds_text(self._records.mjd_utc[own]),
-                np.degrees(sky_angles(region.offset[0])),
-            )
+            (time,) = seconds_text(self._records.mjd_utc[own])
+            ra, dec = np.degrees(sky_angles(region.offset[0]))
             yield f"{name} from {station}, {time}Z\nabout RA {ra:.4f}°, Dec {dec:+.4f}°", region
 
     def table(self, bars: Bars) -> pa.Table:

@@ -15,7 +15,7 @@ from keplink_jax.kernels.stages.seeds import ConicFit
 from keplink_jax.orbits import thresholds
 from keplink_jax.orbits.pairs import PairOrbits, conic_orbits
 from keplink_jax.orbits.two_body import Starts, fit_two_body
-from keplink_jax.runtime.groups import best_in_group
+from keplink_jax.runtime.groups import best_in_group, spread_evenly
 from keplink_jax.tracking.table import TrackletTable
 
 _LADDER = np.geomspace(
@@ -43,10 +43,7 @@ def _triplets(tracklets: TrackletTable, members: np.ndarray) -> Iterator[np.ndar
     If there is no third, the partner stands in for it.
     """
     best = best_of_each_night(tracklets, members)
-    anchors = np.unique(
-        np.linspace(0, max(len(best) - 2, 0), thresholds.MOST_ANCHORS).round().astype(int)
-    )
-    for anchor in anchors:
+    for anchor in spread_evenly(len(best) - 1, thresholds.MOST_ANCHORS):
         for step in thresholds.PARTNER_STEPS:
             partner = anchor + step
             if partner >= len(best):

@@ -9,6 +9,7 @@ from scipy.special import ndtr
 
 from keplink_jax.astrometry.brightness import absolute_magnitudes
 from keplink_jax.astrometry.spread import Spread, weighted_quantiles
+from keplink_jax.io.results.mpc import BETWEEN_NAMES
 from keplink_jax.io.results.orbit_columns import ELEMENTS, covariance_columns, range_columns
 from keplink_jax.io.tabular.versions import FORMAT_VERSION
 from keplink_jax.io.tabular.write import make_table
@@ -18,8 +19,8 @@ from keplink_jax.kernels.dynamics.state import POSITION, Orbit
 from keplink_jax.kernels.numerics.sphere import angle_between, sky_basis
 from keplink_jax.orbits.description import describe_arcs, describe_orbits
 from keplink_jax.orbits.n_body import carry_orbits
-from keplink_jax.orbits.quality import Quality, Verdict
 from keplink_jax.orbits.ranging.census import NEAR_EARTH_AU, shape_of
+from keplink_jax.orbits.verdicts import Quality, Verdict
 from keplink_jax.orbits.views import stacked, views_of
 from keplink_jax.runtime.groups import Ragged
 from keplink_jax.tracking.table import TrackletTable
@@ -102,7 +103,7 @@ def _add_ranges(
     orbit: Orbit,
     columns: dict[str, np.ndarray],
 ) -> None:
-    """An ambiguous orbit keeps the sigmas of its own solution."""
+    """Into the columns' own arrays. An ambiguous orbit keeps the sigmas of its solution."""
     spreads = {k: own.spread for k, own in enumerate(fitted) if own.spread}
     count = np.array([len(own.weight) for own in spreads.values()], np.int64)
     draws = stacked([own.orbits for own in spreads.values()])
@@ -132,10 +133,8 @@ def fit_rows(
 ) -> pa.Table:
     """`objects` are the tracklets under each name. See `fit` for the epoch."""
     rows = np.flatnonzero([own.orbit is not None for own in verdicts])
-    fitted, members = (
-        [own for own in verdicts if own.orbit],
-        [np.unique(own.kept.tracklet) for own in verdicts],
-    )
+    fitted = [own for own in verdicts if own.orbit]
+    members = [np.unique(own.kept.tracklet) for own in verdicts]
     arcs = describe_arcs(tracklets, Ragged.of(members))
     orbit, described = _orbit_columns(tracklets, fitted, epoch)
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -149,16 +148,15 @@ def fit_rows(
     later = {"h_mag": residuals["h_mag"], "neo_probability": np.round(near, 4), **ends}
     later |= _second_columns(tracklets, fitted, np.asarray(orbit.epoch))
 
-    converged, reason = (
-        np.zeros(len(verdicts), bool),
-        np.array([own.reason for own in verdicts], object),
-    )
+    converged = np.zeros(len(verdicts), bool)
+    reason = np.array([own.reason for own in verdicts], object)
     converged[rows] = np.isfinite(orbit.state).all(axis=1)
     reason[rows[~converged[rows]]] = "the orbit hits the Sun or a planet before that epoch"
     quality = np.where(converged, [own.quality for own in verdicts], Quality.UNDETERMINED)
     names = tracklets.stated.tracklets[tracklets.source]
     left_out = [
-        " ".join(names[np.setdiff1d(*own)]) for own in zip(objects.values(), members, strict=True)
+        BETWEEN_NAMES.join(names[np.setdiff1d(*own)])
+        for own in zip(objects.values(), members, strict=True)
     ]
     # Later columns go last, so that the released ones keep their places.
     return make_table(

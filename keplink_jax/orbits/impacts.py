@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 from keplink_jax.astrometry.catalogue import Catalogue
 from keplink_jax.astrometry.solar_system import earth_position
-from keplink_jax.astrometry.spread import weighted_quantiles
+from keplink_jax.astrometry.spread import Spread, weighted_quantiles
 from keplink_jax.kernels.constants import AU_KM, DAY_S
 from keplink_jax.kernels.dynamics.planets import Planets
 from keplink_jax.kernels.dynamics.state import POSITION, Orbit
@@ -47,35 +47,35 @@ def impact_times(planets: Planets, orbits: Orbit, until: Float[np.ndarray, "n"])
             return found
 
 
+def _share_and_time(spread: Spread | None, times: np.ndarray) -> tuple[float, float]:
+    """From the impacts of an object's own orbit, and then of its spread's."""
+    quoted, others = times[0], times[1:]
+    if spread is None:
+        return np.nan, quoted
+    if not (hits := np.isfinite(others)).any():
+        return 0.0, quoted
+    (median,) = weighted_quantiles(others[hits], spread.weight[hits], [0.5])
+    return spread.weight[hits].sum(), median if np.isnan(quoted) else quoted
+
+
 def find_impacts(
     planets: Planets, catalogue: Catalogue, until: Float[np.ndarray, "objects"]
 ) -> Impacts:
-    """Each object's from its epoch on. Those whose `until` is NaN are passed over."""
-    spread = np.array([own is not None for own in catalogue.spread], bool)
-    known = spread | catalogue.has_covariance
-    asked = np.isfinite(until) & np.isfinite(catalogue.state[:, 0])
-    impacts = Impacts(np.where(asked & known, 0.0, np.nan), np.full(len(until), np.nan))
-    near = np.flatnonzero(asked & (spread | (shape_of(catalogue.state).q < NEAR_EARTH_AU)))
+    """Each object's from its epoch on. Errors that were only estimated give no probability."""
+    ranged = np.array([own is not None for own in catalogue.spread], bool)
+    measured = ranged | (catalogue.has_covariance & np.isnan(catalogue.blur))
+    impacts = Impacts(np.where(measured, 0.0, np.nan), np.full(len(until), np.nan))
+    near = np.flatnonzero(ranged | (shape_of(catalogue.state).q < NEAR_EARTH_AU))
     for start in range(0, len(near), _OBJECTS_AT_ONCE):
         some = near[start : start + _OBJECTS_AT_ONCE].tolist()
-        spreads = [drawn_spread(catalogue, k) for k in some]
-        own = [
-            stacked(
-                [Orbit(catalogue.state[k], catalogue.epoch[k]), *([other.orbits] if other else [])]
-            )
-            for k, other in zip(some, spreads, strict=True)
-        ]
-        count = [len(orbits.epoch) for orbits in own]
-        orbits = stacked(own)
-        times = impact_times(
-            planets, orbits, np.maximum(np.repeat(until[some], count), orbits.epoch)
-        )
-        for k, other, (quoted, *rest) in zip(
-            some, spreads, np.split(times, np.cumsum(count)), strict=False
-        ):
-            impacts.mjd_tt[k] = quoted
-            if other and (hits := np.isfinite(rest)).any():
-                impacts.probability[k] = other.weight[hits].sum()
-                (median,) = weighted_quantiles(np.array(rest)[hits], other.weight[hits], [0.5])
-                impacts.mjd_tt[k] = median if np.isnan(quoted) else quoted
+        spreads = [drawn_spread(catalogue, k) if measured[k] else None for k in some]
+        parts, count = [], []
+        for k, spread in zip(some, spreads, strict=True):
+            parts += [catalogue[[k]].orbits, *([spread.orbits] if spread else [])]
+            count.append(1 + (len(spread.weight) if spread else 0))
+        orbits = stacked(parts)
+        last = np.maximum(np.repeat(until[some], count), orbits.epoch)
+        times = np.split(impact_times(planets, orbits, last), np.cumsum(count))
+        for k, spread, own in zip(some, spreads, times, strict=False):
+            impacts.probability[k], impacts.mjd_tt[k] = _share_and_time(spread, own)
     return impacts

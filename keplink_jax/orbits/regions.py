@@ -9,24 +9,23 @@ from scipy.special import ndtri
 
 from keplink_jax.astrometry.catalogue import Catalogue
 from keplink_jax.astrometry.spread import Spread
-from keplink_jax.kernels.constants import ARCSEC
 from keplink_jax.kernels.dynamics.planets import Planets
 from keplink_jax.kernels.dynamics.state import Orbit
-from keplink_jax.kernels.numerics.sphere import angle_between, dot, length, sky_angles, sky_basis
+from keplink_jax.kernels.numerics.sphere import length
 from keplink_jax.kernels.stages.draws import even_points
+from keplink_jax.orbits.ellipses import (
+    AXIS_SIGMAS,
+    carried_covariance,
+    holding_covariance,
+    offsets_about,
+)
 from keplink_jax.orbits.ranging.draws import DRAWS
 from keplink_jax.orbits.views import stacked, views_of
 from keplink_jax.runtime.groups import ranges, runs
 
-HELD, HELD_CHI2 = 0.99, 9.21  # the share that an ellipse holds, at this many squared sigmas
-_AXIS_SIGMAS = 3.0  # a covariance is carried by orbits so far out along each of its axes
-# Of how far those bend away from a line: as a sigma, this puts 99% of a parabola in the ellipse.
-_BEND_SHARE = 0.5
 _WIDEST_CARRIED = np.radians(1.0)  # a sigma beyond this takes draws instead
-# rad: what the dynamics and the light's path leave out, for a body that has no jets.
-_LEAST_SIGMA = 0.02 * ARCSEC
 _LEAST_SURVIVING = 0.01  # of the weight: with less, the object is taken to have hit
-_TRIMMINGS = 6  # rounds in which an ellipse is fitted to the draws that it holds
+_CARRIERS = 13  # orbits: its own, and both ends of each axis
 _VIEWS_AT_ONCE = 500_000  # of 72 bytes each, and several times that while they are sorted
 
 
@@ -56,6 +55,10 @@ class Region(NamedTuple):
     points: Float[np.ndarray, "times draws 2"]  # about the centre; none if a covariance serves
     spread: Spread | None  # their orbits
 
+    def at(self, times: np.ndarray) -> "Region":
+        rows, state, offset, covariance, points = (np.asarray(own)[times] for own in self[:-1])
+        return Region(rows, state, offset, covariance, points, self.spread)
+
 
 def _axes(state: np.ndarray, factor: np.ndarray) -> Float[np.ndarray, "6 6"]:
     """One-sigma offsets, the first along the weakest line: where the orbits bend most."""
@@ -74,37 +77,6 @@ def drawn_spread(catalogue: Catalogue, k: int) -> Spread | None:
     return Spread(states, np.full(DRAWS, 1 / DRAWS), catalogue.epoch[k])
 
 
-def offsets_about(centre: Float[np.ndarray, "times 3"], others: np.ndarray) -> np.ndarray:
-    """To the east and north in rad, true in distance and in bearing as far as the antipode."""
-    east, north, sight = (axis[:, None] for axis in sky_basis(*sky_angles(centre)))
-    bearing = np.arctan2(dot(others, east), dot(others, north))
-    return (
-        np.stack([np.sin(bearing), np.cos(bearing)], -1) * angle_between(others, sight)[..., None]
-    )
-
-
-def _carried_covariance(points: Float[np.ndarray, "times 12 2"]) -> Float[np.ndarray, "times 2 2"]:
-    ahead, behind = np.split(points, 2, axis=1)
-    parts = np.hstack([(ahead - behind) / _AXIS_SIGMAS, (ahead + behind) * _BEND_SHARE]) / 2
-    return np.asarray(parts.mT @ parts + _LEAST_SIGMA**2 * np.eye(2))
-
-
-def _holding_covariance(points: np.ndarray, weight: np.ndarray) -> Float[np.ndarray, "times 2 2"]:
-    """Of the smallest ellipse that holds the share HELD of the weight, or nearly."""
-    lost = np.isnan(points).any(axis=-1)
-    points, weight = np.nan_to_num(points), np.where(lost, 1e-300, weight)
-    weight /= weight.sum(axis=1, keepdims=True)
-    held, time = weight, np.arange(len(points))
-    for _ in range(_TRIMMINGS):
-        shape = (points * held[..., None]).mT @ points + _LEAST_SIGMA**2 * np.eye(2)
-        chi2 = (points @ np.linalg.inv(shape) * points).sum(axis=-1)
-        order = np.argsort(chi2, axis=1)
-        within = np.cumsum(np.take_along_axis(weight, order, axis=1), axis=1)
-        edge = chi2[time, order[time, (within < HELD).sum(axis=1)]]
-        held = np.where(chi2 <= edge[:, None], weight, 0.0)
-    return np.asarray(shape * (edge / HELD_CHI2)[:, None, None] + _LEAST_SIGMA**2 * np.eye(2))
-
-
 class _Job(NamedTuple):
     object: int
     rows: np.ndarray
@@ -117,7 +89,7 @@ class _Job(NamedTuple):
             return stacked([own, self.spread.orbits])
         if (factor := catalogue.factor[self.object]) is None:
             return stacked([own])
-        axes = _AXIS_SIGMAS * _axes(np.asarray(own.state), factor)
+        axes = AXIS_SIGMAS * _axes(np.asarray(own.state), factor)
         return stacked([own, Orbit(own.state + np.vstack([axes, -axes]), np.full(12, own.epoch))])
 
     def region(self, state: np.ndarray, offset: np.ndarray) -> Region:
@@ -129,12 +101,11 @@ class _Job(NamedTuple):
             centre[stand_in] = 1 + surviving.argmax(axis=1)[stand_in]
         points = offsets_about(offset[time, centre], offset[:, 1:])
         if self.spread:
-            covariance = _holding_covariance(points, self.spread.weight)
+            covariance = holding_covariance(points, self.spread.weight)
+        elif points.size:
+            covariance, points = carried_covariance(points), points[:, :0]
         else:
-            covariance, points = (
-                _carried_covariance(points) + (0 if points.size else np.nan),
-                points[:, :0],
-            )
+            covariance = np.full((len(time), 2, 2), np.nan)
         covariance[np.isnan(offset[time, centre, 0])] = np.nan
         return Region(
             self.rows, state[time, centre], offset[time, centre], covariance, points, self.spread
@@ -164,7 +135,7 @@ def _in_batches(
         for job in jobs
         for k in range(0, len(job.rows), most)
     ]
-    load = np.cumsum([len(job.rows) * (DRAWS if job.spread else 13) for job in jobs])
+    load = np.cumsum([len(job.rows) * (DRAWS if job.spread else _CARRIERS) for job in jobs])
     for batch in runs(load // _VIEWS_AT_ONCE):
         yield from zip(jobs[batch], _run(planets, catalogue, looks, jobs[batch]), strict=True)
 
@@ -181,7 +152,7 @@ def find_regions(planets: Planets, catalogue: Catalogue, looks: Looks) -> Iterat
         if job.spread or catalogue.factor[job.object] is None or narrow.all():
             yield region
             continue
-        yield Region(*(leaf[narrow] for leaf in region[:-1]), spread=None)  # type: ignore[misc]
+        yield region.at(narrow)
         again.append(_Job(job.object, job.rows[~narrow], drawn_spread(catalogue, job.object)))
     yield from (region for _, region in _in_batches(planets, catalogue, looks, again))
 
@@ -193,27 +164,10 @@ def forecast_places(
     report: Callable[[int], None] = lambda _: None,
 ) -> Places:
     """`report` hears how many looks are done."""
-    places, done = (
-        Places._make(np.full((len(looks.which), *own), np.nan) for own in ((6,), (3,), (2, 2))),
-        0,
-    )
+    places = Places._make(np.full((len(looks.which), *own), np.nan) for own in ((6,), (3,), (2, 2)))
+    done = 0
     for region in find_regions(planets, catalogue, looks):
         for name, column in zip(Places._fields, places, strict=True):
             column[region.rows] = getattr(region, name)
         report(done := done + len(region.rows))
     return places
-
-
-class Ellipse(NamedTuple):
-    """At one sigma, in rad."""
-
-    major: Float[np.ndarray, "n"]
-    minor: Float[np.ndarray, "n"]
-    position_angle: Float[np.ndarray, "n"]  # of the major axis, from north through east, 0 to pi
-
-    @classmethod
-    def of(cls, covariance: Float[np.ndarray, "n 2 2"]) -> "Ellipse":
-        east, both, _, north = covariance.reshape(-1, 4).T
-        mean, half = (east + north) / 2, np.hypot((north - east) / 2, both)
-        minor = np.sqrt(np.maximum(mean - half, _LEAST_SIGMA**2))
-        return cls(np.sqrt(mean + half), minor, np.arctan2(2 * both, north - east) / 2 % np.pi)

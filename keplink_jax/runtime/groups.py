@@ -85,3 +85,8 @@ def median_in_groups(group: np.ndarray, values: np.ndarray, groups: int) -> np.n
 def ranges(starts: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """The concatenation of arange(start, start + count)."""
     return np.repeat(starts - np.cumsum(counts) + counts, counts) + np.arange(counts.sum())
+
+
+def spread_evenly(count: int, most: int) -> np.ndarray:
+    """Of the numbers below `count`, so many at most, with the first and the last."""
+    return np.linspace(0, count - 1, min(most, count)).round().astype(np.int64)

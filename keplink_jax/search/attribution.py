@@ -65,10 +65,8 @@ def in_slots(stops: Stops, slots: int) -> Iterator[Stops]:
     """So many at a time. Spare ones repeat the last, and have no visits."""
     count = len(stops.tracklet)
     for part in np.array_split(np.arange(count), -(-count // slots)):
-        row, spare = (
-            part[np.minimum(np.arange(slots), len(part) - 1)],
-            np.arange(slots) >= len(part),
-        )
+        row = part[np.minimum(np.arange(slots), len(part) - 1)]
+        spare = np.arange(slots) >= len(part)
         tracklet, begin, end = (np.asarray(column, np.int32)[row] for column in stops)
         yield Stops(tracklet, begin, np.where(spare, begin, end))
 

@@ -17,8 +17,9 @@ from keplink_jax.kernels.constants import EARTH_RADIUS, TWO_PI
 from keplink_jax.kernels.dynamics.state import POSITION, VELOCITY, Orbit
 from keplink_jax.kernels.numerics.sphere import angle_between, dot, length, sky_basis
 from keplink_jax.kernels.stages.attribution import UncertainOrbit
+from keplink_jax.orbits.ellipses import offsets_about
 from keplink_jax.orbits.ranging.census import NEAR_EARTH_AU, shape_of
-from keplink_jax.orbits.regions import Looks, forecast_places, offsets_about
+from keplink_jax.orbits.regions import Looks, forecast_places
 from keplink_jax.orbits.views import views_of
 from keplink_jax.search import thresholds
 from keplink_jax.search.attribution import Forecaster, Matches
@@ -40,10 +41,8 @@ def _approaches(tracklets: TrackletTable, orbits: UncertainOrbit) -> dict[int, n
         tracklets.planets, start, np.repeat(near, len(dates)), np.tile(dates, len(near))
     )
     state = found.state.reshape(len(near), len(dates), 6)
-    apart, passing = (
-        state[..., POSITION] - earth_position(dates),
-        state[..., VELOCITY] - earth_velocity(dates),
-    )
+    apart = state[..., POSITION] - earth_position(dates)
+    passing = state[..., VELOCITY] - earth_velocity(dates)
     wait = np.clip(-dot(apart, passing) / dot(passing, passing), -_COARSE_DAYS, _COARSE_DAYS)
     close = length(apart + wait[..., None] * passing) < thresholds.CLOSE_APPROACH_AU
     return {k: dates[own] for k, own in zip(near.tolist(), close, strict=True) if own.any()}

@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float, Int, Shaped
 from keplink_jax.astrometry.observations import Observations, details_of
 from keplink_jax.astrometry.records import Frame, Records
 from keplink_jax.astrometry.timescales import utc_and_tt
-from keplink_jax.io.observations.columns import station_codes
+from keplink_jax.io.observations.names import station_codes
 from keplink_jax.io.tabular.input_table import InputTable
 from keplink_jax.io.tabular.versions import FORMAT_VERSION, check_version
 from keplink_jax.kernels.constants import ARCSEC

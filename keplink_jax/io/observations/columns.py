@@ -8,27 +8,28 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
 
 from keplink_jax.astrometry.records import Frame, Records
 from keplink_jax.astrometry.stations import geodetic_to_earth_fixed
 from keplink_jax.astrometry.timescales import MJD_ZERO, Dates, utc_and_tt
 from keplink_jax.errors import InputError, Option, column_option
 from keplink_jax.io.observations import surveys
-from keplink_jax.io.observations.designations import mpc_names
+from keplink_jax.io.observations.names import (
+    DESIGNATIONS,
+    DETECTION_IDS,
+    NAMES,
+    RUBIN_NAMES,
+    STATIONS,
+    first_text,
+    read_names,
+    read_stations_of,
+)
 from keplink_jax.io.observations.options import TIME_SCALES, ReadOptions
 from keplink_jax.io.tabular.dates import read_dates
 from keplink_jax.io.tabular.input_table import InputTable, plain
 from keplink_jax.kernels.constants import AU_KM
 
 _DEGREES = {"deg": 1.0, "degrees": 1.0, "rad": 180 / np.pi, "arcsec": 1 / 3600, "mas": 1 / 3.6e6}
-_NAMES = ("trkSub", "tracklet", "tracklet_id", "tracklet_name")
-_ADES_DESIGNATIONS = ("permID", "provID", "artSat")
-_DESIGNATIONS = (*_ADES_DESIGNATIONS, "designation", "object", "object_id", "ObjID", "name")
-_RUBIN_NAMES = ("ssObjectId", "diaObjectId")
-_DETECTION_IDS = ("detection_id", "obsID", "diaSourceId", "candid", "obsSubID")
-_STATIONS = ("stn", "station", "obscode", "observatory_code", "observatory", "mpc_code", "site")
 _SKY = {"ra": ("ra", "right_ascension"), "dec": ("dec", "declination")}
 _DATES = ("obsTime", "time", "datetime", "date", "timestamp", "date_obs")
 _SCALE = "|".join(TIME_SCALES)
@@ -47,11 +48,9 @@ _ANGLES = (
     *(form.format(axis) for form in _SIGMAS for axis in _SKY),
 )
 _KNOWN = {
-    *map(plain, (*_NAMES, *_DESIGNATIONS, *_RUBIN_NAMES, *_DETECTION_IDS, *_STATIONS, *_OTHERS)),
+    *map(plain, (*NAMES, *DESIGNATIONS, *RUBIN_NAMES, *DETECTION_IDS, *STATIONS, *_OTHERS)),
     *(plain(name + unit) for name in _ANGLES for unit in ("", *_DEGREES)),
 }
-_WITH_EXPONENT = r"^-?[0-9]([.,][0-9]*)?[eE]\+[0-9]+$"
-_ROUNDED = "went through floating point and lost digits; keep it as an integer"
 _EARTH, _SUN = 399, 10  # NAIF's numbers, in the column ctr
 _AB_ZERO_POINT = 31.4  # the magnitude of 1 nJy
 
@@ -84,7 +83,7 @@ def _role(name: str) -> str:
     """Columns with one role stand in for each other."""
     if name and (_JULIAN.fullmatch(name) or _CALENDAR.fullmatch(name)):
         return "time"
-    for role, names in {"name": (*_NAMES, "trkID"), "station": _STATIONS, **_SKY}.items():
+    for role, names in {"name": (*NAMES, "trkID"), "station": STATIONS, **_SKY}.items():
         if any(name == plain(known + unit) for known in names for unit in ("", *_DEGREES)):
             return role
     return "sigma" if re.search("sigma|err|^rms(?!time)", name) and is_known(name) else name
@@ -219,71 +218,11 @@ def read_observers(table: InputTable) -> dict[str, np.ndarray]:
     }
 
 
-def _lost_digits(table: InputTable, column: int) -> bool:
-    """Whether a column of keys holds numbers with an exponent, or floats too large to be exact."""
-    cells = table.cells[column]
-    if pa.types.is_floating(cells.type):
-        exact = 2.0 ** (np.finfo(cells.type.to_pandas_dtype()).nmant + 1)
-        return bool((np.abs(cells.to_numpy(zero_copy_only=False)) >= exact).any())
-    return bool(pc.any(pc.match_substring_regex(table.strings(column), _WITH_EXPONENT)).as_py())
-
-
-def _first_text(table: InputTable, names: tuple[str, ...]) -> np.ndarray:
-    text = table.text(None)
-    for name in names:
-        if (column := table.find(name)) is None:
-            continue
-        cells = table.text(column)
-        if name in _RUBIN_NAMES:
-            if _lost_digits(table, column):
-                raise table.error(f"{name} {_ROUNDED}")
-            cells = np.where(cells == "0", "", cells)  # Rubin's mark for no match
-        text = np.where(text == "", cells, text)
-    return text
-
-
-def _mpc_names(table: InputTable, designation: np.ndarray) -> np.ndarray:
-    """Surveys number their objects too, so a number counts only in a column that is the MPC's."""
-    stated = mpc_names(_first_text(table, ("permID", "provID", "designation")))
-    return np.where(stated != "", stated, mpc_names(designation, numbers=False))
-
-
-def _detection_ids(table: InputTable, *, raw: bool) -> np.ndarray:
-    """Damaged ones are refused for raw detections, which nothing else names, and else left out."""
-    sound = []
-    for name in _DETECTION_IDS:
-        if (column := table.find(name)) is None or not _lost_digits(table, column):
-            sound.append(name)
-        elif raw:
-            raise table.error(f"{table.headers[column]} {_ROUNDED}")
-        else:
-            table.ledger.count(f"values of {name} that lost digits, left out", len(table.line))
-    return _first_text(table, tuple(sound))
-
-
-def station_codes(table: InputTable, column: int) -> np.ndarray:
-    """Upper case, with the leading zeros that a spreadsheet takes from a code such as 024."""
-    text = table.text(column)
-    codes = {code: code.zfill(3) if code.isdigit() else code.upper() for code in set(text)}
-    return np.array([codes[code] for code in text], object)
-
-
-def read_stations_of(table: InputTable, otherwise: str | None) -> np.ndarray:
-    if (column := table.find(*_STATIONS)) is not None:
-        return station_codes(table, column)
-    if not otherwise:
-        raise table.error(
-            f"no station column; give the observatory code with {Option.STATION}, "
-            f"or {column_option('station', 'HEADER')}"
-        )
-    return np.full(len(table.line), otherwise.upper(), object)
-
-
 def _skip_other_kinds(table: InputTable) -> bool:
     """Counts and leaves out what is no current optical position. True if that was all."""
     for what, marks in _OTHER_KINDS.items():
         if table.find(*marks) is not None:
-            other = _first_text(table, marks) != ""
+            other = first_text(table, marks) != ""
             table.ledger.count(f"{what} records skipped", other.sum())
             table.good &= ~other
             if other.all():
@@ -310,21 +249,12 @@ def records_of_table(table: InputTable, options: ReadOptions) -> Records | None:
     usual_station = surveys.translate(table, is_mapped) or ("X05" if rubin else None)
     ra, dec = _position(table)
     mjd_utc, mjd_tt = read_times(table, options)
-    designation = _first_text(table, (*_DESIGNATIONS, *_RUBIN_NAMES))
-    name, track_id = _first_text(table, _NAMES), table.text(table.find("trkID"))
-    name = np.where(name == "", designation, name)
+    names = read_names(table, ungrouped=options.ungrouped)
     station = read_stations_of(table, options.station or usual_station)
     magnitude = _magnitudes(table)
     records = Records.of(
         table.line,
         table.ledger.current,
-        name=name,
-        track_id=track_id,
-        designation=designation,
-        mpc_name=_mpc_names(table, designation),
-        detection_id=_detection_ids(
-            table, raw=options.ungrouped or not (any(name) or any(track_id))
-        ),
         station=station,
         mjd_utc=mjd_utc,
         mjd_tt=mjd_tt,
@@ -338,6 +268,7 @@ def records_of_table(table: InputTable, options: ReadOptions) -> Records | None:
         band=table.text(table.find("band", "filter")),
         mode=np.strings.upper(table.text(table.find("mode")).astype("U3")).astype(object),
         catalog=table.text(table.find("astCat")),
+        **names,
         **_errors(table, rubin),
         **read_observers(table),
     )

@@ -36,10 +36,8 @@ def _factors(table: InputTable, has_orbit: np.ndarray) -> np.ndarray:
     factors = np.full(len(table.line), None, object)
     if (first := table.find(*COVARIANCE)) is None:
         return factors
-    covariance, given = (
-        np.zeros((len(factors), 6, 6)),
-        has_orbit & np.isfinite(table.numbers(first)),
-    )
+    covariance = np.zeros((len(factors), 6, 6))
+    given = has_orbit & np.isfinite(table.numbers(first))
     for column, (j, k) in zip(table.require(*COVARIANCE), COVARIANCE.values(), strict=True):
         covariance[:, j, k] = covariance[:, k, j] = np.nan_to_num(
             table.numbers(column, required=given)

@@ -13,7 +13,8 @@ from jaxtyping import Bool, Int, Shaped
 from keplink_jax.astrometry.records import Ledger, Records, Skipped, Source
 from keplink_jax.errors import InputError, Option
 from keplink_jax.io.files import write_together
-from keplink_jax.io.observations.columns import records_of_table, station_codes
+from keplink_jax.io.observations.columns import records_of_table
+from keplink_jax.io.observations.names import station_codes
 from keplink_jax.io.observations.options import ReadOptions
 from keplink_jax.io.results import mpc
 from keplink_jax.io.results.orbit_columns import STATE

@@ -74,10 +74,8 @@ def known_outlooks(*, planets: Planets, watch: Watch, orbits: Held[KnownOrbit]) 
     def at_stop(number: Array) -> tuple[Outlook, Mask]:
         which, slot = jnp.divmod(number, slots)
         orbit, (stop, time, observer) = take(orbits.rows, which), take(watch, slot)
-        state, transition = (
-            stored(states[which, slot]),
-            _transition(State.of(orbit.state), jnp.asarray(time - orbit.epoch)),
-        )
+        state = stored(states[which, slot])
+        transition = _transition(State.of(orbit.state), jnp.asarray(time - orbit.epoch))
         spread = stored((transition[..., None] * orbit.factor[:, None]).sum(axis=2))
         on_sky = jnp.sqrt(
             (spread[:, POSITION] ** 2).sum(axis=(1, 2))

@@ -17,7 +17,7 @@ from keplink_jax.astrometry.solar_system import earth_velocity
 from keplink_jax.kernels.dynamics.detections import Detections
 from keplink_jax.kernels.fits.ranging import Frame
 from keplink_jax.kernels.numerics.sphere import sky_angles, sky_basis
-from keplink_jax.runtime.groups import Ragged, median_in_groups, runs
+from keplink_jax.runtime.groups import Ragged, median_in_groups, runs, spread_evenly
 from keplink_jax.tracking.table import TrackletTable
 
 PLACES = 16  # eight tracklets keep their rates, and most short arcs keep every detection
@@ -44,7 +44,7 @@ class Arc(NamedTuple):
     def bins(self) -> list[np.ndarray]:
         """At most PLACES runs of its detections, each within a tracklet, by their places here."""
         own = [np.arange(run.start, run.stop) for run in runs(self.tracklet)]
-        own = [own[k] for k in np.unique(np.linspace(0, len(own) - 1, PLACES).round().astype(int))]
+        own = [own[k] for k in spread_evenly(len(own), PLACES)]
         size = np.array([len(part) for part in own])
         count = np.minimum(size, min(PLACES // len(own), 2))
         for _ in range(min(PLACES, size.sum()) - count.sum()):
