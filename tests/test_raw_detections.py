@@ -199,6 +199,7 @@ def test_scoring_counts_a_foreign_detection_and_ignores_an_unknown_one(field, li
     assert scored({"false0@0": "object0"}).detections_gathered == 270 / 271
 
 
+@pytest.mark.slow
 def test_a_deep_field(data):
     folder = data / "detections" / "deep"
     found = kl.score(kl.link(folder / "detections.csv.gz"), read_truth(folder / "truth.csv.gz"))

@@ -20,7 +20,7 @@ from keplink_jax.search.attribution import Forecaster
 from keplink_jax.tracking.table import TrackletTable
 
 STAGE = "identifying"
-_MISSES_AT_ONCE = 50_000  # each takes seven views
+_MISSES_AT_ONCE = 10_000  # one that is its orbit's only takes a whole lane, of 10 kB
 
 
 class Status(StrEnum):

@@ -8,25 +8,20 @@ from keplink_jax.astrometry.catalogue import Catalogue
 from keplink_jax.astrometry.solar_system import earth_position, planets
 from keplink_jax.io.results.mpc_designated import Designated
 from keplink_jax.kernels.constants import MU, TWO_PI
-from keplink_jax.kernels.dynamics.state import POSITION, VELOCITY, Orbit
+from keplink_jax.kernels.dynamics.state import POSITION, Orbit
 from keplink_jax.kernels.numerics.sphere import angle_between, dot, length
+from keplink_jax.kernels.stages.known import integral_slopes, orbit_integrals
 from keplink_jax.known import thresholds
 from keplink_jax.orbits.final import FinalOrbits
 from keplink_jax.orbits.ranging.census import NEAR_EARTH_AU, shape_of
 from keplink_jax.orbits.views import views_of
 from keplink_jax.runtime.groups import best_in_group, factorize, group_numbers
+from keplink_jax.runtime.tiles import Tiled
 
-_FREE_ELEMENTS = 5  # among the seven numbers of `_elements`
+_INTEGRALS, _SLOPES = Tiled(orbit_integrals, lanes=4096), Tiled(integral_slopes, lanes=512)
+_FREE_ELEMENTS = 5  # among those seven integrals
 _ELEMENT_ERRORS = 3.0  # times the share by which a state is wrong
 _LINKAGE_WIDENING = 1.5  # of its sigmas, which on a short arc are only roughly linear
-
-
-def _elements(state: Float[np.ndarray, "n 6"]) -> Float[np.ndarray, "n 7"]:
-    """The pole, the Laplace-Lenz vector and the log of the angular momentum: for any conic."""
-    r, v = state[:, POSITION], state[:, VELOCITY]
-    size = length(momentum := np.cross(r, v))[:, None]
-    lenz = np.cross(v, momentum) / MU - r / length(r)[:, None]
-    return np.hstack([momentum / size, lenz, np.log(size)])
 
 
 def _relative_error(state: np.ndarray, factor: np.ndarray) -> Float[np.ndarray, "n"]:
@@ -38,12 +33,9 @@ def _log_density(
     state: np.ndarray, factor: np.ndarray, theirs: np.ndarray, sigma: np.ndarray
 ) -> Float[np.ndarray, "n"]:
     """Of their elements, which are wrong by `sigma`, about those of an uncertain state."""
-    ahead, behind = (
-        _elements((state[:, None] + side * factor.mT).reshape(-1, 6)) for side in (1, -1)
-    )
-    changes = (ahead - behind).reshape(-1, 6, 7) / 2 / sigma[:, None, None]
+    changes = (_SLOPES(state=state) @ factor).mT / sigma[:, None, None]
     matrix = _LINKAGE_WIDENING**2 * changes.mT @ changes + np.eye(7)
-    miss = (_elements(theirs) - _elements(state)) / sigma[:, None]
+    miss = np.subtract(_INTEGRALS(state=theirs), _INTEGRALS(state=state)) / sigma[:, None]
     chi2 = dot(miss, np.linalg.solve(matrix, miss[..., None])[..., 0])
     volume = np.linalg.slogdet(matrix).logabsdet + _FREE_ELEMENTS * np.log(TWO_PI * sigma**2)
     return np.asarray(-(chi2 + volume) / 2)
@@ -85,9 +77,11 @@ def _catalogued_as(
     listed = np.flatnonzero(np.isfinite(catalogue.state[:, 0]))
     if not (len(found) and len(listed)):
         return found
-    tree = KDTree(_elements(catalogue.state[listed]), balanced_tree=False)
+    tree = KDTree(_INTEGRALS(state=catalogue.state[listed]), balanced_tree=False)
     ranks = np.arange(thresholds.ORBIT_NEIGHBOURS) + 1
-    apart, near = tree.query(_elements(state), ranks, distance_upper_bound=thresholds.ELEMENT_REACH)
+    apart, near = tree.query(
+        _INTEGRALS(state=state), ranks, distance_upper_bound=thresholds.ELEMENT_REACH
+    )
     which, rank = np.nonzero(np.isfinite(apart))
     if not len(which):
         return found

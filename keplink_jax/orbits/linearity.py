@@ -6,14 +6,18 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from keplink_jax.kernels.constants import MU
-from keplink_jax.kernels.dynamics.state import POSITION, VELOCITY, Orbit
-from keplink_jax.kernels.numerics.sphere import dot, length
+from keplink_jax.kernels.dynamics.state import POSITION, Orbit
+from keplink_jax.kernels.numerics.sphere import length
+from keplink_jax.kernels.stages.elements import energy_slopes
 from keplink_jax.orbits import thresholds
 from keplink_jax.orbits.determination import Attempt
 from keplink_jax.orbits.final import FinalOrbits
 from keplink_jax.orbits.n_body import ONE_LOOK, Path, fit_groups
+from keplink_jax.orbits.ranging.census import shape_of
+from keplink_jax.runtime.tiles import Tiled
 from keplink_jax.tracking.table import TrackletTable
 
+_ENERGY = Tiled(energy_slopes, lanes=1)
 # In the two weakest directions: the orbit itself, both ends of the first, and two diagonals.
 _TRIALS = np.array([[0, 0], [1, 0], [-1, 0], [0.5**0.5, 0.5**0.5], [0.5**0.5, -(0.5**0.5)]])
 _SURELY_LINEAR = 1e-6  # a width whose square no astrometry can show
@@ -59,13 +63,13 @@ def are_linear(
 
 def held_bound(state: Float[np.ndarray, "6"], factor: Float[np.ndarray, "6 6"]) -> np.ndarray:
     """The nearest bound state, if the orbit is unbound by too few sigmas to say so."""
-
-    def energy(own: np.ndarray) -> np.ndarray:
-        return dot(own[..., VELOCITY], own[..., VELOCITY]) / 2 - MU / length(own[..., POSITION])
-
-    changes = (energy(state + factor.T) - energy(state - factor.T)) / 2
-    sigmas = energy(state) / (sigma := np.linalg.norm(changes))
-    if not 0 <= sigmas < thresholds.UNBOUND_SIGMAS:
+    if not shape_of(state).inverse_a < 0:
         return state
-    # To about the mean of the part of its distribution that is bound.
+    energy, slopes = _ENERGY(state=state[None])
+    changes = np.asarray(slopes[0]) @ factor
+    sigmas = float(energy[0]) / (sigma := np.linalg.norm(changes))
+    if sigmas > thresholds.UNBOUND_SIGMAS:
+        return state
+    # To about the mean of the part of its distribution that is bound, by a rule for the
+    # tail of a Gaussian that is exact at its centre and far out.
     return np.asarray(state - factor @ changes / sigma * (sigmas + 1 / (sigmas + 1.25)))

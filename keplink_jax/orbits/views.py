@@ -1,7 +1,9 @@
 """Where orbits are, each at times of its own. Always n-body."""
 
 from collections.abc import Sequence
+from typing import TypeVar
 
+import jax
 import numpy as np
 from jaxtyping import Float, Int
 
@@ -12,6 +14,7 @@ from keplink_jax.kernels.stages.ephemeris import Views, view_orbits
 from keplink_jax.runtime.groups import ranges
 from keplink_jax.runtime.tiles import Tiled, looked_up
 
+Result = TypeVar("Result")
 _VIEW = Tiled(view_orbits, lanes=32, common=("planets",))
 TIMES = 32  # in a lane, which is one integration
 
@@ -20,6 +23,33 @@ def stacked(orbits: Sequence[Orbit]) -> Orbit:
     """Single orbits or batches, end to end."""
     states = np.vstack([np.zeros((0, 6)), *(own.state for own in orbits)])
     return Orbit(states, np.hstack([np.zeros(0), *(own.epoch for own in orbits)]))
+
+
+def at_own_times(
+    kernel: Tiled[Result],
+    planets: Planets,
+    orbits: Orbit,
+    which: Int[np.ndarray, "n"],
+    **by_time: AnyArray,
+) -> Result:
+    """A row for each time (`mjd_tt`), of the orbit `which`. An orbit's times share its lanes."""
+    mjd_tt = by_time["mjd_tt"]
+    order = np.lexsort((mjd_tt, which))
+    orbit, first, count = np.unique(which[order], return_index=True, return_counts=True)
+    lanes = -(-count // TIMES)
+    begin = np.repeat(first, lanes) + TIMES * ranges(0 * lanes, lanes)
+    place, last = begin[:, None] + np.arange(TIMES), np.repeat(first + count - 1, lanes)[:, None]
+    rows, orbit = order[np.minimum(place, last)], np.repeat(orbit, lanes)
+    # A tile waits for its slowest lane.
+    by_span = np.argsort(
+        np.abs(mjd_tt[rows] - orbits.epoch[orbit, None]).max(axis=1), kind="stable"
+    )
+    rows, used = rows[by_span], (place <= last)[by_span]
+    found = kernel(
+        planets=planets, orbit=looked_up(orbits, orbit[by_span]), **looked_up(by_time, rows)
+    )
+    back = np.argsort(rows[used])
+    return jax.tree.map(lambda leaf: leaf[used][back], found)
 
 
 def views_of(
@@ -33,22 +63,5 @@ def views_of(
     if not len(which):
         return Views(np.zeros((0, 6)), np.zeros((0, 3)))
     observer = np.zeros((len(which), 3)) if observer_position is None else observer_position
-    order = np.lexsort((mjd_tt, which))
-    orbit, first, count = np.unique(which[order], return_index=True, return_counts=True)
-    lanes = -(-count // TIMES)
-    begin = np.repeat(first, lanes) + TIMES * ranges(0 * lanes, lanes)
-    place, last = begin[:, None] + np.arange(TIMES), np.repeat(first + count - 1, lanes)[:, None]
-    rows, orbit = order[np.minimum(place, last)], np.repeat(orbit, lanes)
-    # A tile waits for its slowest lane.
-    by_span = np.argsort(
-        np.abs(mjd_tt[rows] - orbits.epoch[orbit, None]).max(axis=1), kind="stable"
-    )
-    rows, used = rows[by_span], (place <= last)[by_span]
-    found = _VIEW(
-        planets=planets,
-        orbit=looked_up(orbits, orbit[by_span]),
-        mjd_tt=looked_up(mjd_tt, rows),
-        observer_position=looked_up(observer, rows),
-    )
-    back = np.argsort(rows[used])
-    return Views(*(np.asarray(leaf)[used][back] for leaf in found))
+    found = at_own_times(_VIEW, planets, orbits, which, mjd_tt=mjd_tt, observer_position=observer)
+    return Views(*map(np.asarray, found))

@@ -30,3 +30,9 @@ def describe_states(*, state: Float[Array, "lanes 6"]) -> Described:
 
     value, slopes = linearize(describe, State.of(state))
     return Described(value, jax.tree.map(jnp.transpose, slopes))
+
+
+def energy_slopes(*, state: Float[Array, "lanes 6"]) -> tuple[Lanes, Float[Array, "lanes 6"]]:
+    """The energy, which passes smoothly through a parabola as the axis does not."""
+    energy, slopes = linearize(State.energy, State.of(state))
+    return energy, slopes.T

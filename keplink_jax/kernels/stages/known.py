@@ -1,6 +1,6 @@
-"""Catalogued orbits: their states and errors, and where to look for them."""
+"""Catalogued orbits: their states and errors, where to look for them, and how they then look."""
 
-from typing import NamedTuple
+from typing import Generic, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,16 +9,20 @@ from jaxtyping import Float
 from keplink_jax.kernels import thresholds
 from keplink_jax.kernels.dynamics.elements import Conic, state_on
 from keplink_jax.kernels.dynamics.kepler import kepler_flow
+from keplink_jax.kernels.dynamics.light_time import Order, light_path
 from keplink_jax.kernels.dynamics.nbody import integrate
 from keplink_jax.kernels.dynamics.planets import Planets
-from keplink_jax.kernels.dynamics.state import POSITION, State
-from keplink_jax.kernels.numerics.arrays import AnyArray, Lanes, Mask
-from keplink_jax.kernels.numerics.derivatives import linearize
+from keplink_jax.kernels.dynamics.prediction import propagate
+from keplink_jax.kernels.dynamics.state import POSITION, Orbit, State
+from keplink_jax.kernels.numerics.arrays import AnyArray, Lanes, Mask, Numbers
+from keplink_jax.kernels.numerics.derivatives import linearize, linearize_with_extra
 from keplink_jax.kernels.numerics.fusion import stored
 from keplink_jax.kernels.numerics.lanes import take
 from keplink_jax.kernels.numerics.lists import Held, mapped, places, sifted
+from keplink_jax.kernels.numerics.vectors import Vec
 from keplink_jax.kernels.stages import rooms
 from keplink_jax.kernels.stages.attribution import UncertainOrbit
+from keplink_jax.kernels.stages.ephemeris import Views
 from keplink_jax.kernels.stages.n_body import Stops
 from keplink_jax.kernels.stages.offers import WINDOWS, Outlook
 
@@ -88,3 +92,48 @@ def known_outlooks(*, planets: Planets, watch: Watch, orbits: Held[KnownOrbit]) 
 
     everyone = Held(places(orbits.room * slots), orbits.size * slots, orbits.spilled)
     return sifted(at_stop, everyone, scale * rooms.LIGHT_LANES, scale * rooms.SEEDS)
+
+
+class Sighted(NamedTuple, Generic[Numbers]):
+    """An orbit as a tracklet would show it. The four numbers are its place (rad) and its rate
+    (rad/day), along the tracklet's east and north.
+    """
+
+    computed: Numbers  # (..., 4)
+    slopes: Numbers  # (..., 4, 6), in the state at the epoch
+    state: Numbers  # (..., 6)
+    offset: Numbers  # (..., 3) from the observer, au
+
+
+def sight_orbits(
+    *,
+    planets: Planets,
+    orbit: Orbit,
+    mjd_tt: Float[Array, "lanes k"],
+    observer: Float[Array, "lanes k 6"],
+    across: Float[Array, "lanes k 2 3"],
+) -> Sighted[Array]:
+    own, axes = State.of(observer), [Vec.of(across[..., k, :]) for k in range(2)]
+
+    def seen(start: State) -> tuple[Array, Views[Array]]:
+        states = stored(propagate(Orbit(start.stack(), orbit.epoch), mjd_tt, planets))
+        offset = light_path(body := State.of(states), own.r, Order.SECOND).offset
+        sight, motion = (part * (1 / offset.norm()) for part in (offset, body.v - own.v))
+        rate = motion - sight * motion.dot(sight)
+        computed = [part.dot(axis) for part in (sight, rate) for axis in axes]
+        return jnp.stack(stored(computed), axis=-1), Views(states, jnp.stack(offset, axis=-1))
+
+    computed, slopes, views = linearize_with_extra(seen, State.of(orbit.state))
+    return Sighted(computed, jnp.moveaxis(stored(slopes), 0, -1), views.state, views.offset)
+
+
+def orbit_integrals(*, state: Float[Array, "lanes 6"]) -> Float[Array, "lanes 7"]:
+    """The pole, the Laplace-Lenz vector and the log of the angular momentum: for any conic."""
+    momentum = (own := State.of(state)).angular_momentum()
+    size = momentum.norm()
+    return jnp.stack([*(momentum * (1 / size)), *own.laplace_lenz(), jnp.log(size)], axis=-1)
+
+
+def integral_slopes(*, state: Float[Array, "lanes 6"]) -> Float[Array, "lanes 7 6"]:
+    _, slopes = linearize(lambda own: orbit_integrals(state=own.stack()), State.of(state))
+    return jnp.moveaxis(slopes, 0, -1)
