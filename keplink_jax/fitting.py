@@ -71,9 +71,10 @@ def fit(
     >>> from keplink_jax.paper import LAPLACE
     >>> seen = LAPLACE.observations()
     >>> table = {"mjd_tt": seen.mjd_tt, "ra_rad": seen.ra, "dec_rad": seen.dec}
-    >>> (row,) = fit(table | {"object": ["4628"] * 12, "station": seen.station}).to_pylist()
-    >>> print(row["quality"], f"{row['a_au']:.1f} {row['e']:.2f}")
-    good 2.6 0.12
+    >>> table |= {"object": ["4628"] * 12, "station": seen.station}
+    >>> (row,) = fit(table, epoch=seen.mjd_tt[0]).to_pylist()
+    >>> print(row["quality"], f"{row['a_au']:.2f} {row['e']:.2f}")
+    good 2.64 0.12
     """
     if epoch is not None and not FIRST_MJD < epoch < LAST_MJD:
         raise InputError(
