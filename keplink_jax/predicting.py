@@ -1,7 +1,7 @@
 """Where each object is, and how sure that is: the job of `keplink ephemeris`."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
@@ -13,6 +13,7 @@ import pyarrow as pa
 from keplink_jax.astrometry.catalogue import Catalogue, factor_column
 from keplink_jax.astrometry.observations import Observations
 from keplink_jax.astrometry.records import Ledger
+from keplink_jax.astrometry.stations import Station
 from keplink_jax.errors import InputError, Option
 from keplink_jax.fitting import fit_objects, object_names
 from keplink_jax.identifying import tell_of_omissions
@@ -33,6 +34,7 @@ from keplink_jax.orbits.sky_chart import FORMATS, MOST_PANELS, chart_regions
 from keplink_jax.reading import known_stations, read_observations, require_tracklets
 from keplink_jax.runtime.bars import Bars, progress_bars
 from keplink_jax.runtime.cache import enable_cache
+from keplink_jax.runtime.groups import factorize
 from keplink_jax.runtime.messages import warn
 
 Source: TypeAlias = OrbitInput | Observations
@@ -44,8 +46,7 @@ class Sources(NamedTuple):
 
     @property
     def names(self) -> np.ndarray:
-        own = [np.unique(object_names(one), return_index=True) for one in self.observed]
-        observed = [names[np.argsort(first)] for names, first in own]
+        observed = [factorize(object_names(own)).distinct for own in self.observed]
         return np.concatenate([*(own.name for own in self.catalogues), *observed])
 
     def orbits(self, names: np.ndarray, bars: Bars) -> Catalogue:
@@ -80,8 +81,7 @@ class Wanted:
     def plot_format(self) -> str:
         return Path(self.plot or "").suffix.lower().lstrip(".")
 
-    def requests(self, names: np.ndarray) -> Requests:
-        stations = known_stations(self.stations)
+    def requests(self, names: np.ndarray, stations: Mapping[str, Station]) -> Requests:
         if self.at is not None:
             return listed_requests(self.at, names, self.station, stations)
         row = {name: k for k, name in enumerate(names)}
@@ -112,8 +112,8 @@ def sort_sources(
 
 
 def predict_objects(sources: Sources, wanted: Wanted, bars: Bars) -> pa.Table:
-    names = sources.names
-    which, records = wanted.requests(names)
+    names, stations = sources.names, known_stations(wanted.stations)
+    which, records = wanted.requests(names, stations)
     if not len(which):
         raise InputError("there is nothing to predict: the source or the list has no object")
     asked, which = np.unique(which, return_inverse=True)
@@ -122,7 +122,7 @@ def predict_objects(sources: Sources, wanted: Wanted, bars: Bars) -> pa.Table:
         if not packed(name):
             raise InputError(f"{listed[name]} orbits are called {name!r}; give each object once")
         warn(f"{listed[name]} orbits are given for {name}; the last is used")
-    catalogue, stations = sources.orbits(names[asked], bars), known_stations(wanted.stations)
+    catalogue = sources.orbits(names[asked], bars)
     found = Ephemeris(catalogue, Requests(which, records), stations)
     table = found.table(bars)
     if wanted.plot is not None:

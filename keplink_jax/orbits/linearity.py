@@ -38,10 +38,12 @@ def widths(attempts: Sequence[Attempt], orbits: FinalOrbits) -> Float[np.ndarray
 
 
 def are_linear(
-    tracklets: TrackletTable, attempts: Sequence[Attempt], orbits: FinalOrbits
+    tracklets: TrackletTable,
+    attempts: Sequence[Attempt],
+    orbits: FinalOrbits,
+    width: Float[np.ndarray, "n"],
 ) -> Bool[np.ndarray, "n"]:
     """From a few sigmas out, one step of Gauss-Newton must lead back to the orbit."""
-    width = widths(attempts, orbits)
     linear = width < _SURELY_LINEAR
     if not len(which := np.flatnonzero(~linear & (width < thresholds.GOOD_WIDTH))):
         return linear

@@ -30,7 +30,8 @@ def _cases(
     if not (attempts := [attempt for own in found for attempt in own.solutions]):
         return cases
     orbits = final_orbits(tracklets, attempts, thresholds.FIT_PRIOR_WEIGHT)
-    width, linear = widths(attempts, orbits), are_linear(tracklets, attempts, orbits)
+    width = widths(attempts, orbits)
+    linear = are_linear(tracklets, attempts, orbits, width)
     few = orbits.members.length < thresholds.DECISIVE_TRACKLETS
     scatter = orbits.scatter * (few & (orbits.scatter > thresholds.DOUBTFUL_SCATTER))
     owners = (case for case, own in zip(cases, found, strict=True) for _ in own.solutions)

@@ -71,10 +71,8 @@ class TrackletTable:
         larger table, and `doubtful` ones are most likely pairs of unrelated detections.
         """
         self.stated, self._chance = stated, chance
-        timed = with_timing_errors(stated)
-        self.timed = with_timing_floors(timed, where_stated=False)
-        # By which all decisions are made.
-        self.observations = with_timing_floors(with_error_floors(timed), where_stated=True)
+        floored = with_error_floors(with_timing_errors(stated))
+        self.observations = with_timing_floors(floored, where_stated=True)  # for all decisions
         self._other_epochs = other_epochs
 
         unsorted = fit_attributables(self.observations)
@@ -142,6 +140,11 @@ class TrackletTable:
     @cached_property
     def device_columns(self) -> Tracklets:
         return resident(Tracklets(self.motion(), self.night, self.log_density, self.season_odds))
+
+    @cached_property
+    def timed(self) -> Observations:
+        """With the errors as stated and those of the times, by which orbits are reported."""
+        return with_timing_floors(with_timing_errors(self.stated), where_stated=False)
 
     @cached_property
     def designation(self) -> Int[np.ndarray, "tracklets"]:

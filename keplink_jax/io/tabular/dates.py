@@ -67,14 +67,19 @@ def read_dates(table: InputTable, column: int, date_order: str | None) -> tuple[
     return mjd, bool(zoned[table.good].all())
 
 
+def _mjd_of(moment: datetime) -> float:
+    """One without a zone is in UTC."""
+    elapsed = (moment if moment.tzinfo else moment.replace(tzinfo=UTC)) - _MJD_BEGINS
+    return elapsed.total_seconds() / DAY_S
+
+
 def mjd_of_iso(text: str) -> float:
     """Of a date that a user typed, in UTC unless it names a zone; NaN if it is none."""
     try:
         moment = datetime.fromisoformat(text.strip())
     except ValueError:
         return np.nan
-    elapsed = (moment if moment.tzinfo else moment.replace(tzinfo=UTC)) - _MJD_BEGINS
-    return elapsed.total_seconds() / DAY_S
+    return _mjd_of(moment)
 
 
 def _day_comes_first(table: InputTable, texts: list[str], date_order: str | None) -> bool:
@@ -106,12 +111,10 @@ def _read_spelt(text: str, day_first: bool) -> tuple[float, bool]:
             )
             for default in (datetime(2000, 1, 1), datetime(2004, 3, 3))
         )
-        elapsed = (moment if moment.tzinfo else moment.replace(tzinfo=UTC)) - _MJD_BEGINS
+        mjd = _mjd_of(moment)
     except (ValueError, OverflowError, ArithmeticError):
         return np.nan, False
-    return (
-        elapsed.total_seconds() / DAY_S if moment == again else np.nan
-    ), moment.tzinfo is not None
+    return (mjd if moment == again else np.nan), moment.tzinfo is not None
 
 
 def _zone(name: str | None, offset: int | None) -> int | None:
