@@ -81,6 +81,6 @@ def fit(
             f"{Option.EPOCH} {epoch} is outside the ephemeris; it is an MJD, such as 60000"
         )
     enable_cache()
-    named = require_tracklets(as_observations(observations))
+    named = require_tracklets(as_observations(observations, told=progress))
     with progress_bars(progress) as bars:
         return pa.concat_tables(fit_objects(named, epoch, bars))

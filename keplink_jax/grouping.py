@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from keplink_jax.astrometry.observations import Observations, details_of, with_station_errors
-from keplink_jax.io.observations.ades import stated_columns
+from keplink_jax.io.observations.ades import note_columns, stated_columns
 from keplink_jax.io.observations.recognise import Input
 from keplink_jax.io.tabular.versions import FORMAT_VERSION
 from keplink_jax.io.tabular.write import make_table
@@ -36,6 +36,7 @@ def _table(read: Observations, grouped: Grouped) -> pa.Table:
             **stated_columns(records),
             "rmsTime": records.rms_time,
             "format_version": np.full(len(records), FORMAT_VERSION),
+            **note_columns(records),
         }
     )
 
@@ -72,7 +73,7 @@ def tracklets(
     {'tracklet': ['k000001', 'k000001', 'k000002'], 'ra_deg': [150.0, 149.996, 151.0]}
     """
     Settings(max_rate_deg_day=max_rate_deg_day, effort=effort)  # refuses what `link` would
-    read = ungrouped_if_lone(as_observations(observations, ungrouped=ungrouped))
+    read = ungrouped_if_lone(as_observations(observations, ungrouped=ungrouped, told=progress))
     weighed = with_station_errors(read, first_errors(read, max_rate_deg_day))
     grouped = form_tracklets(weighed, max_rate_deg_day=max_rate_deg_day, effort=effort)
     if progress and grouped.account is not None:

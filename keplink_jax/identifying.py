@@ -80,7 +80,7 @@ def identify(
     ['', 'object1', 'object2']
     """
     enable_cache()
-    seen = as_observations(observations)
+    seen = as_observations(observations, told=progress)
     return identify_in(
         seen, Known.read(known, skip_bad=skip_bad, told=progress or skip_bad), progress
     )

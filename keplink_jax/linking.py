@@ -22,7 +22,7 @@ from keplink_jax.known.setting_aside import set_known_aside
 from keplink_jax.reading import as_observations, ungrouped_if_lone
 from keplink_jax.runtime.bars import progress_bars
 from keplink_jax.runtime.cache import enable_cache
-from keplink_jax.runtime.messages import announcing_compilation
+from keplink_jax.runtime.messages import announcing_compilation, warn
 from keplink_jax.runtime.processes import stopping_together
 from keplink_jax.runtime.steps import small_job
 from keplink_jax.runtime.traffic import describe_traffic, traffic_so_far
@@ -36,6 +36,7 @@ from keplink_jax.search.monitor import REFITTED, STAGES, Monitor
 from keplink_jax.search.result_tables import result_tables
 from keplink_jax.search.rounds import Request, Searched, search
 from keplink_jax.search.settings import Settings
+from keplink_jax.search.suspicions import suspicions
 from keplink_jax.tracking.thresholds import DEFAULT_MAX_RATE_DEG_DAY
 
 _SMALL_SEARCH = 1000  # tracklets, below which compiling and loading kernels is most of a run
@@ -100,7 +101,7 @@ def link(
         max_rate_deg_day=max_rate_deg_day,
     )
     enable_cache()
-    observations = as_observations(observations, ungrouped=ungrouped)
+    observations = as_observations(observations, ungrouped=ungrouped, told=progress)
     earlier = orbits if orbits is None or isinstance(orbits, LinkResult) else read_result(orbits)
     catalogues = None if known is None else Known.read(known, told=progress)
     with ExitStack() as shown:
@@ -108,7 +109,7 @@ def link(
         if progress:
             shown.enter_context(announcing_compilation())
             monitor = Display(shown.enter_context(progress_bars()))
-        return run_search(
+        result = run_search(
             observations,
             settings=settings,
             monitor=monitor,
@@ -116,6 +117,16 @@ def link(
             known=catalogues,
             checkpoint=Path(checkpoint) if checkpoint else None,
         )
+    if progress:
+        tell_of_suspicions(result)
+    return result
+
+
+def tell_of_suspicions(result: LinkResult) -> None:
+    if suspected := result.record["suspicions"]:
+        warn("next to nothing was linked. What may be the cause:")
+    for line in suspected:
+        warn(f"  {line}")
 
 
 @stopping_together()
@@ -134,13 +145,13 @@ def run_search(
     traffic = traffic_so_far()
     if earlier is None:
         observations = ungrouped_if_lone(observations)
-    catalogue, listed, about_known = None, None, None
+    given, catalogue, listed, about_known = observations, None, None, None
     if known is not None:
         catalogue = known.catalogue
         listed, observations, set_aside = set_known_aside(observations, catalogue, monitor)
         about_known = known.record() | {"tracklets_set_aside": set_aside}
     if earlier is not None:
-        observations = with_earlier_detections(observations, earlier)
+        given = observations = with_earlier_detections(observations, earlier)
     request = Request(
         observations=observations,
         settings=settings,
@@ -155,13 +166,14 @@ def run_search(
         conclusion = conclude(observations, searched, monitor)
         with monitor.timing("final orbits"):
             tables = result_tables(
-                conclusion, searched.tracklets.stated, partial(recognised, catalogue)
+                conclusion, searched.tracklets.stated, partial(recognised, catalogue), given
             )
     record = _describe_setup(observations, settings) | {
         **_describe_outcome(request, searched, conclusion.settled),
         "device": describe_traffic(since=traffic),
         "seconds": {stage: round(seconds, 3) for stage, seconds in monitor.seconds.items()},
         "known": about_known,
+        "suspicions": [] if so_far else suspicions(request, searched, conclusion),
     }
     return LinkResult(
         **tables._asdict(),

@@ -6,6 +6,7 @@ from typing import cast
 
 import numpy as np
 
+from keplink_jax.astrometry.doubts import tell_of_doubts
 from keplink_jax.astrometry.observations import Observations, details_of
 from keplink_jax.astrometry.records import Ledger
 from keplink_jax.astrometry.stations import Station, mpc_stations
@@ -45,7 +46,7 @@ def read_observations(
 
     Args:
         source: A path ("-" is standard input), a pandas, astropy or Arrow table, a dict of arrays,
-            or a list of these. Files are 80-column, ADES PSV or XML, CSV or Parquet, gzipped or
+            or a list of these. Files are 80-column, ADES, JSON, .rwo, CSV or Parquet, gzipped or
             not. A column's name gives its unit, as docs/formats.md lists.
         columns: Known names for other headers, such as {"ra_deg": "AstRA(deg)"}.
         time_scale: "utc", "tai", "tt" or "tdb", for a time column that does not say.
@@ -88,11 +89,17 @@ def read_observations(
 
 
 def as_observations(
-    given: Observations | Input | Sequence[Input], *, ungrouped: bool = False
+    given: Observations | Input | Sequence[Input], *, ungrouped: bool = False, told: bool = False
 ) -> Observations:
-    """For jobs that take either observations, or whatever `read_observations` takes."""
+    """For jobs that take either observations, or whatever `read_observations` takes.
+
+    `told` prints the warnings of what is read here, since the caller never sees its notes.
+    """
     if not isinstance(given, Observations):
-        return read_observations(given, ungrouped=ungrouped)
+        read = read_observations(given, ungrouped=ungrouped)
+        if told:
+            tell_of_doubts(read)
+        return read
     return (
         reassembled(given, recognise.ungrouped(details_of(given).records)) if ungrouped else given
     )

@@ -25,7 +25,9 @@ _SAME_NIGHT_SIGMA, _UNRELATED_SIGMA = 0.4, 1.3
 def visual_magnitudes(magnitude: Float[np.ndarray, "n"], band: np.ndarray) -> np.ndarray:
     """NaN where none is given. ADES puts the survey's letter before the band's, as in Pw or Lr."""
     bands, which = factorize(band)
-    offsets = np.array([_TO_VISUAL.get(own, _TO_VISUAL.get(_filter(own))) for own in bands], float)
+    offsets = np.array(
+        [_TO_VISUAL.get(own, _TO_VISUAL.get(band_letter(own))) for own in bands], float
+    )
     offsets = np.nan_to_num(offsets, nan=_TO_VISUAL["C"])
     given = (magnitude > _POSSIBLE[0]) & (magnitude < _POSSIBLE[1]) & (magnitude != 0)
     return np.where(given, magnitude + offsets[which], np.nan)
@@ -41,8 +43,10 @@ def absolute_magnitudes(
     return np.round(median_in_groups(owner[known][first], mean, owners), 2)
 
 
-def _filter(band: str) -> str:
+def band_letter(band: str) -> str:
     """Johnson's and Cousins's bands have their letter first, as in Vj and Rc."""
+    if band == "UNK":
+        return ""
     return band[:1] if band in ("Uj", "Bj", "Vj", "Rc", "Ic", "Gb", "Gr") else band[-1:]
 
 

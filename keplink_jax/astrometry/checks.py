@@ -59,7 +59,8 @@ def check_records(records: Records, stations: Mapping[str, Station], ledger: Led
     known = np.array([code in stations for code in codes], bool)[which]
     placed = np.isfinite([stations.get(code, Station()).longitude_deg for code in codes])[which]
     refuse(
-        ~known & (r.frame != Frame.HELIOCENTRIC),
+        ~known
+        & ((r.frame == Frame.STATION) | ((r.station == "") & (r.frame != Frame.HELIOCENTRIC))),
         lambda i: (
             f"unknown station {r.station[i]!r}; {Option.STATIONS} takes a newer or private list"
         ),

@@ -8,12 +8,12 @@ import erfa
 import numpy as np
 from jaxtyping import Float
 
-from keplink_jax.astrometry.observers import earth_fixed_places, place_observers
-from keplink_jax.astrometry.records import Frame, Records
+from keplink_jax.astrometry.observers import earth_fixed_places, is_on_ground, place_observers
+from keplink_jax.astrometry.records import Records
 from keplink_jax.astrometry.solar_system import moon_position
 from keplink_jax.astrometry.stations import WGS84, Station, earth_fixed_to_icrf
-from keplink_jax.kernels.constants import DAY_S, EARTH_RADIUS, TWO_PI
-from keplink_jax.kernels.numerics.sphere import angle_between, dot, length, sky_basis
+from keplink_jax.kernels.constants import DAY_S, TWO_PI
+from keplink_jax.kernels.numerics.sphere import angle_between, dot, sky_basis
 
 _VELOCITY_BASE_DAYS = 30 / DAY_S  # either side; the Earth's turning is straight to 1e-6 over this
 
@@ -29,8 +29,7 @@ class Outlooks(NamedTuple):
 
 def _horizons(records: Records, stations: Mapping[str, Station]) -> Float[np.ndarray, "n 3 3"]:
     fixed = earth_fixed_places(records, stations)
-    grounded = np.isin(records.frame, (Frame.STATION, Frame.EARTH_FIXED))
-    grounded &= length(fixed) > EARTH_RADIUS / 2
+    grounded = is_on_ground(records, fixed)
     longitude, latitude, _ = erfa.gc2gd(WGS84, fixed * erfa.DAU)
     axes = [earth_fixed_to_icrf(axis, records.mjd_utc) for axis in sky_basis(longitude, latitude)]
     return np.where(grounded[:, None, None], np.stack(axes, axis=1), np.nan)

@@ -52,7 +52,8 @@ class Observations:
         observer_position: (n, 3) heliocentric ICRF, au.
         sigma: (n, 2) independent errors to the east and north, rad.
         skipped: The lines that `skip_bad` passed over, as (file, line, reason, text).
-        notes: Counts of what was dropped, split or renamed, by description.
+        notes: Counts of what was repaired, dropped, split or renamed, by description. One that
+            begins with "warning:" is of input that cannot be right, and names the likely cause.
 
     >>> from keplink_jax.paper import MOSSOTTI
     >>> observations = MOSSOTTI.observations()
@@ -90,6 +91,12 @@ def details_of(observations: Observations) -> Details:
 
 def with_details(observations: Observations, **columns: np.ndarray) -> Observations:
     return replace(observations, _details=details_of(observations)._replace(**columns))  # type: ignore[arg-type]
+
+
+def keyed_records(observations: Observations) -> Records:
+    """Each with its tracklet's present name as its `track_id`, which regrouping then keeps."""
+    names = observations.tracklets[observations.tracklet]
+    return replace(details_of(observations).records, track_id=names)
 
 
 def detections_at(observations: Observations, rows: Int[np.ndarray, "... k"]) -> Detections:

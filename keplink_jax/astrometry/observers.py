@@ -4,12 +4,13 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from keplink_jax.astrometry.records import Frame, Records
 from keplink_jax.astrometry.solar_system import earth_position
 from keplink_jax.astrometry.stations import Station, earth_fixed_to_icrf
-from keplink_jax.kernels.constants import DAY_S, TWO_PI
+from keplink_jax.kernels.constants import DAY_S, EARTH_RADIUS, TWO_PI
+from keplink_jax.kernels.numerics.sphere import length
 from keplink_jax.runtime.groups import factorize
 
 
@@ -17,6 +18,7 @@ class Observers(NamedTuple):
     mjd_tt: Float[np.ndarray, "rows"]  # less the station's clock offset
     position: Float[np.ndarray, "rows 3"]  # heliocentric ICRF, au
     night: Int[np.ndarray, "rows"]  # runs from local noon to noon, under the MJD of its evening
+    zenith: Float[np.ndarray, "rows 3"]  # away from the geocentre; NaN off the ground
 
 
 def _given_if(records: Records, frame: Frame, otherwise: np.ndarray) -> np.ndarray:
@@ -32,16 +34,23 @@ def earth_fixed_places(
     return _given_if(records, Frame.EARTH_FIXED, listed)
 
 
+def is_on_ground(records: Records, fixed: Float[np.ndarray, "rows 3"]) -> Bool[np.ndarray, "rows"]:
+    is_fixed = np.isin(records.frame, (Frame.STATION, Frame.EARTH_FIXED))
+    return is_fixed & (length(fixed) > EARTH_RADIUS / 2)
+
+
 def place_observers(records: Records, stations: Mapping[str, Station]) -> Observers:
     codes, which = factorize(records.station)
     late = np.array([stations.get(code, Station()).clock_offset_s for code in codes])[which] / DAY_S
     mjd_utc, mjd_tt = records.mjd_utc - late, records.mjd_tt - late
     fixed = earth_fixed_places(records, stations)
     geocentric = _given_if(records, Frame.GEOCENTRIC, earth_fixed_to_icrf(fixed, mjd_utc))
+    height = np.where(is_on_ground(records, fixed), length(fixed), np.nan)
     x, y, _ = fixed.T
     longitude = np.arctan2(y, x + 0.0)  # adding zero turns a geocentre's -0.0 into 0.0
     return Observers(
         mjd_tt=mjd_tt,
         position=_given_if(records, Frame.HELIOCENTRIC, earth_position(mjd_tt) + geocentric),
         night=np.floor(mjd_utc + longitude / TWO_PI - 0.5).astype(np.int64),
+        zenith=geocentric / height[:, None],
     )

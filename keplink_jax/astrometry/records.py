@@ -31,6 +31,7 @@ class Records(Rows):
     track_id: np.ndarray  # a globally unique tracklet key
     designation: np.ndarray  # the object's, unpacked
     mpc_name: np.ndarray  # the same, if it is one of the MPC's and no survey's own
+    provisional: np.ndarray  # one of the MPC's that was given too
     detection_id: np.ndarray  # the survey's own, kept exactly
     station: np.ndarray
     mjd_utc: np.ndarray
@@ -46,6 +47,8 @@ class Records(Rows):
     band: np.ndarray
     mode: np.ndarray
     catalog: np.ndarray
+    note_1: np.ndarray  # columns 14 and 15 of an 80-column record
+    note_2: np.ndarray
     frame: np.ndarray
     offset: np.ndarray  # (n, 3) au
     # None, or the 4 x 4 covariance of the ready-made attributable that the row stands for.
@@ -55,8 +58,8 @@ class Records(Rows):
     def of(cls, line: np.ndarray | Sequence[int], source: int, **given: np.ndarray) -> Self:
         """The columns that are not `given` are filled as absent."""
         count = len(line)
-        names = ("name", "track_id", "designation", "mpc_name", "detection_id")
-        texts = (*names, "station", "band", "mode", "catalog")
+        names = ("name", "track_id", "designation", "mpc_name", "provisional", "detection_id")
+        texts = (*names, "station", "band", "mode", "catalog", "note_1", "note_2")
         absent = {**dict.fromkeys(texts, ""), "ready_covariance": None}
         columns: dict[str, np.ndarray] = {
             "line": np.asarray(line, np.int64),
@@ -108,7 +111,7 @@ class Ledger:
     skip_bad: bool = False
     sources: list[Source] = field(default_factory=list)
     counts: Counter[str] = field(default_factory=Counter)
-    _bad: dict[tuple[int, int], str] = field(default_factory=dict)
+    refused: dict[tuple[int, int], str] = field(default_factory=dict)  # by source and line
 
     @property
     def current(self) -> int:
@@ -119,7 +122,7 @@ class Ledger:
         return f"{origin.name}, {origin.unit} {line}"
 
     def refuse(self, line: int | np.integer, reason: str) -> None:
-        self._bad.setdefault((self.current, int(line)), reason)
+        self.refused.setdefault((self.current, int(line)), reason)
 
     def screen(
         self, bad: np.ndarray, lines: np.ndarray, reason: Callable[[int], str]
@@ -134,22 +137,22 @@ class Ledger:
             self.counts[what] += int(number)
 
     def stop_if_bad(self, remedy: str = "") -> None:
-        if self._bad and not self.skip_bad:
+        if self.refused and not self.skip_bad:
             raise InputError(self.first_fault() + remedy)
 
     def first_fault(self) -> str:
-        if not self._bad:
+        if not self.refused:
             return ""
-        source, line = min(self._bad)
-        return f"{self.place(line, source)}: {self._bad[source, line]}"
+        source, line = min(self.refused)
+        return f"{self.place(line, source)}: {self.refused[source, line]}"
 
     def skipped(self) -> list[Skipped]:
         listed = []
         for index, source in enumerate(self.sources):
-            lines = sorted(line for origin, line in self._bad if origin == index)
+            lines = sorted(line for origin, line in self.refused if origin == index)
             texts = source.text_of(lines) if source.text_of and lines else [""] * len(lines)
             listed += [
-                Skipped(file=source.name, line=n, reason=self._bad[index, n], text=text)
+                Skipped(file=source.name, line=n, reason=self.refused[index, n], text=text)
                 for n, text in zip(lines, texts, strict=True)
             ]
         return listed

@@ -10,7 +10,7 @@ from keplink_jax.kernels.constants import DAY_S
 MJD_ZERO = 2_400_000.5
 _EPOCH = np.datetime64("1858-11-17", "us")
 _J2000_MJD = 51_544.5
-_TT_MINUS_TAI = 32.184  # s
+TT_MINUS_TAI = 32.184  # s
 _UTC_BEGINS = 36_934.0  # 1960; earlier dates are UT
 _WILDEST_MJD = 1e7  # a date is cut to this, which keeps it finite until it is refused
 
@@ -31,7 +31,7 @@ def _tt_minus_utc(mjd_utc: np.ndarray) -> np.ndarray:
     # The ufuncs return a status where the wrappers warn about years beyond the leap-second table.
     *date, _ = erfa.ufunc.jd2cal(MJD_ZERO, np.clip(np.nan_to_num(mjd_utc), _UTC_BEGINS, 1e6))
     leap_seconds, _ = erfa.ufunc.dat(*date)
-    modern = leap_seconds + _TT_MINUS_TAI
+    modern = leap_seconds + TT_MINUS_TAI
     year = 2000 + (mjd_utc - _J2000_MJD) / 365.25
     historical = np.interp(year, list(_DELTA_T), list(_DELTA_T.values()))
     return np.where(mjd_utc < _UTC_BEGINS, historical, modern) / DAY_S
@@ -51,7 +51,7 @@ def utc_and_tt(mjd: np.ndarray, scale: str) -> Dates:
     if scale == "tdb":
         tt = mjd - tdb_minus_tt(mjd)
     else:
-        tt = mjd + {"tai": _TT_MINUS_TAI / DAY_S, "tt": 0.0}[scale]
+        tt = mjd + {"tai": TT_MINUS_TAI / DAY_S, "tt": 0.0}[scale]
     return Dates(utc=tt - _tt_minus_utc(tt - _tt_minus_utc(tt)), tt=tt)
 
 

@@ -34,9 +34,10 @@ _BY_STATION = {
     **dict.fromkeys(("704", "699", "608", "C51"), StationErrors(0.80, 0.40)),
 }
 _ANY_OTHER = StationErrors(0.50, 0.30)
-_COARSE_ARCSEC = 2.0  # finer rounding is already part of a station's default
+COARSE_ARCSEC = 2.0  # finer rounding is already part of a station's default
 _NOT_DIGITAL = ("PHO", "MIC", "MER", "ENC")
-_MJD_1890, _MJD_1950, _MJD_1990 = 11_368, 33_282, 47_892
+_MJD_1890, _MJD_1950 = 11_368, 33_282
+DIGITAL_SINCE_MJD = 47_892  # 1990: from then on, a detector that is not named is a CCD
 # arcsec: the least error of plates and visual measures before 1890, before 1950, and since.
 _OLDEST_FLOOR, _OLD_FLOOR, _PLATE_FLOOR = 10.0, 5.0, 2.5
 
@@ -56,7 +57,9 @@ def default_errors(station: str) -> StationErrors:
 def _era_floor(mode: np.ndarray, mjd: np.ndarray) -> np.ndarray:
     """Zero for digital detectors."""
     floor = np.select([mjd < _MJD_1890, mjd < _MJD_1950], [_OLDEST_FLOOR, _OLD_FLOOR], _PLATE_FLOOR)
-    analogue = (mjd < _MJD_1990) & (mode != "CCD")
+    analogue = (
+        (mjd < DIGITAL_SINCE_MJD) & (mode != "CCD") & (mode != "PMT")
+    )  # the second is Hipparcos
     for name in _NOT_DIGITAL:
         analogue |= mode == name
     return np.where(analogue, floor, 0.0)
@@ -69,7 +72,7 @@ def weigh(records: Records, stations: Mapping[str, Station]) -> Weights:
     users = np.array([stations.get(code, Station()).sigma_arcsec for code in codes])[which]
     floor = _era_floor(records.mode, records.mjd_utc)
     default = np.maximum(default, floor)
-    rounding = np.where(records.rounding > _COARSE_ARCSEC, records.rounding, 0.0) / np.sqrt(12)
+    rounding = np.where(records.rounding > COARSE_ARCSEC, records.rounding, 0.0) / np.sqrt(12)
     unstated = np.hypot(np.where(np.isfinite(users), users, default), rounding)
     stated = np.stack([records.rms_ra, records.rms_dec], axis=-1)
     given = np.isfinite(stated).all(axis=1) | np.isfinite(users)

@@ -1,6 +1,7 @@
 """`keplink ephemeris`."""
 
 from argparse import Namespace
+from pathlib import Path
 
 import pyarrow as pa
 
@@ -9,7 +10,9 @@ from keplink_jax.cli.common import check_output, deliver, read_input
 from keplink_jax.cli.remarks import impact_remarks
 from keplink_jax.identifying import tell_of_omissions
 from keplink_jax.io.files import refuse_overwrite
+from keplink_jax.io.lists import read_linkage_list
 from keplink_jax.io.orbits.requests import Dates
+from keplink_jax.io.results.link_result import read_members
 from keplink_jax.orbits.ephemeris_table import seconds_text
 from keplink_jax.predicting import Sources, Wanted, predict_objects, sort_sources
 from keplink_jax.runtime.bars import progress_bars
@@ -23,6 +26,14 @@ _SHOWN = (
 )
 
 
+def _listed(options: Namespace) -> list[str]:
+    if options.list is None:
+        return []
+    folder, *others = map(Path, options.files)
+    members = read_members(folder) if folder.is_dir() and not others else None
+    return read_linkage_list(options.list, members)
+
+
 def run(options: Namespace) -> None:
     check_output(options)
     if options.plot is not None:
@@ -31,7 +42,7 @@ def run(options: Namespace) -> None:
         at=options.at,
         station=options.station,
         dates=Dates(options.start, options.stop, options.step),
-        objects=options.object,
+        objects=[*options.object, *_listed(options)],
         stations=options.stations,
         plot=options.plot,
     )

@@ -1,16 +1,20 @@
 """`keplink link`."""
 
 from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import jax
+import numpy as np
 import pyarrow as pa
 
 from keplink_jax.cli.common import read_input
 from keplink_jax.cli.console import print_table
-from keplink_jax.cli.remarks import identity_remark
+from keplink_jax.cli.remarks import identity_remark, mpc_remarks
 from keplink_jax.errors import InputError
 from keplink_jax.identifying import Known
+from keplink_jax.io.files import in_use
 from keplink_jax.io.results.link_result import (
     CHECKPOINT,
     LIKELY,
@@ -19,11 +23,11 @@ from keplink_jax.io.results.link_result import (
     check_folder,
     read_result,
 )
-from keplink_jax.io.results.mpc import submitter_header
-from keplink_jax.linking import run_search
+from keplink_jax.io.results.mpc_files import NO_HEADER, submitter_header
+from keplink_jax.linking import run_search, tell_of_suspicions
 from keplink_jax.runtime.bars import progress_bars
 from keplink_jax.runtime.messages import warn
-from keplink_jax.runtime.processes import join_processes, stopping_together
+from keplink_jax.runtime.processes import exchange, join_processes, stopping_together
 from keplink_jax.search.display import Display
 from keplink_jax.search.settings import Settings
 
@@ -62,6 +66,24 @@ def _check_so_far(options: Namespace) -> None:
         )
 
 
+@contextmanager
+def _claimed(folder: Path | None, overwrite: bool) -> Iterator[None]:
+    """The first process holds the folder for all. If it cannot, all stop."""
+    with ExitStack() as held:
+        refusal = ""
+        try:
+            if folder is not None and jax.process_index() == 0:
+                held.enter_context(in_use(folder))
+                check_folder(folder, overwrite)
+        except InputError as error:
+            refusal = str(error)
+        if jax.process_count() > 1:
+            refusal = exchange({"refusal": np.array(refusal)})[0]["refusal"].item()
+        if refusal:
+            raise InputError(refusal)
+        yield
+
+
 def run(options: Namespace) -> None:
     settings = Settings(
         max_gap_days=options.max_gap,
@@ -76,11 +98,10 @@ def run(options: Namespace) -> None:
     checkpoint = options.out and options.out / CHECKPOINT
     if options.so_far:
         _check_so_far(options)
-    if folder := options.so_far or options.out:
-        check_folder(folder, options.overwrite)
-    if not options.so_far:
+    else:
         _join_hosts(options)
-    with stopping_together(), progress_bars() as bars:
+    folder = options.so_far or options.out
+    with _claimed(folder, options.overwrite), stopping_together(), progress_bars() as bars:
         display = Display(bars)
         observations = read_input(options)
         earlier = read_result(options.orbits) if options.orbits else None
@@ -113,6 +134,7 @@ def run(options: Namespace) -> None:
         _print_linkages(result)
     else:
         _print_summary(result, folder, options)
+    tell_of_suspicions(result)
 
 
 def _report_errors(result: LinkResult) -> None:
@@ -151,6 +173,8 @@ def _print_summary(result: LinkResult, folder: Path, options: Namespace) -> None
     passing = sum(result.linkages["mpc_acceptable"].to_pylist())
     found = f"{counts['confirmed']} confirmed linkages, {counts['candidates']} candidates"
     print(f"{found}; {passing} meet MPC rules")
+    for line in mpc_remarks(result):
+        print(line)
     if result.known is not None:
         print(f"{identity_remark(result.known)}; see known.csv")
         passing += sum(result.known["mpc_acceptable"].to_pylist())
@@ -164,7 +188,4 @@ def _print_summary(result: LinkResult, folder: Path, options: Namespace) -> None
         )
     print(f"results{' so far' * bool(options.so_far)} in {folder}; open {folder / 'report.html'}")
     if passing and not (options.submitter and options.email):
-        warn(
-            "the MPC files need a name and address in their header: "
-            "fill them in, or pass --submitter and --email"
-        )
+        warn(NO_HEADER)

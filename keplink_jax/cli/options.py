@@ -2,6 +2,7 @@
 
 import argparse
 import math
+from collections.abc import Callable
 from pathlib import Path
 
 from keplink_jax.io.observations.options import DATE_ORDERS, TIME_SCALES
@@ -33,7 +34,7 @@ def add_input(parser: argparse.ArgumentParser) -> None:
         "files",
         nargs="+",
         metavar="FILE",
-        help="80-column, ADES, CSV or Parquet; - is standard input",
+        help="80-column, ADES, JSON, .rwo, CSV or Parquet; - is standard input",
     )
     _add_reading(parser, station_help="for a table without a station column")
 
@@ -70,6 +71,10 @@ def _add_reading(parser: argparse.ArgumentParser, station_help: str) -> None:
     )
 
 
+def add_list(add: Callable[..., object]) -> None:
+    add("--list", type=Path, metavar="FILE", help="the linkages that the report saved, or any list")
+
+
 def add_ephemeris_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add(
@@ -82,11 +87,12 @@ def add_ephemeris_options(parser: argparse.ArgumentParser) -> None:
         "--at", type=Path, metavar="CSV", help="a list with the columns object, mjd_utc and station"
     )
     add("--plot", type=Path, metavar="FILE", help="draw up to 12 rows' regions, as PNG, PDF or SVG")
-    add = parser.add_argument_group("without a list").add_argument
+    add = parser.add_argument_group("without --at").add_argument
     add("--start", metavar="DATE", help="in UTC, as 2026-03-14T21:30 or an MJD; default: now")
     add("--stop", metavar="DATE", help="default: the start")
     add("--step", metavar="TIME", help="such as 30m, 2h or 5d; default: 1d")
     add("--object", nargs="+", action="extend", default=[], metavar="NAME", help="default: all")
+    add_list(add)
     _add_reading(
         parser,
         station_help="the observer's, and that of a table without one; default: the geocentre",
@@ -197,6 +203,7 @@ def add_link_options(parser: argparse.ArgumentParser) -> None:
 def add_submission_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the header of a submission").add_argument
     add("--submitter", default="", metavar="NAME", help='such as "A. Person"')
+    add("--email", default="", metavar="ADDRESS", help="for identifications; nothing is ever sent")
     add("--measurer", action="append", default=[], metavar="NAME", help="default: the submitter")
     add("--telescope", default="", metavar="DESIGN", help="such as Reflector")
     add("--aperture", type=float, default=0.0, metavar="METRES", help="of the telescope")

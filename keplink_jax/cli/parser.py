@@ -6,7 +6,17 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import TypeAlias
 
-from keplink_jax.cli import benchmark, demo, ephemeris, link, options, results, solve, survey
+from keplink_jax.cli import (
+    benchmark,
+    demo,
+    ephemeris,
+    export,
+    link,
+    options,
+    results,
+    solve,
+    survey,
+)
 
 _Run: TypeAlias = Callable[[argparse.Namespace], None]
 
@@ -133,8 +143,8 @@ def _add_uses_of_a_result(commands: _Commands) -> None:
     parser = _command(
         commands,
         "export",
-        run=results.run_export,
-        job="linkages' detections, for another fitter or for the MPC",
+        run=export.run,
+        job="chosen linkages, for another fitter or for the MPC",
         example="results L000001 --format obs80",
     )
     options.add_result(parser)
@@ -142,13 +152,15 @@ def _add_uses_of_a_result(commands: _Commands) -> None:
         "linkages",
         nargs="*",
         metavar="LINKAGE",
-        help="default: all that are confirmed; in a submission, likely candidates too",
+        help="default: all that are confirmed; for the MPC, some candidates too",
     )
+    options.add_list(parser.add_argument)
     parser.add_argument(
         "--format",
-        choices=("psv", "obs80", "submission"),
+        choices=("psv", "obs80", "submission", "identifications"),
         default="psv",
-        help="ADES PSV (the default), 80-column, or ADES with the header that the MPC needs",
+        help="ADES PSV (the default), 80-column, ADES with the header that the MPC needs, "
+        "or a folder of its identifications",
     )
     options.add_output(parser, "FILE")
     options.add_submission_options(parser)

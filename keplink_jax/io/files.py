@@ -2,12 +2,47 @@
 
 import os
 import shutil
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
 from typing import IO
 
 from keplink_jax.errors import InputError, Option
+
+_LOCK = ".keplink.lock"
+_held: ContextVar[tuple[Path, ...]] = ContextVar("held", default=())
+
+
+@contextmanager
+def in_use(folder: Path) -> Iterator[None]:
+    """Makes the folder, and keeps other runs out. The system frees it if this one is killed."""
+    from filelock import FileLock, Timeout  # slow to import, and only a writer needs it
+
+    if (place := folder.resolve()) in _held.get():
+        yield
+        return
+    if place.exists() and not place.is_dir():
+        raise InputError(f"{folder} is a file, and a folder is needed")
+    with ExitStack() as undo:
+        for made in reversed([own for own in (place, *place.parents) if not own.exists()]):
+            undo.callback(_remove, made.rmdir)  # which it does only if nothing was written
+        place.mkdir(parents=True, exist_ok=True)
+        try:
+            with suppress(NotImplementedError):  # a file system without locks
+                undo.enter_context(FileLock(place / _LOCK, timeout=0))
+        except Timeout:
+            raise InputError(
+                f"{folder} is in use by another run; wait for it, or name another folder"
+            ) from None
+        undo.callback(_remove, (place / _LOCK).unlink)
+        undo.callback(_held.reset, _held.set((*_held.get(), place)))
+        yield
+
+
+def _remove(how: Callable[[], None]) -> None:
+    with suppress(OSError):
+        how()
 
 
 def refuse_overwrite(path: Path, overwrite: bool) -> None:

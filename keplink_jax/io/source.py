@@ -42,6 +42,8 @@ _FOREIGN = {
     b"BZh9": "bzip2",
     b"\xfd7zXZ": "xz",
     b"SIMPLE  =": "FITS",
+    b"SQLite format": "an SQLite database",
+    b"PGDMP": "a binary dump of PostgreSQL",
 }
 
 

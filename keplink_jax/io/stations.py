@@ -7,15 +7,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from keplink_jax.astrometry.stations import MPC_PLACE_KEYS, Station
+from keplink_jax.astrometry.stations import Station
 from keplink_jax.errors import InputError
 from keplink_jax.io.observations.names import station_codes
 from keplink_jax.io.source import PARQUET, FilePath, load, source_name, text_lines
 from keplink_jax.io.tabular.delimited import find_header
+from keplink_jax.io.tabular.input_table import plain
 from keplink_jax.io.tabular.read import parse_table
+from keplink_jax.io.web_page import is_web_page, page_text
 from keplink_jax.kernels.constants import DAY_S
 
 _PLACE = ("longitude_deg", "rho_cos_phi", "rho_sin_phi")
+# As the MPC's list and its service call them, in plain names.
+_JSON_PLACE = (("longitude", "longitudedeg"), ("cos", "rhocosphi"), ("sin", "rhosinphi"))
 _LIST_CODE, _LIST_PLACE = slice(0, 3), (slice(3, 13), slice(13, 21), slice(21, 30))
 _HIGHEST = 1.1  # Earth radii from its centre; more is surely another unit
 _MOST_COLUMNS = 20  # a longer line with the word "station" is prose, and no header
@@ -41,16 +45,18 @@ def _updated(station: Station, entry: _Entry) -> Station:
 def read_stations(path: FilePath, known: dict[str, Station]) -> dict[str, Station]:
     """`known`, with whatever the file adds or changes."""
     name, data = source_name(path), load(path).data
-    if data.lstrip().startswith(b"{"):
+    data = page_text(data) if is_web_page(data) else data
+    if data.lstrip().startswith((b"{", b"[")):
         reader = _json_entries
     elif data.startswith(PARQUET) or find_header(data, _is_header):
         reader = _table_entries
     else:
         reader = _list_entries
     stations, entries = dict(known), list(reader(name, data))
-    if not entries:
+    if all(np.isnan(list(entry.fields.values())).all() for entry in entries) and not _is_own(data):
         raise InputError(
-            f"{name}: no stations found; expected the MPC's list, or a CSV with a column 'station'"
+            f"{name}: no stations found with a place, sigma or clock offset; expected the MPC's "
+            "list, or a CSV with a column 'station'"
         )
     for entry in entries:
         stations[entry.code] = _updated(stations.get(entry.code, Station()), entry)
@@ -61,6 +67,11 @@ def read_stations(path: FilePath, known: dict[str, Station]) -> dict[str, Statio
                 f"{entry.where}: unknown station {entry.code!r}, and no place is given for it"
             )
     return stations
+
+
+def _is_own(data: bytes) -> bool:
+    """What `calibrate` wrote may be all empty, where the run settled nothing."""
+    return b"sigma_error_arcsec" in data
 
 
 def _is_header(names: list[str]) -> bool:
@@ -80,11 +91,16 @@ def _table_entries(name: str, data: bytes) -> Iterator[_Entry]:
 
 
 def _json_entries(name: str, data: bytes) -> Iterator[_Entry]:
+    """By code, in a list, or one alone."""
     try:
-        for code, entry in json.loads(data).items():
-            place = (float(entry.get(key, "nan")) for key in MPC_PLACE_KEYS)
-            yield _Entry(name, code, dict(zip(_PLACE, place, strict=True)))
-    except (ValueError, TypeError, AttributeError) as error:
+        listed = json.loads(data)
+        listed = [listed] if "obscode" in listed else listed
+        for key, entry in listed.items() if isinstance(listed, dict) else enumerate(listed):
+            own = {plain(field): value for field, value in entry.items() if value not in (None, "")}
+            code = key if isinstance(key, str) else own["obscode"]
+            place = (float(own.get(one, own.get(other, "nan"))) for one, other in _JSON_PLACE)
+            yield _Entry(name, code.upper(), dict(zip(_PLACE, place, strict=True)))
+    except (ValueError, TypeError, AttributeError, KeyError) as error:
         raise InputError(f"{name}: not the MPC's station list in JSON: {error}") from None
 
 

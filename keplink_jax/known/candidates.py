@@ -7,12 +7,13 @@ import numpy as np
 from jaxtyping import Int
 
 from keplink_jax.astrometry.catalogue import Catalogue
+from keplink_jax.astrometry.orbit_classes import NEAR_EARTH_AU
 from keplink_jax.kernels.stages import rooms
 from keplink_jax.kernels.stages.known import KnownOrbit, Watch, known_outlooks
 from keplink_jax.kernels.stages.n_body import Stops
 from keplink_jax.kernels.thresholds import SEASON_DAYS
 from keplink_jax.known import thresholds
-from keplink_jax.orbits.ranging.census import NEAR_EARTH_AU, shape_of
+from keplink_jax.orbits.ranging.census import shape_of
 from keplink_jax.runtime.lists import in_batches, send
 from keplink_jax.runtime.steps import Step
 from keplink_jax.search.attribution import Forecaster, Matches, in_slots

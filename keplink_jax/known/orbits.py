@@ -5,6 +5,7 @@ from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 
 from keplink_jax.astrometry.catalogue import Catalogue
+from keplink_jax.astrometry.orbit_classes import NEAR_EARTH_AU
 from keplink_jax.astrometry.solar_system import earth_position, planets
 from keplink_jax.io.results.mpc_designated import Designated
 from keplink_jax.kernels.constants import MU, TWO_PI
@@ -13,7 +14,7 @@ from keplink_jax.kernels.numerics.sphere import angle_between, dot, length
 from keplink_jax.kernels.stages.known import integral_slopes, orbit_integrals
 from keplink_jax.known import thresholds
 from keplink_jax.orbits.final import FinalOrbits
-from keplink_jax.orbits.ranging.census import NEAR_EARTH_AU, shape_of
+from keplink_jax.orbits.ranging.census import shape_of
 from keplink_jax.orbits.views import views_of
 from keplink_jax.runtime.groups import best_in_group, factorize, group_numbers
 from keplink_jax.runtime.tiles import Tiled

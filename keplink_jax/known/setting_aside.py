@@ -1,6 +1,5 @@
 """What `link` does with a catalogue: its objects' tracklets stay out of the search."""
 
-from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -8,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from keplink_jax.astrometry.catalogue import Catalogue
-from keplink_jax.astrometry.observations import Observations, details_of
+from keplink_jax.astrometry.observations import Observations, details_of, keyed_records
 from keplink_jax.known.identities import STAGE, Status, identify_tracklets
 from keplink_jax.known.tables import identity_table
 from keplink_jax.search.monitor import Monitor
@@ -30,7 +29,7 @@ def set_known_aside(observations: Observations, catalogue: Catalogue, monitor: M
     gone = (found.status == Status.IDENTIFIED) | (found.status == Status.AMBIGUOUS)
     kept = ~np.isin(details.detection, details.detection[gone[observations.tracklet]])
     kept[0] |= not kept.any()  # observations cannot be empty, and one detection links to nothing
-    # Keyed by their present names, the tracklets keep them.
-    records = replace(details.records, track_id=observations.tracklets[observations.tracklet])
     monitor.set_aside(int(gone.sum()))
-    return Parted(table, reassembled(observations, records[kept]), int(gone.sum()))
+    return Parted(
+        table, reassembled(observations, keyed_records(observations)[kept]), int(gone.sum())
+    )

@@ -4,13 +4,21 @@ import numpy as np
 import pyarrow as pa
 
 from keplink_jax.astrometry.catalogue import Catalogue
-from keplink_jax.astrometry.observations import Observations, details_of
+from keplink_jax.astrometry.observations import Observations, details_of, keyed_records
 from keplink_jax.io.results.mpc_designated import broken_rules_of_matches
+from keplink_jax.io.results.mpc_tracklets import detection_faults, first_faults
 from keplink_jax.io.tabular.versions import FORMAT_VERSION
 from keplink_jax.io.tabular.write import make_table
 from keplink_jax.kernels.constants import ARCSEC
 from keplink_jax.known.identities import Identities
 from keplink_jax.orbits.ranging.census import shape_of
+
+
+def _tracklet_faults(observations: Observations, asked: np.ndarray) -> np.ndarray:
+    records, owner = keyed_records(observations), observations.tracklet
+    rows, loose = asked[owner] & ~records.unnamed, details_of(observations).loose
+    faults = detection_faults(records[rows], formed=loose[rows], others=records[~rows & ~loose])
+    return first_faults(faults, owner[rows], len(asked))[asked]
 
 
 def identity_table(observations: Observations, catalogue: Catalogue, found: Identities) -> pa.Table:
@@ -22,7 +30,8 @@ def identity_table(observations: Observations, catalogue: Catalogue, found: Iden
     name, rule = np.full(len(found), "", object), np.full(len(found), "not identified", object)
     own = catalogue[found.orbit[named]]
     name[named] = own.name
-    rule[named] = broken_rules_of_matches(first[named], own, shape_of(own.state).q)
+    faults = _tracklet_faults(observations, named)
+    rule[named] = broken_rules_of_matches(first[named], own, shape_of(own.state).q, faults)
     return make_table(
         {
             "tracklet": tracklet,

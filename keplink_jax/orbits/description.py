@@ -15,16 +15,23 @@ _DESCRIBE = Tiled(describe_states, lanes=512)
 
 
 def describe_orbits(
-    orbit: Orbit, factor: Float[np.ndarray, "n 6 6"] | None = None
+    orbit: Orbit, factor: Float[np.ndarray, "n 6 6"] | None = None, *, angles: bool = False
 ) -> dict[str, np.ndarray]:
-    """Elements and state; and their errors, given F where the covariance is F F'."""
+    """Elements and state; and their errors, given F where the covariance is F F'.
+
+    `angles` adds the errors of the node, perihelion and anomaly.
+    """
     if len(orbit.state):
         described = _DESCRIBE(state=orbit.state)
     else:
         shapes = jax.eval_shape(describe_states, state=orbit.state)
         described = jax.tree.map(lambda leaf: np.zeros(leaf.shape), shapes)
     columns = orbit_columns(orbit, described.value)
-    return columns if factor is None else columns | uncertainty_columns(factor, described.slopes)
+    return (
+        columns
+        if factor is None
+        else columns | uncertainty_columns(factor, described.slopes, angles=angles)
+    )
 
 
 def describe_arcs(tracklets: TrackletTable, members: Ragged) -> dict[str, np.ndarray]:

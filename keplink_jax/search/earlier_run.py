@@ -1,13 +1,12 @@
 """Taking up the linkages of an earlier run beside new observations."""
 
 from collections import defaultdict
-from dataclasses import replace
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from keplink_jax.astrometry.checks import check_records
-from keplink_jax.astrometry.observations import Observations, details_of
+from keplink_jax.astrometry.observations import Observations, details_of, keyed_records
 from keplink_jax.astrometry.records import Ledger, Records, Source
 from keplink_jax.io.results.link_result import LinkResult, orbits_of, owners_of, records_of
 from keplink_jax.io.tabular.arrow import arrow_digest
@@ -49,7 +48,7 @@ def with_earlier_detections(new: Observations, earlier: LinkResult) -> Observati
     old = check_records(old[absent], details.stations, ledger)
     ledger.stop_if_bad()
     # Keyed by their present names, the tracklets keep them, unless an old and a new one share one.
-    keyed = replace(details.records, track_id=new.tracklets[new.tracklet])
+    keyed = keyed_records(new)
     keyed = keyed[~(unnamed & np.isin(np.arange(len(keyed)), twin))]
     return reassembled(new, Records.concatenate([keyed, old]), [source])
 

@@ -12,7 +12,7 @@ from keplink_jax.astrometry import solar_system
 from keplink_jax.astrometry.stations import Station, earth_fixed_to_icrf, mpc_stations
 from keplink_jax.astrometry.timescales import utc_and_tt
 from keplink_jax.errors import InputError, Option
-from keplink_jax.io.files import refuse_overwrite, write_together
+from keplink_jax.io.files import in_use, refuse_overwrite, write_together
 from keplink_jax.io.source import FilePath
 from keplink_jax.io.tabular.write import make_table, table_bytes
 from keplink_jax.kernels.constants import ARCSEC, DAY_S
@@ -54,9 +54,10 @@ class Survey(NamedTuple):
         ...     sorted(path.name for path in Path(folder).iterdir())
         ['observations.csv', 'orbits.csv', 'truth.csv']
         """
-        for name in FILES:
-            refuse_overwrite(Path(folder, name), overwrite)
-        write_together(Path(folder), dict(zip(FILES, map(table_bytes, self), strict=True)))
+        with in_use(Path(folder)):
+            for name in FILES:
+                refuse_overwrite(Path(folder, name), overwrite)
+            write_together(Path(folder), dict(zip(FILES, map(table_bytes, self), strict=True)))
 
 
 class _Exposures(NamedTuple):

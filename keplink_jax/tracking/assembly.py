@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from keplink_jax.astrometry.doubts import doubts_of
 from keplink_jax.astrometry.observations import Details, Observations, details_of
 from keplink_jax.astrometry.observers import place_observers
 from keplink_jax.astrometry.records import Ledger, Records, Source
@@ -15,7 +16,10 @@ from keplink_jax.runtime.groups import run_starts
 from keplink_jax.tracking.grouping import first_copies, group_tracklets, tracklet_names
 
 
-def assemble(records: Records, stations: Mapping[str, Station], ledger: Ledger) -> Observations:
+def assemble(
+    records: Records, stations: Mapping[str, Station], ledger: Ledger, *, is_new: bool = True
+) -> Observations:
+    """Records that are new are also looked over for what cannot be right."""
     if not len(records):
         counted = ", ".join(f"{count} {what}" for what, count in ledger.counts.items())
         found = ledger.first_fault() or counted
@@ -46,7 +50,7 @@ def assemble(records: Records, stations: Mapping[str, Station], ledger: Ledger) 
         sources=[source._replace(text_of=None) for source in ledger.sources],
         stations=stations,
     )
-    return Observations(
+    observations = Observations(
         tracklets=names,
         tracklet=tracklet,
         mjd_tt=observers.mjd_tt[rows],
@@ -58,6 +62,9 @@ def assemble(records: Records, stations: Mapping[str, Station], ledger: Ledger) 
         notes=dict(ledger.counts),
         _details=details,
     )
+    if is_new:
+        observations.notes.update(doubts_of(observations, observers.zenith[rows]))
+    return observations
 
 
 def reassembled(
@@ -65,5 +72,6 @@ def reassembled(
 ) -> Observations:
     """From other records, with the account of the reading as it was. `sources` are further ones."""
     details = details_of(read)
-    anew = assemble(records, details.stations, Ledger(sources=[*details.sources, *sources]))
+    ledger = Ledger(sources=[*details.sources, *sources])
+    anew = assemble(records, details.stations, ledger, is_new=False)
     return replace(anew, skipped=read.skipped, notes=read.notes)

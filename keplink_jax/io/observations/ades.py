@@ -10,12 +10,15 @@ import numpy as np
 
 from keplink_jax.astrometry.records import Frame, Ledger, Records
 from keplink_jax.astrometry.timescales import iso_dates
+from keplink_jax.astrometry.weights import COARSE_ARCSEC
 from keplink_jax.errors import InputError
+from keplink_jax.io.observations.precision import precision_of
 from keplink_jax.io.source import SNIFFED_BYTES, text_lines
 from keplink_jax.io.tabular.input_table import CHUNK_ROWS, InputTable, table_of_rows
 from keplink_jax.kernels.constants import AU_KM
 
 _HEADER = re.compile(r"(?i)(?:^|\|)\s*obs_?time\s*(?:\||$)")
+_FURNITURE = re.compile(r"[-+:| ]*|\(\d+ rows?\)")  # of a table that a database has printed
 _KINDS = ("optical", "occultation", "offset", "radar")
 _MODES = ("CCD", "CMO", "VID", "PHO", "ENC", "PMT", "MIC", "MER", "TDI", "OCC")
 PSV_VERSION = "# version=2022"
@@ -56,7 +59,7 @@ def read_psv(data: bytes, ledger: Ledger) -> Iterator[InputTable]:
     headers: tuple[str, ...] = ()
     for number, line in enumerate(text_lines(data), 1):
         line = line.strip()
-        if line[:1] in "#!" or not line.strip("| "):
+        if line[:1] in "#!" or _FURNITURE.fullmatch(line):
             continue
         row = line.split("|")
         if "|" in line and not row[len(row) // 2].strip()[:1].isdigit() and _HEADER.search(line):
@@ -159,18 +162,33 @@ def stated_columns(r: Records) -> dict[str, np.ndarray]:
     }
 
 
+def note_columns(r: Records) -> dict[str, np.ndarray]:
+    """What only an 80-column record says."""
+    return {"note1": r.note_1, "note2": r.note_2}
+
+
 def format_psv(records: Records, names: np.ndarray) -> str:
     """The records as an ADES 2022 document, each under the `trkSub` given for it."""
     return "\n".join([PSV_VERSION, *psv_lines(records, names)]) + "\n"
+
+
+def _coarse_precision(r: Records) -> dict[str, list[str]]:
+    """Of the records whose rounding counts in their weight."""
+    coarse = r.rounding > COARSE_ARCSEC
+    return {
+        name: [f"{step:g}" if shown else "" for step, shown in zip(steps, coarse, strict=True)]
+        for name, steps in zip(("precTime", "precRA", "precDec"), precision_of(r), strict=True)
+    }
 
 
 def psv_lines(r: Records, names: np.ndarray) -> list[str]:
     """The names of the columns, and then the records. A key that ADES cannot hold is left out."""
     system, centre, *position = observer_columns(r).values()
     keys = [key if _KEY.fullmatch(key) else "" for key in r.detection_id]
-    timing = [_number(own, decimals=6, width=8) if own > 0 else "" for own in r.rms_time]
+    timing = [_number(own, decimals=6, width=8) for own in np.maximum(r.rms_time, 1e-6)]
     # These go last, so that the others are always in the same places.
-    optional = {name: own for name, own in (("rmsTime", timing), ("obsSubID", keys)) if any(own)}
+    optional = {"rmsTime": timing, "obsSubID": keys, **_coarse_precision(r)}
+    optional = {name: own for name, own in optional.items() if any(own)}
     lines = ["|".join(["trkSub", _COLUMNS, *optional])]
     for k, time in enumerate(iso_dates(r.mjd_utc)):
         errors = [

@@ -1,11 +1,13 @@
 """The MPC's packed designations. A library does the arithmetic; this adds the forms it lacks."""
 
 import re
+from dataclasses import replace
 from typing import NamedTuple
 
 import mpc_designation
 import numpy as np
 
+from keplink_jax.astrometry.records import Ledger, Records
 from keplink_jax.runtime.groups import factorize
 
 _PLANETS = {"E": "Earth", "M": "Mars", "J": "Jupiter", "S": "Saturn", "U": "Uranus", "N": "Neptune"}
@@ -29,6 +31,7 @@ _NUMBER, _NAME = slice(0, 5), slice(5, 12)
 class Named(NamedTuple):
     tracklet: str
     designation: str  # unpacked; empty if there is none
+    provisional: str = ""  # beside a number
 
 
 def unpacked(text: str) -> str:
@@ -60,7 +63,7 @@ def read_designation(field: str) -> Named:
         designation = unpacked(number)
     else:
         return Named(field.strip(), "")  # a long private name
-    return Named(designation, designation)
+    return Named(designation, designation, unpacked(name) if _PROVISIONAL.fullmatch(name) else "")
 
 
 def packed(designation: str) -> str:
@@ -90,3 +93,21 @@ def mpc_names(designations: np.ndarray, *, numbers: bool = True) -> np.ndarray:
     distinct, which = factorize(designations)
     codes = [packed(own) if numbers or not own.isdigit() else "" for own in distinct]
     return np.array([unpacked(code).lstrip("0") if code else "" for code in codes], object)[which]
+
+
+def under_their_numbers(r: Records, ledger: Ledger) -> Records:
+    """A provisional designation that any row gives beside a number is that object in every row."""
+    both = (r.provisional != "") & (r.provisional != r.mpc_name) & (r.mpc_name != "")
+    if not both.any():
+        return r
+    numbers = dict(zip(r.provisional[both], r.mpc_name[both], strict=True))
+    names, which = factorize(r.mpc_name)
+    number = np.array([numbers.get(name, "") for name in names], object)[which]
+    joined = number != ""
+    ledger.count("observations put under the number of their provisional designation", joined.sum())
+    return replace(
+        r,
+        name=np.where(joined & (r.name == r.designation), number, r.name),
+        designation=np.where(joined, number, r.designation),
+        mpc_name=np.where(joined, number, r.mpc_name),
+    )

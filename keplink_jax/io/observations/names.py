@@ -7,10 +7,13 @@ import pyarrow.compute as pc
 from keplink_jax.errors import Option, column_option
 from keplink_jax.io.observations.designations import mpc_names
 from keplink_jax.io.tabular.input_table import InputTable
+from keplink_jax.runtime.groups import factorize
 
 NAMES = ("trkSub", "tracklet", "tracklet_id", "tracklet_name")
 _ADES_DESIGNATIONS = ("permID", "provID", "artSat")
-DESIGNATIONS = (*_ADES_DESIGNATIONS, "designation", "object", "object_id", "ObjID", "name")
+_OBJECTS = ("object", "object_id", "ObjID", "name")
+DESIGNATIONS = (*_ADES_DESIGNATIONS, "designation", *_OBJECTS)
+_FREELY_CHOSEN = (*NAMES, *_OBJECTS)
 RUBIN_NAMES = ("ssObjectId", "diaObjectId")
 DETECTION_IDS = ("detection_id", "obsID", "diaSourceId", "candid", "obsSubID")
 STATIONS = ("stn", "station", "obscode", "observatory_code", "observatory", "mpc_code", "site")
@@ -32,11 +35,14 @@ def first_text(table: InputTable, names: tuple[str, ...]) -> np.ndarray:
     for name in names:
         if (column := table.find(name)) is None:
             continue
-        cells = table.text(column)
+        cells = table.names(column) if name in _FREELY_CHOSEN else table.words(column)
         if name in RUBIN_NAMES:
             if _lost_digits(table, column):
                 raise table.error(f"{name} {_ROUNDED}")
             cells = np.where(cells == "0", "", cells)  # Rubin's mark for no match
+        if name == "permID":  # pandas makes floats of whole numbers with gaps among them
+            distinct, which = factorize(cells)
+            cells = np.array([own.removesuffix(".0") for own in distinct], object)[which]
         text = np.where(text == "", cells, text)
     return text
 
@@ -81,12 +87,13 @@ def read_stations_of(table: InputTable, otherwise: str | None) -> np.ndarray:
 def read_names(table: InputTable, *, ungrouped: bool) -> dict[str, np.ndarray]:
     """As `Records` has them. A tracklet without a name goes by its object's."""
     designation = first_text(table, (*DESIGNATIONS, *RUBIN_NAMES))
-    name, track_id = first_text(table, NAMES), table.text(table.find("trkID"))
+    name, track_id = first_text(table, NAMES), table.words(table.find("trkID"))
     name = np.where(name == "", designation, name)
     return {
         "name": name,
         "track_id": track_id,
         "designation": designation,
         "mpc_name": _mpc_names(table, designation),
+        "provisional": mpc_names(table.words(table.find("provID"))),
         "detection_id": _detection_ids(table, raw=ungrouped or not (any(name) or any(track_id))),
     }

@@ -9,12 +9,16 @@ from keplink_jax.astrometry.checks import check_records
 from keplink_jax.astrometry.records import Ledger, Records, Source
 from keplink_jax.astrometry.stations import Station
 from keplink_jax.errors import InputError, Option, column_option
-from keplink_jax.io.observations import ades, columns, obs80, surveys
+from keplink_jax.io.observations import ades, columns, obs80, rwo, surveys
 from keplink_jax.io.observations.attributables import holds_attributables, records_of_attributables
+from keplink_jax.io.observations.designations import under_their_numbers
+from keplink_jax.io.observations.json_documents import read_json_detections
+from keplink_jax.io.observations.obs80_lines import is_damaged_obs80, is_obs80
 from keplink_jax.io.observations.options import ReadOptions
-from keplink_jax.io.source import PARQUET, FilePath, is_xml, lines_at, load, source_name
-from keplink_jax.io.tabular import arrow, delimited
+from keplink_jax.io.source import PARQUET, FilePath, is_json, is_xml, lines_at, load, source_name
+from keplink_jax.io.tabular import arrow, delimited, dumps
 from keplink_jax.io.tabular.input_table import InputTable, plain
+from keplink_jax.io.web_page import is_web_page, page_text
 
 Input: TypeAlias = FilePath | arrow.TableLike
 _EXAMPLE_HEADER = "tracklet,mjd_utc,ra_deg,dec_deg,station"
@@ -25,34 +29,40 @@ def _looks_like_names(names: list[str]) -> bool:
     return len(names) >= 4 and all(name[:1].isalpha() for name in names)
 
 
-def _find_header(data: bytes, options: ReadOptions) -> delimited.Header | None:
+def _is_header(names: list[str], options: ReadOptions) -> bool:
+    """A title may hold two known words by chance, so a long line needs three."""
     words = {plain(header) for header in options.columns.values()} | surveys.HEADERS
-
-    def is_header(names: list[str]) -> bool:
-        # A title may hold two known words by chance, so a long line needs three.
-        known = sum(name in words or columns.is_known(name) for name in names)
-        return known >= (3 if len(names) > 5 else 2)
-
-    return delimited.find_header(data, is_header) or delimited.find_header(data, _looks_like_names)
+    known = sum(name in words or columns.is_known(name) for name in names)
+    return known >= (3 if len(names) > 5 else 2) or (len(names) > 1 and "obs80" in names)
 
 
 def _text_blocks(
-    data: bytes, options: ReadOptions, ledger: Ledger
+    data: bytes, options: ReadOptions, ledger: Ledger, *, from_page: bool
 ) -> Iterator[InputTable | Records]:
     """A new format of text gets its branch here, before the catch-all of delimited text."""
+    is_header = partial(_is_header, options=options)
     if is_xml(data):
         return ades.read_xml(data, ledger)
+    if dumps.is_dump(data):
+        return dumps.read_dump(data, is_header, ledger)
     if ades.is_psv(data):
         return ades.read_psv(data, ledger)
-    if obs80.is_obs80(data):
-        return obs80.read_obs80(data, ledger)
-    if header := _find_header(data, options):
+    if rwo.is_rwo(data):
+        return rwo.read_rwo(data, ledger)
+    header = delimited.find_header(data, is_header)
+    is_table = header is not None and header.delimiter != " "
+    in_cells = is_table and b"obs80" in data[: data.find(b"\n")].lower()
+    if (is_obs80(data) and not in_cells) or (not is_table and is_damaged_obs80(data)):
+        return obs80.read_obs80(data, ledger, among_prose=from_page)
+    if from_page and header is None:
+        raise InputError(f"{ledger.sources[ledger.current].name}: a web page without observations")
+    if header := header or delimited.find_header(data, _looks_like_names):
         return delimited.read_delimited(data, header, ledger)
     if not data.strip():
         raise InputError(f"{ledger.sources[ledger.current].name}: the file is empty")
     raise InputError(
-        f"{ledger.place(1)}: not 80-column, ADES, Parquet, or CSV with a header such as "
-        + _EXAMPLE_HEADER
+        f"{ledger.place(1)}: not 80-column, ADES, JSON, .rwo, Parquet, or CSV with a header such "
+        f"as {_EXAMPLE_HEADER}"
     )
 
 
@@ -66,9 +76,14 @@ def _blocks(given: Input, options: ReadOptions, ledger: Ledger) -> Iterable[Inpu
     if data.startswith(PARQUET):
         ledger.sources.append(Source(name, digest, "row"))
         return [arrow.table_of_arrow(arrow.read_parquet(data, name), ledger)]
+    if from_page := is_web_page(data):
+        data = page_text(data)
+    if is_json(data):
+        ledger.sources.append(Source(name, digest, "row"))
+        return read_json_detections(data, ledger)
     text_of = partial(lines_at, data) if ledger.skip_bad else None
     ledger.sources.append(Source(name, digest, "line", text_of=text_of))
-    return _text_blocks(data, options, ledger)
+    return _text_blocks(data, options, ledger, from_page=from_page)
 
 
 def _interpret(block: InputTable | Records, options: ReadOptions) -> Records | None:
@@ -76,6 +91,8 @@ def _interpret(block: InputTable | Records, options: ReadOptions) -> Records | N
         return block
     if holds_attributables(block):
         return records_of_attributables(block)
+    if (whole := block.find("obs80")) is not None and block.find("ra", "raStar") is None:
+        return obs80.records_of_column(block, whole)
     return columns.records_of_table(block, options)
 
 
@@ -109,4 +126,4 @@ def read_records(
     for name, header in unmatched.items():
         last, asked = ledger.sources[ledger.current].name, column_option(name, header)
         raise InputError(f"{last}: {asked}: there is no column {header!r}")
-    return Records.concatenate(parts) if parts else Records.of([], 0)
+    return under_their_numbers(Records.concatenate(parts or [Records.of([], 0)]), ledger)

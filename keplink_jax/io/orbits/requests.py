@@ -14,9 +14,10 @@ from keplink_jax.astrometry.solar_system import FIRST_MJD, LAST_MJD
 from keplink_jax.astrometry.stations import Station
 from keplink_jax.astrometry.timescales import utc_and_tt
 from keplink_jax.errors import InputError, Option
-from keplink_jax.io.observations.columns import read_observers, read_times
+from keplink_jax.io.observations.columns import read_times
 from keplink_jax.io.observations.names import read_stations_of
 from keplink_jax.io.observations.options import ReadOptions
+from keplink_jax.io.observations.positions import read_observers
 from keplink_jax.io.observations.recognise import Input
 from keplink_jax.io.tabular.arrow import table_of_arrow, to_arrow
 from keplink_jax.io.tabular.dates import mjd_of_iso

@@ -12,13 +12,13 @@ from jaxtyping import Bool, Int, Shaped
 
 from keplink_jax.astrometry.records import Ledger, Records, Skipped, Source
 from keplink_jax.errors import InputError, Option
-from keplink_jax.io.files import write_together
+from keplink_jax.io.files import in_use, write_together
 from keplink_jax.io.observations.columns import records_of_table
 from keplink_jax.io.observations.names import station_codes
 from keplink_jax.io.observations.options import ReadOptions
-from keplink_jax.io.results import mpc
+from keplink_jax.io.results import mpc_files
 from keplink_jax.io.results.orbit_columns import STATE
-from keplink_jax.io.results.report import render_report
+from keplink_jax.io.results.report.render import render_report
 from keplink_jax.io.source import FilePath
 from keplink_jax.io.tabular.arrow import table_of_arrow
 from keplink_jax.io.tabular.input_table import InputTable
@@ -45,6 +45,7 @@ _OTHER_FILES = ("run.json", "report.html", "skipped.csv")
 _OWN_TEXT = {"linkage", "status", "note", "mpc_rule", "tracklet", "object", "candidates"}
 _OWN_TEXT |= {"designation", "designations", "known_object"}
 _TEXT = _OWN_TEXT | {"detection_id", "trkSub", "band", "mode", "astCat", "sys", "ctr"}
+_TEXT |= {"note1", "note2"}
 _WHOLE_NUMBERS = ("n_", "rejected", "mpc_acceptable", "format_version")
 
 
@@ -110,11 +111,13 @@ class LinkResult:
         ...     sorted(path.name for path in Path(folder).iterdir())
         ['linkages.csv', 'members.csv', 'report.html', 'residuals.csv', 'run.json']
         """
-        folder = Path(folder)
-        check_folder(folder, overwrite)
-        links = mpc.identifications(self.linkages, self.residuals)
-        links += [] if self.known is None else mpc.known_identifications(self.known)
-        contents = mpc.identification_files(links, mpc.submitter_header(submitter, email))
+        with in_use(folder := Path(folder)):
+            check_folder(folder, overwrite)
+            contents = self._contents(mpc_files.submitter_header(submitter, email), parquet)
+            write_together(folder, contents, stale=_result_files(folder))
+
+    def _contents(self, header: dict[str, str], parquet: bool) -> dict[str, bytes]:
+        contents = mpc_files.identification_files(acceptable_links(self), header)
         contents["run.json"] = json.dumps(self.record, indent=1).encode()
         contents["report.html"] = render_report(self.linkages, self.residuals, self.record)
         if self._skipped:
@@ -123,7 +126,7 @@ class LinkResult:
             for kind in ("parquet", "csv") if parquet else ("csv",):
                 table = getattr(self, name)
                 contents[f"{name}.{kind}"] = table_bytes(table, parquet=kind == "parquet")
-        write_together(folder, contents, stale=_result_files(folder))
+        return contents
 
     def confirmed_batch(self) -> ConfirmedBatch:
         """The n confirmed linkages as kernels take them, in au, days and radians.
@@ -170,6 +173,13 @@ def believed(result: LinkResult) -> Bool[np.ndarray, "linkages"]:
     return np.asarray((table["status"].to_numpy() == "confirmed") | likely)
 
 
+def acceptable_links(result: LinkResult) -> list[mpc_files.Link]:
+    """Of its linkages, and then of the catalogued objects."""
+    passing = result.linkages.filter(result.linkages["mpc_acceptable"].to_numpy() == 1)
+    known = [] if result.known is None else mpc_files.links_of_known(result.known)
+    return mpc_files.links_of_linkages(passing, result.residuals) + known
+
+
 def orbits_of(result: LinkResult) -> Orbit:
     """Of all its linkages, in the ICRF."""
     state = np.column_stack([result.linkages[name].to_numpy() for name in STATE])
@@ -205,12 +215,10 @@ def _result_files(folder: Path) -> list[Path]:
         f"{name}.{kind}" for name in (*reversed(_TABLES), "known") for kind in ("csv", "parquet")
     ]
     found = [folder / name for name in (*names, *_OTHER_FILES) if (folder / name).exists()]
-    return found + sorted(folder.glob("mpc_identifications_[0-9]*.json"))
+    return found + mpc_files.written_in(folder)
 
 
 def check_folder(folder: Path, overwrite: bool) -> None:
-    if folder.exists() and not folder.is_dir():
-        raise InputError(f"{folder} is a file, and a folder is needed")
     if not overwrite and any(path.stem == "linkages" for path in _result_files(folder)):
         raise InputError(f"{folder} holds an earlier result; pass {Option.OVERWRITE} to replace it")
 
@@ -232,6 +240,10 @@ def _typed(table: InputTable, required: Sequence[str]) -> pa.Table:
 
 def _read_typed(file: Path, required: Sequence[str]) -> pa.Table:
     return pa.concat_tables([_typed(table, required) for table in read_table(file, *required)])
+
+
+def read_members(folder: Path) -> pa.Table:
+    return _read_typed(folder / "members.csv", _TABLES["members"])
 
 
 def read_result(path: FilePath) -> LinkResult:

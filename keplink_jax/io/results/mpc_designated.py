@@ -10,13 +10,14 @@ from typing import NamedTuple
 import numpy as np
 
 from keplink_jax.astrometry.catalogue import Catalogue
+from keplink_jax.astrometry.orbit_classes import NEAR_EARTH_AU
 from keplink_jax.astrometry.records import Records
 from keplink_jax.io.observations.designations import packed
 from keplink_jax.io.results.mpc import APPARITION_DAYS
 from keplink_jax.runtime.groups import factorize, runs
 
 _ONE_NIGHT_DAYS = 0.75
-_NEAR_EARTH_AU, _DISTANT_AU = 1.3, 5.5  # of the perihelion
+_DISTANT_AU = 5.5  # of the perihelion
 
 
 class Designated(NamedTuple):
@@ -46,18 +47,20 @@ def broken_rule(objects: Sequence[Designated], new_dates: np.ndarray, q_au: floa
     if not len(new_dates):
         return "nothing new for this designation"
     is_apart = np.abs(new_dates[:, None] - objects[0].dates).min() > APPARITION_DAYS
-    one_night = np.ptp(new_dates) < _ONE_NIGHT_DAYS and q_au >= _NEAR_EARTH_AU
+    one_night = np.ptp(new_dates) < _ONE_NIGHT_DAYS and q_au >= NEAR_EARTH_AU
     is_refused = one_night and is_apart and not recovered
     return "one night cannot give a second apparition" if is_refused else ""
 
 
-def broken_rules_of_matches(first: Records, objects: Catalogue, q_au: np.ndarray) -> np.ndarray:
-    """For tracklets, by their `first` detections, each identified with one of these objects."""
+def broken_rules_of_matches(
+    first: Records, objects: Catalogue, q_au: np.ndarray, faults: np.ndarray
+) -> np.ndarray:
+    """For tracklets, by their `first` detections and own `faults`, each one of these objects."""
     unfit = {
         "the tracklet has a designation": first.mpc_name != "",
         "the detection is in no tracklet": first.unnamed,
     }
-    rules = np.select(list(unfit.values()), list(unfit), "").astype(object)
+    rules = np.select(list(unfit.values()), list(unfit), faults).astype(object)
     new = np.flatnonzero(rules == "")
     which = factorize(objects.name[new]).which
     for run in runs(which[order := np.argsort(which, kind="stable")]):

@@ -13,6 +13,7 @@ from keplink_jax.kernels.numerics.arrays import AnyArray
 from keplink_jax.kernels.stages.elements import Description
 
 ELEMENTS = ("a_au", "e", "i_deg", "node_deg", "peri_deg", "mean_anomaly_deg")
+ANGLE_SIGMAS = ("sigma_node_deg", "sigma_peri_deg", "sigma_mean_anomaly_deg")
 STATE = ("x_au", "y_au", "z_au", "vx_au_day", "vy_au_day", "vz_au_day")
 _AXES = ("x", "y", "z", "vx", "vy", "vz")
 COVARIANCE = {
@@ -35,19 +36,22 @@ def orbit_columns(orbit: Orbit, described: Description) -> dict[str, np.ndarray]
 
 
 def uncertainty_columns(
-    factor: Float[np.ndarray, "n 6 6"], slopes: Description
+    factor: Float[np.ndarray, "n 6 6"], slopes: Description, *, angles: bool
 ) -> dict[str, np.ndarray]:
     """From F, where the state's covariance is F F', and the elements' derivatives in the state."""
 
     def sigma(slope: Float[AnyArray, "n 6"]) -> np.ndarray:
         return np.linalg.norm(np.einsum("ni,nij->nj", slope, factor), axis=-1)
 
+    *_, node, perihelion, anomaly = slopes.elements
+    others = zip(ANGLE_SIGMAS, (node, perihelion, anomaly), strict=True) if angles else ()
     return {
         "sigma_a_au": sigma(slopes.elements.a),
         "sigma_e": sigma(slopes.elements.e),
         "sigma_i_deg": np.degrees(sigma(slopes.elements.inclination)),
         "sigma_q_au": sigma(slopes.perihelion_distance),
         **covariance_columns(factor),
+        **{name: np.degrees(sigma(slope)) for name, slope in others},
     }
 
 

@@ -56,6 +56,7 @@ def format_submission(records: Records, context: Context) -> str:
         records,
         mode=np.where(records.mode == "", context.detector, records.mode),
         catalog=np.where(records.catalog == "", context.catalog, records.catalog),
+        rounding=np.full(len(records), np.nan),  # only the MPC may state a precision
     )
     lines, (codes, which) = [PSV_VERSION], factorize(records.station)
     for k, code in enumerate(codes):

@@ -16,7 +16,7 @@ from keplink_jax.kernels.constants import DAY_S
 _YEAR_FIRST = (
     r"(?i)^(?P<year>\d{4})[-/. ](?P<month>\d\d?)[-/. ](?P<day>\d\d?(?:\.\d+)?)"
     r"(?:[T _](?P<hour>\d\d?):(?P<minute>\d\d):(?P<second>\d\d(?:\.\d*)?))?"
-    r" ?(?P<zone>Z|UTC|\+00:?00)?$"
+    r" ?(?P<zone>Z|UTC|\+00(?::?00)?)?$"
 )
 _YEAR_LAST = re.compile(r"(?P<first>\d\d?)(?P<mark>[-/.])(?P<second>\d\d?)(?P=mark)\d{4}\b")
 _MJD_OF_1970 = 40_587

@@ -1,7 +1,7 @@
 """What every tabular format is read into: named columns of cells, and each row's line."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -9,13 +9,16 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from keplink_jax.astrometry.records import Ledger
-from keplink_jax.errors import InputError, Option
+from keplink_jax.errors import InputError, Option, column_option
 from keplink_jax.runtime.groups import factorize
 
 CHUNK_ROWS = 200_000  # read at once, which bounds the memory for their text
 _LONGEST_QUOTE = 80  # characters of a cell in a message
 _NUMBER = r"^[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]{1,3})?$"
-_ABSENT = pa.array(["", "nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "\\n", "<na>"])
+_ABSENT = frozenset(
+    ["", "nan", "nat", "na", "n/a", "#n/a", "null", "none", "-", "--", "\\n", "<na>"]
+)
+_NULLS = ("\\N", "NULL")  # as databases write an empty cell
 FORMULA = re.compile(r"'*[=+\-@\t\r]")  # how a cell that a spreadsheet would run begins
 
 
@@ -46,6 +49,10 @@ class InputTable:
             else self.ledger.sources[-1].name
         )
         return InputError(f"{where}: {cause}")
+
+    def lacking(self, what: str) -> InputError:
+        hint = f"{column_option('NAME', 'HEADER')} maps other columns"
+        return self.error(f"no {what} among the columns {', '.join(self.headers)}; {hint}")
 
     def find(self, *names: str) -> int | None:
         """The first of these columns that the table has."""
@@ -83,6 +90,17 @@ class InputTable:
             ) from None
 
     def text(self, column: int | None) -> np.ndarray:
+        return self._texts(column, lambda _: False)
+
+    def names(self, column: int | None) -> np.ndarray:
+        """Text that a person chose, and so may be any word. Only a database's null is empty."""
+        return self._texts(column, lambda text: text in _NULLS)
+
+    def words(self, column: int | None) -> np.ndarray:
+        """Text of a known vocabulary. What programs write for nothing, such as NaN, is empty."""
+        return self._texts(column, lambda text: text.lower() in _ABSENT)
+
+    def _texts(self, column: int | None, is_empty: Callable[[str], bool]) -> np.ndarray:
         if column is None:
             return np.full(len(self.line), "", object)
         distinct, which = factorize(self.strings(column))
@@ -90,7 +108,8 @@ class InputTable:
         cause = f"which is not UTF-8; name the code page with {Option.ENCODING}"
         self.refuse(damaged[which], column, cause)
         unguarded = [
-            text[1:] if text[:1] == "'" and FORMULA.match(text) else text for text in distinct
+            "" if is_empty(text) else text[1:] if text[:1] == "'" and FORMULA.match(text) else text
+            for text in distinct
         ]
         return np.array(unguarded, object)[which]
 
@@ -103,7 +122,7 @@ class InputTable:
             text = pc.replace_substring(self.strings(column), "\u2212", "-")
             text = pc.replace_substring(text, ",", ".") if self.decimal_comma else text
             readable = pc.match_substring_regex(text, _NUMBER)
-            absent = pc.is_in(pc.utf8_lower(text), _ABSENT)
+            absent = pc.is_in(pc.utf8_lower(text), pa.array(list(_ABSENT)))
             self.refuse(
                 ~pc.or_(readable, absent).to_numpy(zero_copy_only=False), column, "not a number"
             )

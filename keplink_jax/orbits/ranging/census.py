@@ -11,12 +11,12 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from keplink_jax.astrometry.orbit_classes import NEAR_EARTH_AU
 from keplink_jax.kernels.constants import MU, OBLIQUITY, TWO_PI
 from keplink_jax.kernels.dynamics.photometry import dimming
 from keplink_jax.kernels.dynamics.state import POSITION, VELOCITY
 from keplink_jax.kernels.numerics.sphere import dot, length
 
-NEAR_EARTH_AU = 1.3  # the perihelion distance within which a body is a near-Earth object
 _USUAL_MAGNITUDE = 21.0  # in V, where none is given: near the limit of most surveys
 _ECLIPTIC_POLE = np.array([0.0, -math.sin(OBLIQUITY), math.cos(OBLIQUITY)])
 _WIDEST_AXIS = 1e5  # au; any wider orbit counts as unbound

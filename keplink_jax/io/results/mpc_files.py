@@ -1,0 +1,143 @@
+"""The Minor Planet Center's files of identifications, and their index. Nothing is ever sent."""
+
+import json
+import unicodedata
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from keplink_jax.astrometry.timescales import MJD_ZERO, iso_dates
+from keplink_jax.errors import InputError, Option
+from keplink_jax.io.observations.designations import packed
+from keplink_jax.io.results.mpc import BETWEEN_NAMES
+from keplink_jax.io.tabular.versions import FORMAT_VERSION
+from keplink_jax.io.tabular.write import make_table, table_bytes
+from keplink_jax.kernels.constants import MU
+from keplink_jax.runtime.groups import factorize, group_numbers
+
+INDEX = "mpc_links.csv"
+NO_HEADER = (
+    "the MPC files need a name and address in their header: "
+    "fill them in, or pass --submitter and --email"
+)
+_INDEX_COLUMNS = ("file", "link", "linkage", "status", "designations")
+_LINKS_PER_FILE = 100  # the largest batch that it advises
+_STEMS = {False: "mpc_identifications", True: "mpc_candidates"}
+
+
+class _TrackletKey(NamedTuple):
+    """How the MPC knows a tracklet."""
+
+    name: str
+    mjd_utc: float  # of any of its detections
+    station: str
+
+
+class Link(NamedTuple):
+    linkage: str  # empty for the tracklets that were identified with a catalogued object
+    status: str
+    designations: str
+    entry: dict[str, object]  # as the file has it
+
+
+def _members(designations: Sequence[str], tracklets: Sequence[_TrackletKey]) -> dict[str, object]:
+    dates = iso_dates(np.array([key.mjd_utc for key in tracklets]), "D")
+    trksubs = [
+        [key.name, date.replace("-", ""), key.station]
+        for key, date in zip(tracklets, dates, strict=True)
+    ]
+    members: dict[str, object] = {
+        "designations": list(map(packed, designations)),
+        "trksubs": trksubs,
+    }
+    return {name: own for name, own in members.items() if own}
+
+
+def _orbit(row: Mapping[str, float]) -> dict[str, float]:
+    anomaly = (
+        row["mean_anomaly_deg"] if row["e"] > 1 else (row["mean_anomaly_deg"] + 180) % 360 - 180
+    )
+    epoch = row["epoch_mjd_tt"] + MJD_ZERO
+    return {
+        "epoch": epoch,
+        "pericenter_distance": row["q_au"],
+        "eccentricity": row["e"],
+        "inclination": row["i_deg"],
+        "lon_asc_node": row["node_deg"],
+        "arg_pericenter": row["peri_deg"],
+        "pericenter_time": epoch - np.radians(anomaly) * np.sqrt(abs(row["a_au"]) ** 3 / MU),
+    }
+
+
+def links_of_linkages(linkages: pa.Table, residuals: pa.Table) -> list[Link]:
+    """One for each of these linkages. Older results have no designations."""
+    needed = ("linkage", "tracklet", "trkSub", "mjd_utc", "station", "designation")
+    owner, tracklet = (factorize(residuals[name].to_numpy()).which for name in needed[:2])
+    firsts = np.sort(np.unique(group_numbers(owner, tracklet), return_index=True)[1])
+    present = residuals.select([name for name in needed if name in residuals.column_names])
+    keys = defaultdict(list)
+    for row in present.take(firsts).to_pylist():
+        if not row.get("designation"):
+            keys[row["linkage"]].append(_TrackletKey(row["trkSub"], row["mjd_utc"], row["station"]))
+    links = []
+    for row in linkages.to_pylist():
+        held = row.get("designations", "")
+        members = _members(list(filter(None, held.split(BETWEEN_NAMES))), keys[row["linkage"]])
+        links.append(Link(row["linkage"], row["status"], held, members | {"orbit": _orbit(row)}))
+    return links
+
+
+def links_of_known(known: pa.Table) -> list[Link]:
+    """One for each catalogued object, with its tracklets that are `mpc_acceptable`."""
+    keys = defaultdict(list)
+    for row in (row for row in known.to_pylist() if row["mpc_acceptable"]):
+        keys[row["object"]].append(_TrackletKey(row["trkSub"], row["mjd_utc"], row["station"]))
+    return [
+        Link("", "identified", name, _members([name], sorted(own, key=lambda key: key.mjd_utc)))
+        for name, own in keys.items()
+    ]
+
+
+def submitter_header(name: str, email: str) -> dict[str, str]:
+    letters = unicodedata.normalize("NFKD", name)
+    plain = "".join(letter for letter in letters if not unicodedata.combining(letter))
+    if not plain.isascii() or set(plain) & set("{}[]"):
+        raise InputError(
+            f"{Option.SUBMITTER}: the MPC takes a name in plain letters, without braces or "
+            f"brackets, not {name!r}"
+        )
+    return {"name": plain, "email": email}
+
+
+def identification_files(links: Sequence[Link], header: dict[str, str]) -> dict[str, bytes]:
+    """Candidates go apart. The MPC's format has no room for a name, so an index gives each one."""
+    files, index = {}, []
+    for is_candidate, stem in _STEMS.items():
+        own = [link for link in links if (link.status == "candidate") == is_candidate]
+        for number, start in enumerate(range(0, len(own), _LINKS_PER_FILE), 1):
+            name = f"{stem}_{number:03d}.json"
+            batch = {
+                f"link_{k}": link for k, link in enumerate(own[start : start + _LINKS_PER_FILE])
+            }
+            entries = {key: link.entry for key, link in batch.items()}
+            files[name] = json.dumps({"header": header, "links": entries}, indent=1).encode()
+            index += [
+                (name, key, link.linkage, link.status, link.designations)
+                for key, link in batch.items()
+            ]
+    if index:
+        columns = dict(zip(_INDEX_COLUMNS, np.array(index, object).T, strict=True))
+        files[INDEX] = table_bytes(
+            make_table(columns | {"format_version": [FORMAT_VERSION] * len(index)})
+        )
+    return files
+
+
+def written_in(folder: Path) -> list[Path]:
+    """Such files that are there already."""
+    patterns = (*(f"{stem}_[0-9]*.json" for stem in _STEMS.values()), INDEX)
+    return [path for pattern in patterns for path in sorted(folder.glob(pattern))]

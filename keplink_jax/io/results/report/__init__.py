@@ -1,0 +1,1 @@
+"""One HTML file in which a person vets a run, and chooses what to submit."""

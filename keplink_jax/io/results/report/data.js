@@ -1,0 +1,61 @@
+// The result, as render.py packed it.
+const $ = id => document.getElementById(id);
+const data = JSON.parse($("data").textContent);
+const packed = $("detections").textContent;
+const DETECTION_BYTES = 30, DETECTION_LETTERS = 40;
+const NEW_NIGHT_DAYS = 0.4;  // a gap that no night has within it
+
+const linkages = (() => {
+  const columns = Object.entries(data.linkages);
+  let detection = 0, tracklet = 0;
+  return data.linkages.linkage.map((_, k) => {
+    const l = {index: k, firstDetection: detection, firstTracklet: tracklet};
+    for (const [name, cells] of columns) l[name] = cells[k];
+    l.nearEarth = l.q_au < data.near_earth_au && l.e < 1;
+    detection += data.sizes.detections[k];
+    tracklet += data.sizes.tracklets[k];
+    return l;
+  });
+})();
+
+const trackletsOf = l => data.tracklets.slice(l.firstTracklet, l.firstTracklet + data.sizes.tracklets[l.index]);
+
+// What the search box looks in. It is made on first use, to keep it out of the opening.
+const wordsOf = l => l.words ??= [l.linkage, l.status, l.designations, l.known_object, ...trackletsOf(l)].join("\n").toLowerCase();
+
+function float16(bits) {
+  const sign = bits >> 15 ? -1 : 1, power = bits >> 10 & 31, fraction = (bits & 1023) / 1024;
+  if (power === 31) return NaN;
+  return sign * (power ? 2 ** (power - 15) * (1 + fraction) : 2 ** -14 * fraction);
+}
+
+// In order of time, each with the number of its night.
+function detectionsOf(l) {
+  const count = data.sizes.detections[l.index], seen = [];
+  const letters = packed.substr(l.firstDetection * DETECTION_LETTERS, count * DETECTION_LETTERS);
+  const view = new DataView(Uint8Array.from(atob(letters), letter => letter.charCodeAt(0)).buffer);
+  let tracklet = l.firstTracklet - 1;
+  for (let at = 0; at < view.byteLength; at += DETECTION_BYTES) {
+    const [east, north, eastSigma, northSigma, visual, expected] = [16, 18, 20, 22, 24, 26].map(k => float16(view.getUint16(at + k, true)));
+    const flags = view.getUint16(at + 28, true);
+    tracklet += flags >> 1;
+    seen.push({
+      mjd: view.getFloat64(at, true), ra: view.getFloat32(at + 8, true), dec: view.getFloat32(at + 12, true),
+      east, north, eastSigma, northSigma, visual, expected, rejected: Boolean(flags & 1),
+      tracklet: data.tracklets[tracklet], station: data.stations[tracklet],
+    });
+  }
+  seen.sort((a, b) => a.mjd - b.mjd);
+  seen.forEach((d, k) => { d.night = k ? seen[k - 1].night + (d.mjd - seen[k - 1].mjd > NEW_NIGHT_DAYS) : 0; });
+  return seen;
+}
+
+function groupsOf(items, key) {
+  const groups = new Map();
+  for (const item of items) (groups.get(item[key]) ?? groups.set(item[key], []).get(item[key])).push(item);
+  return groups;
+}
+
+const dateOf = (mjd, letters = 10) => new Date((mjd - 40587) * 864e5).toISOString().slice(0, letters).replace("T", " ");
+const fixed = (value, decimals) => Number.isFinite(value) ? value.toFixed(decimals) : "";
+const counted = count => count.toLocaleString("en");
