@@ -28,24 +28,55 @@ ab12345,CCD,F51,2021-03-14T10:30:00.000Z,359.9975,-0.2105
 ab12345,CCD,F51,2021-03-14T11:06:00.0Z,0.0,-0.211
 """
 PSV = "# version=2022\n# observatory\n! name Haleakalá\n" + ADES.replace(",", " | ")
-_ELEMENTS = [
-    "".join(f"<{k}>{v}</{k}>" for k, v in row.items())
-    for row in pd.read_csv(io.StringIO(ADES)).to_dict("records")
-]
+ROWS = pd.read_csv(io.StringIO(ADES)).to_dict("records")
+_ELEMENTS = ["".join(f"<{k}>{v}</{k}>" for k, v in row.items()) for row in ROWS]
 XML = (
     '<ades version="2022">\n'
     + "".join(f"<optical>{fields}</optical>\n" for fields in _ELEMENTS)
     + "</ades>\n"
 )
-TEXTS = {"obs80": OBS80, "csv": CSV, "ades csv": ADES, "psv": PSV, "xml": XML}
+RWO = (
+    "version =   2\nerrmod  = 'vfcc17'\nEND_OF_HEADER\n! Design   K T N YYYY MM DD.dd\n"
+    + "".join(
+        f" ab12345   O C   {line[15:32]}      1.000E-06 {line[32:44]}  1.500E-02    0.120 F    0.000   "
+        f"-0.283 {line[44:56]}  1.000E-02    0.120 F    0.000    0.186 21.4 w  0.70  -0.34   V F51"
+        "      0.87 1 1\n"
+        for line in OBS80.splitlines()
+    )
+)
+DUMP = (
+    "-- PostgreSQL database dump\nCOPY public.notes (id, words) FROM stdin;\n1\tnone\n\\.\n"
+    "COPY public.obs_sbn (permid, trksub, mode, stn, obstime, ra, dec) FROM stdin;\n"
+    + "".join("\\N\t" + line.replace(",", "\t") + "\n" for line in ADES.splitlines()[1:])
+    + "\\.\n"
+)
+TEXTS = {
+    **{"obs80": OBS80, "csv": CSV, "ades csv": ADES, "psv": PSV, "xml": XML},
+    **{"rwo": RWO, "dump": DUMP, "page": f"<html><body><pre>\n{OBS80}</pre></body></html>\n"},
+    "reply": json.dumps([{"ADES_DF": ROWS, "OBS80": OBS80, "XML": None}, 200], indent=1),
+    "reply of records": json.dumps([{"ADES_DF": None, "OBS80": OBS80}]),
+    "sexagesimal": "tracklet,mjd_utc,ra,dec,station\n"
+    + "".join(
+        f"ab12345,59287{line[25:32]},{line[32:44].replace(' ', ':')},{line[44:56]},F51\n"
+        for line in OBS80.splitlines()
+    ),
+}
 SPACECRAFT = """\
      ab12346  S2021 03 14.50000 10 11 12.13 +14 15 16.1                L     C51
      ab12346  s2021 03 14.50000 1 + 5000.1234 - 4500.5000 +  900.2500        C51
 """
+_SERVED = {
+    "obscode": "QQ9",
+    "longitude": "203.74409",
+    "rhocosphi": "0.936241",
+    "rhosinphi": "0.351543",
+}
 STATION_FILES = [
     "station,longitude_deg,rho_cos_phi,rho_sin_phi\nQQ9,203.74409,0.936241,0.351543\n",
     "Code  Long.   cos      sin    Name\nQQ9 203.744090.936241+0.351543A private dome\n",
     json.dumps({"QQ9": {"Longitude": 203.74409, "cos": 0.936241, "sin": 0.351543}}),
+    json.dumps({"QQ9": _SERVED}),
+    json.dumps([_SERVED, {"obscode": "QQ8", "longitude": None}]),
 ]
 
 

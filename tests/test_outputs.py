@@ -13,7 +13,7 @@ import pytest
 from oracle import groups, read_csv
 
 import keplink_jax as kl
-from keplink_jax.io.results import mpc
+from keplink_jax.io.results import mpc, mpc_files
 from keplink_jax.runtime.groups import Ragged
 
 GOOD = {
@@ -60,7 +60,9 @@ def test_mpc_rules(nights, orbit, rule):
 
 
 def test_identifications_come_in_batches_of_100():
-    written = mpc.identification_files([{"trksubs": k} for k in range(201)], {})
+    links = [mpc_files.Link(f"L{k}", "confirmed", "", {"trksubs": k}) for k in range(201)]
+    written = mpc_files.identification_files(links, {})
+    assert written.pop("mpc_links.csv").count(b"\n") == 202
     assert [len(json.loads(content)["links"]) for content in written.values()] == [100, 100, 1]
 
 
@@ -124,7 +126,7 @@ def test_names_stay_text(result, tmp_path):
     assert groups(kl.read_result(tmp_path)) == groups(odd)
     page = (tmp_path / "report.html").read_text()
     payload = json.loads(re.search(r'type="application/json">(.*?)</script>', page)[1])
-    assert payload["residuals"]["tracklet"] == odd.residuals["tracklet"].to_pylist()
+    assert payload["tracklets"] == odd.members["tracklet"].to_pylist()
     assert "<b>" not in page
     assert not re.search("https?:|src=|href=", page)
 

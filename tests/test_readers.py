@@ -216,7 +216,7 @@ def test_packed_designations(packed):
     assert read_designation(packed.ljust(12))[1] == PACKED[packed]
 
 
-@pytest.mark.parametrize("listing", STATION_FILES, ids=["csv", "mpc", "json"])
+@pytest.mark.parametrize("listing", STATION_FILES, ids=["csv", "mpc", "json", "service", "list"])
 def test_own_stations_sigmas_and_clocks(read, tmp_path, listing):
     (tmp_path / "places").write_text(listing)
     (tmp_path / "errors").write_text("station,sigma_arcsec,clock_offset_s\nQQ9,0.7,86.4\n")

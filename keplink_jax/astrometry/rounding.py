@@ -21,7 +21,8 @@ _FEWEST_VALUES = 10  # fewer may be round because a person chose them
 _USUAL_RATE = np.radians(0.25)  # a day, for detections that show none: the main belt's
 _TOO_MUCH = 1.5  # the error that rounding adds, in sigmas, from which true links begin to fail
 _SHARE = 0.25  # of the tracklets, which it must harm
-_STRAIGHT = 3.0  # sigmas
+# Right errors bend one tracklet in twenty by so many sigmas. Thrice as many show a further cause.
+_STRAIGHT, _BENT_SHARE = 3.0, 0.15
 
 
 class Motions(NamedTuple):
@@ -75,7 +76,7 @@ def coarse_times(observations: Observations, rows: Bool[np.ndarray, "n"]) -> tup
     rate, sigma, bend = motions_of(observations, np.flatnonzero(rows[details.first_row]))
     harmed = np.nan_to_num(rate, nan=_USUAL_RATE) * step / np.sqrt(12) > _TOO_MUCH * sigma
     if (bend := bend[harmed & np.isfinite(bend)]).size:  # round times may also be exact
-        is_shown = (bend > _STRAIGHT).mean() >= _SHARE
+        is_shown = (bend > _STRAIGHT).mean() >= _BENT_SHARE
     else:
         at_one_time = np.isnan(rate).all() and details.size[observations.tracklet[rows]].min() > 1
         is_shown = len(scales[0]) >= _FEWEST_VALUES or step in _FLOAT32_STEPS[1:] or at_one_time
