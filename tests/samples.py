@@ -38,9 +38,9 @@ XML = (
 RWO = (
     "version =   2\nerrmod  = 'vfcc17'\nEND_OF_HEADER\n! Design   K T N YYYY MM DD.dd\n"
     + "".join(
-        f" ab12345   O C   {line[15:32]}      1.000E-06 {line[32:44]}  1.500E-02    0.120 F    0.000   "
-        f"-0.283 {line[44:56]}  1.000E-02    0.120 F    0.000    0.186 21.4 w  0.70  -0.34   V F51"
-        "      0.87 1 1\n"
+        f" ab12345   O C   {line[15:32]}      1.000E-06 {line[32:44]}  1.500E-02    0.120 F"
+        f"    0.000   -0.283 {line[44:56]}  1.000E-02    0.120 F    0.000    0.186 21.4 w  0.70"
+        "  -0.34   V F51      0.87 1 1\n"
         for line in OBS80.splitlines()
     )
 )

@@ -60,7 +60,6 @@ DAMAGE = {
     "run together": lambda text: text.replace("\n", ""),
     "remarks": each_line("{}  seen through cloud".format),
     "decimal commas": lambda text: text.replace(".", ","),
-    "plus signs lost": lambda text: re.sub(r"\+(?=\d\d \d\d \d\d)", " ", text),
 }
 SURROUNDINGS = {
     "mail": "From: a@example.org\nDate: 15 Mar 2021\n\nHello,\n{}\nClear skies,\nA. Person\n",
@@ -102,6 +101,15 @@ def test_text_around_the_records_is_counted(read, kind):
 @pytest.mark.parametrize("kind", PAGES)
 def test_a_saved_page(read, kind):
     assert_same(read(PAGES[kind](RECORDS)), read(RECORDS))
+
+
+def test_a_lost_plus_is_north_but_a_lost_minus_is_not(read):
+    northern = RECORDS.replace("-04 15", "-05 15")
+    found = read(re.sub(r"\+(?=\d\d \d\d \d\d)", " ", northern))
+    assert_same(found, read(northern))
+    assert found.notes["declinations without a sign, read as north"] == 5
+    with pytest.raises(kl.InputError, match=r"line 1.*no declination"):
+        read(OBS80.replace("-00 12", "-07 12").replace("-07", " 07", 1))
 
 
 def test_a_record_stays_whole_across_chunks(read, monkeypatch):

@@ -141,7 +141,7 @@ def test_rwo_gives_its_weights_observers_and_designations(read):
 @pytest.mark.parametrize(
     "text",
     [
-        with_columns(ADES, "permID,provID", [",2021 EA12", "433.0,2021 EA12", "433,"]),
+        with_columns(ADES, "permID,provID", [",2021 EA12", "433.0,2021\xa0EA12", "433,"]),
         OBS80.replace("     ab12345", "00433K21E12A", 1).replace("ab12345", "K21E12A"),
     ],
     ids=["ades", "obs80"],

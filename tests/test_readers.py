@@ -36,6 +36,7 @@ SAVED = {
     "crlf": lambda text: text.replace("\n", "\r\n").encode(),
     "cr": lambda text: text.replace("\n", "\r").encode(),
     "empty rows": lambda text: ("\n" + text.replace("\n", "\n\n")).encode(),
+    "fenced": lambda text: f"```text\n{text.rstrip()}\n```\n".encode(),
     "gzip": lambda text: gzip.compress(text.encode()),
 }
 RETYPED = {

@@ -37,6 +37,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
+_FENCED = re.compile(rb"(?s)(?P<before>\s*)```\w* *(?P<text>\n.*\n)```\s*")
 _FOREIGN = {
     b"PK\x03\x04": "a zip archive or spreadsheet",
     b"BZh9": "bzip2",
@@ -148,6 +149,8 @@ def _to_utf8(name: str, data: bytes, encoding: str | None) -> bytes:
     if b"\r" in data:
         data = re.sub(rb"\r+\n", b"\n", data) if b"\r\r\n" in data else data.replace(b"\r\n", b"\n")
         data = data.replace(b"\r", b"\n")
+    if fenced := _FENCED.fullmatch(data):  # as a chat or a forum gives a file; the lines stay
+        data = fenced["before"] + fenced["text"]
     # Files joined with `cat` keep their marks, and old DOS tools end a file with Ctrl-Z.
     return (data if data.isascii() else data.replace(b"\n" + codecs.BOM_UTF8, b"\n")).removesuffix(
         b"\x1a"

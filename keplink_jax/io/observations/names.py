@@ -36,13 +36,13 @@ def first_text(table: InputTable, names: tuple[str, ...]) -> np.ndarray:
         if (column := table.find(name)) is None:
             continue
         cells = table.names(column) if name in _FREELY_CHOSEN else table.words(column)
-        if name in RUBIN_NAMES:
-            if _lost_digits(table, column):
-                raise table.error(f"{name} {_ROUNDED}")
-            cells = np.where(cells == "0", "", cells)  # Rubin's mark for no match
-        if name == "permID":  # pandas makes floats of whole numbers with gaps among them
+        if name in RUBIN_NAMES and _lost_digits(table, column):
+            raise table.error(f"{name} {_ROUNDED}")
+        if name in (*RUBIN_NAMES, "permID"):
+            # pandas makes floats of whole numbers with gaps among them. 0 is Rubin's "no match".
             distinct, which = factorize(cells)
-            cells = np.array([own.removesuffix(".0") for own in distinct], object)[which]
+            whole = np.array([own.removesuffix(".0") for own in distinct], object)
+            cells = np.where(whole == "0", "", whole)[which]
         text = np.where(text == "", cells, text)
     return text
 

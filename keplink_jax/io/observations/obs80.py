@@ -29,6 +29,7 @@ _NAME, _NOTE, _DATE, _STATION = slice(0, 12), 13, slice(15, 32), slice(77, 80)
 _MONTH, _BEFORE_DAY, _DAY = slice(20, 22), 22, slice(23, 32)
 _RA, _DEC, _DEC_DIGITS = slice(32, 44), slice(44, 56), slice(45, 56)
 _MAGNITUDE, _BAND, _CATALOG = slice(65, 70), 70, 71
+_NIGHT_AND_FIELD = np.r_[15:25, 32:34, 45:47, _STATION]  # the day, and whole hours and degrees
 # Those of a second line, which repeats the name, date and station.
 _REPEATED = np.r_[_NAME, _DATE, _STATION]
 _UNIT, _XYZ = 32, (slice(34, 46), slice(46, 58), slice(58, 70))
@@ -106,6 +107,18 @@ def _right_ascension(field: Field, ledger: Ledger) -> Number:
     return hours
 
 
+def _dec_signs(lines: Field, good: np.ndarray, ledger: Ledger) -> np.ndarray:
+    """Web forms turn a plus into a space. But it may be a lost minus, if its mirror has one."""
+    sign = lines[:, DEC_SIGN]
+    unsigned = good & (sign == SPACE) & fixed.is_digit(lines[:, _DEC_DIGITS.start])
+    if unsigned.any():
+        field = fixed.texts(lines[:, _NIGHT_AND_FIELD]).which
+        on_equator = fixed.whole_part(lines[:, _DEC_DIGITS]) == 0
+        unsigned &= on_equator | ~np.isin(field, field[sign == MINUS])
+        ledger.count("declinations without a sign, read as north", unsigned.sum())
+    return np.select([(sign == PLUS) | unsigned, sign == MINUS], [1, -1], np.nan)
+
+
 def _read_block(lines: Field, numbers: np.ndarray, ledger: Ledger) -> Records:
     for what, letters in _SKIPPED.items():
         ledger.count(f"{what} records skipped", fixed.is_any(lines[:, KIND], letters).sum())
@@ -125,8 +138,7 @@ def _read_block(lines: Field, numbers: np.ndarray, ledger: Ledger) -> Records:
     mjd = np.where(lines[:, _BEFORE_DAY] == SPACE, calendar_to_mjd(*date), np.nan)
     hours = _right_ascension(lines[:, _RA], ledger)
     degrees = fixed.sexagesimal(lines[:, _DEC_DIGITS])
-    sign = lines[:, DEC_SIGN]
-    dec = degrees.value * np.select([sign == PLUS, sign == MINUS], [1, -1], np.nan)
+    dec = degrees.value * _dec_signs(lines, good, ledger)
     magnitude = fixed.signed(lines[:, _MAGNITUDE])
     good &= check(mjd, "date", _DATE)
     good &= check(hours.value, "right ascension", _RA)

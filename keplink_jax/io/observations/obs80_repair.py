@@ -88,7 +88,7 @@ def _optical(found: re.Match[str]) -> str:
     touches = found.end("letters") == found.start("reference")
     letters = letters.rjust(2) if touches or not whole else letters.ljust(2)
     return (
-        f"{found['day']:9}{ra:12}{dec if dec[0] in '+-' else '+' + dec:12}{'':9}"
+        f"{found['day']:9}{ra:12}{dec if dec[0] in '+-' else ' ' + dec:12}{'':9}"
         f"{whole:>2}{point + decimals:3}{letters}{found['reference'] or '':5}{found['station']}"
     )
 
@@ -114,10 +114,10 @@ def _from_the_day(body: str, kind: str, *, spaces_kept: bool) -> str:
 
 
 def _with_sign(record: str) -> str:
-    """Forms turn a plus into a space, and some programs print -1 for -01."""
+    """Some programs print -1 for -01."""
     before, dec = record[:44], record[44:]
     if record[14] not in "svwtRrQq":
-        dec = re.sub(r"^ ([-+])(\d)", r"\g<1>0\2", re.sub(r"^ (\d\d)", r"+\1", dec))
+        dec = re.sub(r"^ ([-+])(\d)", r"\g<1>0\2", dec)
     return before + dec
 
 

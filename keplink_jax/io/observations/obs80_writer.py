@@ -11,11 +11,10 @@ from keplink_jax.astrometry.stations import WGS84
 from keplink_jax.astrometry.timescales import iso_dates
 from keplink_jax.astrometry.weights import DIGITAL_SINCE_MJD
 from keplink_jax.io.observations.obs80_codes import CATALOGS, MODES
-from keplink_jax.io.observations.precision import Precision, precision_of
+from keplink_jax.io.observations.precision import MINUTE_STEPS, Precision, precision_of
 from keplink_jax.kernels.constants import AU_KM
 
 _KIND_OF_MODE = {mode: letter for letter, mode in MODES.items() if letter not in " ANZ"}
-_MINUTE_STEPS = (0.6, 6.0, 60.0)  # seconds; such an angle ends with its minutes
 _KIND_OF_FRAME = {Frame.GEOCENTRIC: "S", Frame.EARTH_FIXED: "V"}
 _CATALOG_LETTERS = {name: letter for letter, name in CATALOGS.items()}
 _MOST_KM = 1e7  # a spacecraft farther out is given in au
@@ -23,7 +22,7 @@ _MOST_KM = 1e7  # a spacecraft farther out is given in au
 
 def _sexagesimal(value: float, *, step: float, period: int) -> str:
     """To a `step` in seconds. Rounded as one integer, so that 60 never appears."""
-    in_minutes = step in _MINUTE_STEPS
+    in_minutes = step in MINUTE_STEPS
     decimals = round(-np.log10(step / 60 if in_minutes else step))
     count, fraction = divmod(round(value * 3600 / step), 10**decimals)
     parts = [count // 60 % period] if in_minutes else [count // 3600 % period, count // 60 % 60]

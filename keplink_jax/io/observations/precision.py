@@ -6,8 +6,8 @@ import numpy as np
 
 from keplink_jax.astrometry.records import Records
 
-# The last digit of an angle, in seconds of time or of arc. 0.6, 6 and 60 are parts of a minute.
-_STEPS = np.array([0.001, 0.01, 0.1, 0.6, 1.0, 6.0, 60.0])
+# The last digit of an angle, in seconds of time or of arc; and of one that ends with its minutes.
+_STEPS, MINUTE_STEPS = np.array([0.001, 0.01, 0.1, 0.6, 1.0, 6.0, 60.0]), (0.6, 6.0, 60.0)
 _TIME_STEPS = 10 ** np.arange(6)  # microdays
 _SLACK_ARCSEC = 0.02  # what a place loses in degrees with five decimals
 
@@ -20,11 +20,14 @@ class Precision(NamedTuple):
     dec_arcsec: np.ndarray
 
 
-def _coarsest(arcsec: np.ndarray, steps_arcsec: np.ndarray, rounding: np.ndarray) -> np.ndarray:
-    """Which of the steps, within the rounding, each angle is a multiple of."""
+def _coarsest(arcsec: np.ndarray, steps: np.ndarray, unit: int, rounding: np.ndarray) -> np.ndarray:
+    """The step, within the rounding, that each angle is a multiple of. `unit` is in arcsec."""
+    steps_arcsec = unit * steps
+    in_minutes = np.isclose(rounding[:, None], np.outer((1, 15), MINUTE_STEPS).ravel()).any(axis=1)
     off = np.abs((arcsec[:, None] + steps_arcsec / 2) % steps_arcsec - steps_arcsec / 2)
     fits = (off < _SLACK_ARCSEC) & (steps_arcsec <= rounding[:, None] * (1 + 1e-9))
-    return (fits * np.arange(len(steps_arcsec))).max(axis=1)
+    fits &= in_minutes[:, None] | ~np.isin(steps, MINUTE_STEPS)
+    return steps[(fits * np.arange(len(steps))).max(axis=1)]
 
 
 def precision_of(r: Records) -> Precision:
@@ -32,6 +35,6 @@ def precision_of(r: Records) -> Precision:
     whole = (microdays[:, None] % _TIME_STEPS == 0).sum(axis=1) - 1
     return Precision(
         microdays=_TIME_STEPS[whole],
-        ra_s=_STEPS[_coarsest(3600 * r.ra_deg, 15 * _STEPS, r.rounding)],
-        dec_arcsec=_STEPS[1:][_coarsest(3600 * r.dec_deg, _STEPS[1:], r.rounding)],
+        ra_s=_coarsest(3600 * r.ra_deg, _STEPS, 15, r.rounding),
+        dec_arcsec=_coarsest(3600 * r.dec_deg, _STEPS[1:], 1, r.rounding),
     )

@@ -46,7 +46,7 @@ def read_dump(
     """The tables whose plain names are wanted."""
     lines = enumerate(text_lines(data), 1)
     for number, line in lines:
-        if copy := re.match(_COPY, line):
+        if copy := re.match(_COPY, " ".join(line.split())):
             headers = [name.strip(' "') for name in copy["names"].split(",")]
             if is_wanted(list(map(plain, headers))):
                 yield from _copied(headers, number, lines, ledger)

@@ -90,17 +90,19 @@ class InputTable:
             ) from None
 
     def text(self, column: int | None) -> np.ndarray:
-        return self._texts(column, lambda _: False)
+        return self._texts(column, str)
 
     def names(self, column: int | None) -> np.ndarray:
         """Text that a person chose, and so may be any word. Only a database's null is empty."""
-        return self._texts(column, lambda text: text in _NULLS)
+        return self._texts(column, lambda text: "" if text in _NULLS else text)
 
     def words(self, column: int | None) -> np.ndarray:
         """Text of a known vocabulary. What programs write for nothing, such as NaN, is empty."""
-        return self._texts(column, lambda text: text.lower() in _ABSENT)
+        return self._texts(
+            column, lambda text: "" if text.lower() in _ABSENT else " ".join(text.split())
+        )
 
-    def _texts(self, column: int | None, is_empty: Callable[[str], bool]) -> np.ndarray:
+    def _texts(self, column: int | None, meant: Callable[[str], str]) -> np.ndarray:
         if column is None:
             return np.full(len(self.line), "", object)
         distinct, which = factorize(self.strings(column))
@@ -108,7 +110,7 @@ class InputTable:
         cause = f"which is not UTF-8; name the code page with {Option.ENCODING}"
         self.refuse(damaged[which], column, cause)
         unguarded = [
-            "" if is_empty(text) else text[1:] if text[:1] == "'" and FORMULA.match(text) else text
+            meant(text[1:] if text[:1] == "'" and FORMULA.match(text) else text)
             for text in distinct
         ]
         return np.array(unguarded, object)[which]
