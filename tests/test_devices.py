@@ -15,6 +15,7 @@ import keplink_jax as kl
 from keplink_jax.runtime import devices, hardware, messages, steps
 
 
+@pytest.mark.slow
 def test_every_stage_exports_for_cuda_and_tpu_without_lapack_callbacks_or_complex_numbers(
     survey, monkeypatch
 ):

@@ -2,8 +2,10 @@
 
 import importlib
 import inspect
+import json
 import re
 import shlex
+import subprocess
 from pathlib import Path
 
 import nbformat
@@ -19,36 +21,48 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def examples(page):
-    """Python blocks, and the keplink lines of shell blocks. `.ci/run` covers the others."""
+    """Python blocks, and the keplink and echo lines of shell blocks. `.ci/run` covers the others."""
     for language, block in re.findall(r"```(\w+)\n(.*?)```", page.read_text(), re.DOTALL):
         if language == "python":
-            yield block
+            yield language, block
         elif language == "sh":
-            yield from (
-                shlex.split(line, comments=True)[1:]
-                for line in block.splitlines()
-                if line.startswith("keplink ")
-            )
+            yield from re.findall(r"(?m)^(keplink|echo) (.*)", block)
 
 
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if any(examples(page))], ids=lambda page: page.name
-)
-def test_examples_run(page, keplink, tmp_path, monkeypatch):
+def test_examples_run_in_order_in_one_folder(keplink, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "Agg")
-    namespace = {}
-    for example in examples(page):
-        if isinstance(example, str):
-            exec(example, namespace)
-        else:
-            assert any(keplink(*example))
+    manual = (ROOT / "README.md").read_text().partition("## Manual")[2]
+    pages = [ROOT / name for name in ("README.md", *re.findall(r"\((docs/[\w-]+\.md)\)", manual))]
+    assert sorted(pages) == sorted(PAGES)
+    for page in pages:
+        namespace = {}
+        for kind, text in examples(page):
+            if kind == "python":
+                exec(text, namespace)
+            elif kind == "echo":
+                subprocess.run(f"echo {text}", shell=True, check=True)
+            else:
+                printed = keplink(*shlex.split(text, comments=True))
+                assert any(printed)
+                assert "warning:" not in printed.err, text
+    sent = json.loads((tmp_path / "results" / "mpc_identifications_001.json").read_text())["links"]
+    named = {name for link in sent.values() for name, _, _ in link["trksubs"]}
+    assert len(sent) > 40
+    assert named <= set(kl.read_observations("new.psv").tracklets)
+
+
+def anchors(page):
+    headings = re.findall(r"(?m)^#+ (.*)", page.read_text())
+    return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\(([^):#]+)[#)]", page.read_text())
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    for file, anchor in re.findall(r"\]\(([^):#]*)#?([^):]*)\)", page.read_text()):
+        target = page.parent / file if file else page
+        assert target.exists(), file
+        assert not anchor or anchor in anchors(target), f"{file}#{anchor}"
 
 
 def test_the_gates_in_the_manual_are_those_in_the_code():

@@ -105,7 +105,9 @@ def test_a_fitted_orbit_is_a_catalogue_with_a_covariance(detections):
 
 
 def test_link_sets_the_known_aside_and_names_a_lost_orbit(detections, keplink, tmp_path):
-    write_table(tmp_path / "in.csv", [make_table(with_names(detections))])
+    named = with_names(detections)
+    named["tracklet"] = [name.replace("object", "o") for name in named["tracklet"]]  # as trkSubs
+    write_table(tmp_path / "in.csv", [make_table(named)])
     write_table(tmp_path / "good.csv", [make_table(listed(range(6)))])
     lost = listed([6], u=7, late_deg=4.0, names=["1990 QQ1"], last_obs="1990-09-01")
     write_table(tmp_path / "lost.csv", [make_table(lost)])
@@ -114,16 +116,21 @@ def test_link_sets_the_known_aside_and_names_a_lost_orbit(detections, keplink, t
     assert "24 identified as 6 catalogued objects" in printed.out
     result = kl.read_result(out)
     linked = {name.partition("n")[0] for name in result.members["tracklet"].to_pylist()}
-    assert linked == {f"object{k}" for k in range(6, 12)}
+    assert linked == {f"o{k}" for k in range(6, 12)}
     assert len(read_csv(out / "known.csv")) == len(result.known) == 24
     assert sorted(result.linkages["known_object"].to_pylist()) == [""] * 5 + ["1990 QQ1"]
 
     text = (out / "mpc_identifications_001.json").read_text()
     links = {tuple(own.get("designations", ())): own for own in json.loads(text)["links"].values()}
     assert set(links) == {(), ("J90Q01Q",), *((f"0{k + 1000}",) for k in range(6))}
-    assert links["01002",]["trksubs"][0] == ["object2n0", "20230225", "F51"]
+    assert links["01002",]["trksubs"][0] == ["o2n0", "20230225", "F51"]
     result.write(tmp_path / "again")
     assert (tmp_path / "again" / "mpc_identifications_001.json").read_text() == text
+
+
+def test_a_match_needs_a_trksub_for_the_mpc(detections):
+    row = identified(with_names(detections), listed([2]))["object2n0"]
+    assert (row["object"], row["mpc_rule"]) == ("1002", "a tracklet's name is no trkSub")
 
 
 def test_link_with_everything_known_finds_nothing(detections):

@@ -166,6 +166,7 @@ def assert_same_linkages(folder, result):
     np.testing.assert_allclose(found.linkages["a_au"], result.linkages["a_au"], rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_two_devices_in_one_process(survey, result, tmp_path):
     survey.write(tmp_path)
     finish(
