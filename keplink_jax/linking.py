@@ -195,6 +195,7 @@ def _describe_setup(observations: Observations, settings: Settings) -> dict[str,
             name: None if value == math.inf else value for name, value in asdict(settings).items()
         },
         "input_notes": observations.notes | {"bad lines skipped": len(observations.skipped)},
+        "warnings": observations.warnings,
     }
 
 

@@ -93,7 +93,7 @@ def as_observations(
 ) -> Observations:
     """For jobs that take either observations, or whatever `read_observations` takes.
 
-    `told` prints the warnings of what is read here, since the caller never sees its notes.
+    `told` prints the warnings of what is read here, since the caller never sees them.
     """
     if not isinstance(given, Observations):
         read = read_observations(given, ungrouped=ungrouped)

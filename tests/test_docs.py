@@ -21,7 +21,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def examples(page):
-    """Python blocks, and the keplink and echo lines of shell blocks. `.ci/run` covers the others."""
+    """Python blocks, and keplink and echo lines. `.ci/run` covers the other shell lines."""
     for language, block in re.findall(r"```(\w+)\n(.*?)```", page.read_text(), re.DOTALL):
         if language == "python":
             yield language, block

@@ -26,7 +26,7 @@ def table():
 
 
 def warnings(table):
-    return [note for note in kl.read_observations(table).notes if note.startswith("warning")]
+    return kl.read_observations(table).warnings
 
 
 def in_float32(table, name, shift=0.0):

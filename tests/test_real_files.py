@@ -91,7 +91,7 @@ def test_files_that_were_once_misread(data, name, detections, note):
     folder = data / "cases" / "files"
     obs = kl.read_observations(folder / name, stations=folder / "api_stations.json")
     assert len(obs) == detections
-    assert [note in own for own in obs.notes] == [True] * bool(note)
+    assert [note in own for own in (*obs.notes, *obs.warnings)] == [True] * bool(note)
     assert detections > 2 or len(obs.tracklets) == 1
 
 

@@ -1,6 +1,6 @@
 """Input that can be read, but cannot be right. Each doubt names its likely cause."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +14,6 @@ from keplink_jax.kernels.numerics.sphere import dot, length, sky_basis
 from keplink_jax.runtime.groups import factorize
 from keplink_jax.runtime.messages import warn
 
-WARNING = "warning: "  # begins a doubt among the notes of the observations
 _LOWEST = np.sin(np.radians(-2.0))  # refraction and the dip of a mountain's horizon give this much
 # arcsec. Only spacecraft and occultations do better than the first, and no camera on the ground
 # does worse than the second.
@@ -105,9 +104,9 @@ def _of_the_spacecraft(r: Records) -> Iterator[Doubt]:
         )
 
 
-def doubts_of(observations: Observations, zenith: Float[np.ndarray, "n 3"]) -> dict[str, int]:
-    """As notes, file by file. The `zenith` is NaN off the ground."""
-    details, notes = details_of(observations), {}
+def doubts_of(observations: Observations, zenith: Float[np.ndarray, "n 3"]) -> Iterator[str]:
+    """File by file. The `zenith` is NaN off the ground."""
+    details = details_of(observations)
     r = details.records
     for k, source in enumerate(details.sources):
         if not (own := r.source == k).any():
@@ -123,18 +122,10 @@ def doubts_of(observations: Observations, zenith: Float[np.ndarray, "n 3"]) -> d
             rows = slice(None) if grounded.all() else grounded
             found += _of_the_sky(r[rows], observations.observer_position[rows], zenith[rows])
             found += _of_the_errors(r[rows])
-        notes |= {f"{WARNING}{source.name}: {text}": int(count) for text, count in found}
-    return notes
-
-
-def warnings_among(notes: Mapping[str, int]) -> list[str]:
-    return [
-        f"{what} ({count:,} detection{'s' * (count > 1)})"
-        for what, count in notes.items()
-        if what.startswith(WARNING)
-    ]
+        for text, count in found:
+            yield f"{source.name}: {text} ({count:,} detection{'s' * int(count > 1)})"
 
 
 def tell_of_doubts(observations: Observations) -> None:
-    for line in warnings_among(observations.notes):
-        warn(line)
+    for line in observations.warnings:
+        warn(f"warning: {line}")

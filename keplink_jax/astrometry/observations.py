@@ -31,6 +31,7 @@ class Details(NamedTuple):
     night: Int[np.ndarray, "tracklets"]  # the MJD of its evening
     sources: list[Source]
     stations: Mapping[str, Station]
+    doubts: tuple[str, ...] = ()
 
     def rows_of(self, tracklets: np.ndarray) -> np.ndarray:
         return ranges(self.first_row[tracklets], self.size[tracklets])
@@ -52,8 +53,8 @@ class Observations:
         observer_position: (n, 3) heliocentric ICRF, au.
         sigma: (n, 2) independent errors to the east and north, rad.
         skipped: The lines that `skip_bad` passed over, as (file, line, reason, text).
-        notes: Counts of what was repaired, dropped, split or renamed, by description. One that
-            begins with "warning:" is of input that cannot be right, and names the likely cause.
+        notes: Counts of what was repaired, dropped, split or renamed, by description.
+        warnings: What was read but cannot be right, each with its file and likely cause.
 
     >>> from keplink_jax.paper import MOSSOTTI
     >>> observations = MOSSOTTI.observations()
@@ -83,13 +84,19 @@ class Observations:
     def station(self) -> Shaped[np.ndarray, "n"]:
         return self._details.records.station
 
+    @property
+    def warnings(self) -> list[str]:
+        return list(self._details.doubts)
+
 
 def details_of(observations: Observations) -> Details:
     """For the package's own use. As attributes these would be public, and could never change."""
     return observations._details
 
 
-def with_details(observations: Observations, **columns: np.ndarray) -> Observations:
+def with_details(
+    observations: Observations, **columns: np.ndarray | tuple[str, ...]
+) -> Observations:
     return replace(observations, _details=details_of(observations)._replace(**columns))  # type: ignore[arg-type]
 
 

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 import pyarrow as pa
 
-from keplink_jax.astrometry.doubts import WARNING, tell_of_doubts
+from keplink_jax.astrometry.doubts import tell_of_doubts
 from keplink_jax.astrometry.observations import Observations, details_of
 from keplink_jax.cli.console import print_table
 from keplink_jax.errors import Option
@@ -41,8 +41,7 @@ def read_input(options: Namespace, *, names_needed: bool = True) -> Observations
     ):
         warn(f"  most names have one detection; if they name no tracklets, pass {Option.UNGROUPED}")
     for what, count in observations.notes.items():
-        if not what.startswith(WARNING):
-            warn(f"  {what}: {count:,}")
+        warn(f"  {what}: {count:,}")
     if observations.skipped:
         warn(f"  bad lines skipped: {len(observations.skipped):,}")
     for skipped in observations.skipped if options.out is None else ():

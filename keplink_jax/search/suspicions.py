@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from keplink_jax.astrometry.doubts import WARNING, other_readings, warnings_among
+from keplink_jax.astrometry.doubts import other_readings
 from keplink_jax.astrometry.observations import Observations, details_of
 from keplink_jax.astrometry.rounding import motions_of
 from keplink_jax.errors import Option
@@ -25,7 +25,7 @@ _ELSE = (
 
 
 def _of_the_input(observations: Observations, tracklets: TrackletTable) -> Iterator[str]:
-    yield from (line.removeprefix(WARNING) for line in warnings_among(observations.notes))
+    yield from observations.warnings
     details = details_of(observations)
     if (nights := len(np.unique(tracklets.night[tracklets.has_rate]))) < CANDIDATE_NIGHTS:
         yield f"a linkage needs two detections on each of three nights, and {nights} have any"
@@ -36,7 +36,7 @@ def _of_the_input(observations: Observations, tracklets: TrackletTable) -> Itera
             f"tracklets stray from their own lines by {usual:.0f} sigmas: the errors are larger "
             "than stated, the times are off, or a name covers several objects"
         )
-    if not any("below the horizon" in note for note in observations.notes):
+    if not any("below the horizon" in line for line in observations.warnings):
         yield from other_readings(details.records)
     if (observations.station == "500").mean() > 0.5:
         yield "station 500 is the Earth's centre; without its real place, parallax spoils the rates"

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from keplink_jax.astrometry.doubts import doubts_of
-from keplink_jax.astrometry.observations import Details, Observations, details_of
+from keplink_jax.astrometry.observations import Details, Observations, details_of, with_details
 from keplink_jax.astrometry.observers import place_observers
 from keplink_jax.astrometry.records import Ledger, Records, Source
 from keplink_jax.astrometry.stations import Station
@@ -17,9 +17,12 @@ from keplink_jax.tracking.grouping import first_copies, group_tracklets, trackle
 
 
 def assemble(
-    records: Records, stations: Mapping[str, Station], ledger: Ledger, *, is_new: bool = True
+    records: Records,
+    stations: Mapping[str, Station],
+    ledger: Ledger,
+    doubts: tuple[str, ...] | None = None,
 ) -> Observations:
-    """Records that are new are also looked over for what cannot be right."""
+    """The records are looked over for what cannot be right, unless the `doubts` are known."""
     if not len(records):
         counted = ", ".join(f"{count} {what}" for what, count in ledger.counts.items())
         found = ledger.first_fault() or counted
@@ -62,9 +65,9 @@ def assemble(
         notes=dict(ledger.counts),
         _details=details,
     )
-    if is_new:
-        observations.notes.update(doubts_of(observations, observers.zenith[rows]))
-    return observations
+    if doubts is None:
+        doubts = tuple(doubts_of(observations, observers.zenith[rows]))
+    return with_details(observations, doubts=doubts)
 
 
 def reassembled(
@@ -73,5 +76,5 @@ def reassembled(
     """From other records, with the account of the reading as it was. `sources` are further ones."""
     details = details_of(read)
     ledger = Ledger(sources=[*details.sources, *sources])
-    anew = assemble(records, details.stations, ledger, is_new=False)
+    anew = assemble(records, details.stations, ledger, details.doubts)
     return replace(anew, skipped=read.skipped, notes=read.notes)

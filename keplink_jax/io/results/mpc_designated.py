@@ -12,7 +12,7 @@ import numpy as np
 from keplink_jax.astrometry.catalogue import Catalogue
 from keplink_jax.astrometry.orbit_classes import NEAR_EARTH_AU
 from keplink_jax.astrometry.records import Records
-from keplink_jax.io.observations.designations import packed
+from keplink_jax.io.observations.designations import mpc_names
 from keplink_jax.io.results.mpc import APPARITION_DAYS
 from keplink_jax.runtime.groups import factorize, runs
 
@@ -59,6 +59,7 @@ def broken_rules_of_matches(
     unfit = {
         "the tracklet has a designation": first.mpc_name != "",
         "the detection is in no tracklet": first.unnamed,
+        "the object has no designation": mpc_names(objects.name) == "",
     }
     rules = np.select(list(unfit.values()), list(unfit), faults).astype(object)
     new = np.flatnonzero(rules == "")
@@ -66,6 +67,5 @@ def broken_rules_of_matches(
     for run in runs(which[order := np.argsort(which, kind="stable")]):
         rows = new[order[run]]
         own = Designated.listed(objects, rows[0])
-        rule = broken_rule([own], first.mjd_tt[rows], q_au[rows[0]])
-        rules[rows] = rule if packed(own.name) else "the object has no designation"
+        rules[rows] = broken_rule([own], first.mjd_tt[rows], q_au[rows[0]])
     return rules

@@ -9,7 +9,6 @@ import numpy as np
 import pyarrow as pa
 
 from keplink_jax.astrometry.brightness import visual_magnitudes
-from keplink_jax.astrometry.doubts import warnings_among
 from keplink_jax.astrometry.orbit_classes import NEAR_EARTH_AU, orbit_classes
 from keplink_jax.io.results.orbit_columns import ANGLE_SIGMAS, ELEMENTS
 from keplink_jax.runtime.groups import factorize, run_starts
@@ -93,7 +92,7 @@ def render_report(linkages: pa.Table, residuals: pa.Table, record: dict[str, Any
         "false": record.get("expected_false_linkages"),
         "finished": record.get("finished", True),
         "inputs": record["inputs"],
-        "warnings": record.get("suspicions") or warnings_among(record.get("input_notes", {})),
+        "warnings": record.get("suspicions") or record.get("warnings", []),
     }
     folder = files(__package__)
     parts = {
