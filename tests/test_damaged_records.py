@@ -67,7 +67,9 @@ SURROUNDINGS = {
     "forum": "Are these one object?\n```text\n{}```\nThey look alike to me.\n",
 }
 PAGES = {
-    "pre": lambda text: f"<html><title>Found</title>\n<pre>{text}</pre>\n<p>The end</p></html>",
+    "pre": lambda text: (
+        f"<html><title>Found by 2021 03 15.6</title>\n<pre>{text}</pre>\n<p>The end</p></html>"
+    ),
     "breaks": lambda text: (
         "<!DOCTYPE html><script>var a = '10 11.5';</script><p>Found:<p>"
         + html.escape(text).replace(" ", "&nbsp;").replace("\n", "<br>")
@@ -101,6 +103,10 @@ def test_text_around_the_records_is_counted(read, kind):
 @pytest.mark.parametrize("kind", PAGES)
 def test_a_saved_page(read, kind):
     assert_same(read(PAGES[kind](RECORDS)), read(RECORDS))
+
+
+def test_records_that_a_page_has_made_into_a_paragraph(read):
+    assert_same(read(" ".join(OBS80.split())), read(OBS80))
 
 
 def test_a_lost_plus_is_north_but_a_lost_minus_is_not(read):

@@ -40,6 +40,7 @@ FORMS = {
         f"nulls as {null!r}": with_columns(ADES, EMPTY, ",".join([null] * 11))
         for null in ("", "\\N", "NULL", "None", "NaN", "NA")
     },
+    "a rounded copy": with_columns(ADES, "ra_hms,dec_dms", "23:59:59,-00:13"),
     "flags as words": with_columns(ADES, "deprecated", "false"),
     "hours": CSV.replace("ra_deg", "ra_hours")
     .replace("359.995", str(359.995 / 15))

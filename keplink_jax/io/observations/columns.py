@@ -41,17 +41,8 @@ _JULIAN = re.compile(rf"(?:midpoint|field|obs|time|epoch)?(?P<kind>m?jd)(?P<scal
 _CALENDAR = re.compile(rf"(?:{'|'.join(map(plain, _DATES))})?(?P<scale>{_SCALE})?")
 _PHOTOMETRY = ("mag", "magnitude", "psfFlux", "band", "filter")
 _OBSERVER = ("sys", "ctr", "pos1", "pos2", "pos3")
-_OTHERS = (
-    "trkID",
-    "rmsCorr",
-    "rmsTime",
-    "ra_dec_Cov",
-    "mode",
-    "astCat",
-    "obs80",
-    *_PHOTOMETRY,
-    *_OBSERVER,
-)
+_ERRORS = ("rmsCorr", "rmsTime", "ra_dec_Cov")
+_OTHERS = ("trkID", "mode", "astCat", "obs80", *_ERRORS, *_PHOTOMETRY, *_OBSERVER)
 # Kinds of measurement that are not read, and the columns that mark them.
 _OTHER_KINDS = {"radar": ("delay", "doppler"), "natural-satellite offset": ("obsCenter",)}
 _WITHDRAWN = ("timeWithdrawnMjdTai", "time_withdrawn")  # Rubin's
@@ -63,7 +54,7 @@ _ANGLES = (
 )
 _KNOWN = {
     *map(plain, (*NAMES, *DESIGNATIONS, *RUBIN_NAMES, *DETECTION_IDS, *STATIONS, *_OTHERS)),
-    *(plain(name + unit) for name in _ANGLES for unit in ("", *UNITS)),
+    *(plain(name + unit) for name in _ANGLES for unit in UNITS),
 }
 _AB_ZERO_POINT = 31.4  # the magnitude of 1 nJy
 
@@ -92,7 +83,7 @@ def _role(name: str) -> str:
     if name and (_JULIAN.fullmatch(name) or _CALENDAR.fullmatch(name)):
         return "time"
     for role, names in {"name": (*NAMES, "trkID"), "station": STATIONS, **SKY}.items():
-        if any(name == plain(known + unit) for known in names for unit in ("", *UNITS)):
+        if any(name == plain(known + unit) for known in names for unit in UNITS):
             return role
     return "sigma" if re.search("sigma|err|^rms(?!time)", name) and is_known(name) else name
 

@@ -124,7 +124,7 @@ class _Mender:
         text, as_given = unspoiled(pieces[0]), pieces[0].rstrip()
         if not text:
             return [], 1
-        if _KEYWORD.match(text) or not (LIKE_A_RECORD.search(text) or self._is_amid_records(text)):
+        if _KEYWORD.match(text) or self._is_prose(text):
             self._ledger.count("header lines")
             return [], 1
         try:
@@ -137,9 +137,21 @@ class _Mender:
         self._ledger.count("80-column records repaired", len(found) * (found != [as_given]))
         return found, taken
 
-    def _is_amid_records(self, text: str) -> bool:
+    def _is_prose(self, text: str) -> bool:
+        """A page's prose may hold a date, which a record has beside two angles."""
+        if len(LIKE_A_RECORD.findall(text)) > self._among_prose:
+            return False
         self._outside |= self._among_prose or _CLOSING.match(text) is not None
-        return not self._outside
+        return self._outside
+
+
+def _merged(sound: Lines, mended: list[_Line]) -> Lines:
+    if not mended:
+        return sound
+    more = np.frombuffer("".join(own.text for own in mended).encode(), np.uint8).reshape(-1, WIDTH)
+    numbers = np.append(sound.numbers, [own.number for own in mended])
+    order = np.argsort(numbers, kind="stable")
+    return Lines(np.vstack([sound.records, more])[order], numbers[order])
 
 
 def record_lines(data: bytes, ledger: Ledger, *, among_prose: bool = False) -> Iterator[Lines]:
@@ -164,15 +176,6 @@ def record_lines(data: bytes, ledger: Ledger, *, among_prose: bool = False) -> I
         block = np.append(codes[begin[0] : end[-1]], np.full(WIDTH + 1, SPACE, np.uint8))
         lines = np.lib.stride_tricks.sliding_window_view(block, WIDTH)[begin - begin[0]]
         sound = (end - begin == WIDTH) & _looks_sound(lines)
-        found = Lines(lines[sound], numbers[sound])
-        if mended := list(
-            mender.records([_Line(n, text(n - 1)) for n in numbers[~sound].tolist()])
-        ):
-            more = np.frombuffer("".join(own.text for own in mended).encode(), np.uint8)
-            numbers = np.append(found.numbers, [own.number for own in mended])
-            order = np.argsort(numbers, kind="stable")
-            found = Lines(
-                np.vstack([found.records, more.reshape(-1, WIDTH)])[order], numbers[order]
-            )
-        yield found
+        others = [_Line(number, text(number - 1)) for number in numbers[~sound].tolist()]
+        yield _merged(Lines(lines[sound], numbers[sound]), list(mender.records(others)))
         first = stop

@@ -22,6 +22,7 @@ _INTACT = re.compile(
     rf"(?P<record>\d{{4}}[ a-z]\d\d [ \d]\d\.(?=.{{8}} |.{{6}}[12] ).{{51}}{_STATION})"
     r"(?P<remark> .*)?"
 )
+# The same where only the order of the fields is left; and so for the two kinds of second line.
 _OPTICAL = re.compile(
     r"\d{4}[ a-z]+\d\d +(?P<day>\d\d\.(?:\d{6}|\d{1,5}(?= ))) *"
     r"(?P<ra>\d\d +\d\d +\d\d\.\d{1,3}) *"
@@ -35,6 +36,7 @@ _IN_SPACE = re.compile(rf"\d{{4}} +\d\d +(\d\d\.\d{{1,6}}?) *([12]){_SIGNED * 3}
 _ROVING = re.compile(
     rf"\d{{4}} +\d\d +(\d\d\.\d{{1,6}}?) *1 +([\d.]+){_SIGNED} +(-?\d+){_SECOND_END}"
 )
+# Before the date: a name, perhaps an asterisk, and up to two notes.
 _HEAD = re.compile(
     r"(?P<name>[^ *]+)(?: *(?P<star>\*) *| +)(?:(?P<note>\S) ?)??(?P<kind>[A-Za-z])?"
 )
@@ -136,11 +138,8 @@ def repaired(line: str, *, remark_allowed: bool = True) -> str:
     text, body = line[: date.start()], re.sub(r"(?<=\d),(?=\d)", ".", line[date.start() :])
     intact = _INTACT.fullmatch(body) if spaces_kept else None
     head = _head(text, spaces_kept=spaces_kept, published=body[-4] != " ")
-    if (
-        intact
-        and intact["remark"]
-        and (not remark_allowed or LIKE_A_RECORD.search(intact["remark"]))
-    ):
+    remark = intact and intact["remark"]
+    if remark and (not remark_allowed or LIKE_A_RECORD.search(remark)):
         raise Unreadable("it goes on after its station")
     if intact:
         record = head + intact["record"]

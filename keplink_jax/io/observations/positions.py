@@ -11,7 +11,8 @@ from keplink_jax.kernels.constants import AU_KM
 
 # What ends a column's name, and that unit in degrees.
 UNITS = {"deg": 1.0, "degrees": 1.0, "rad": 180 / np.pi, "arcsec": 1 / 3600, "mas": 1 / 3.6e6}
-UNITS |= {"hours": 15.0, "hourangle": 15.0, "hms": 15.0, "dms": 1.0}
+# These come after a name without one: beside plain degrees, such a column is a rounded copy.
+UNITS |= {"": 1.0, "hours": 15.0, "hourangle": 15.0, "hms": 15.0, "dms": 1.0}
 SKY = {
     "ra": ("ra", "right_ascension", "RAJ2000"),
     "dec": ("dec", "declination", "DecJ2000", "DEJ2000"),
@@ -22,7 +23,7 @@ _EARTH, _SUN = 399, 10  # NAIF's numbers, in the column ctr
 
 def _with_unit(table: InputTable, names: tuple[str, ...]) -> tuple[int | None, str]:
     """The column, and the unit that ends its name if one does."""
-    for unit in (*UNITS, ""):
+    for unit in UNITS:
         if (column := table.find(*(name + unit for name in names))) is not None:
             return column, unit
     return None, ""
@@ -36,7 +37,7 @@ def _coordinate(table: InputTable, axis: str, required: np.ndarray) -> Angles:
         by_unit = {"": True, "hours": True, "hourangle": True, "hms": True, "dms": False}
         in_hours = axis == "ra" and by_unit.get(unit)
         return read_sexagesimal(table, column, in_hours=in_hours, required=required)
-    degrees = table.numbers(column, required=required) * UNITS[unit or "deg"]
+    degrees = table.numbers(column, required=required) * UNITS[unit]
     return Angles(degrees, np.full(len(degrees), np.nan))
 
 
@@ -74,7 +75,7 @@ def _error_arcsec(table: InputTable, axis: str, *, rubin: bool) -> np.ndarray:
             f"the unit of {header!r} is unclear; say it with "
             f"{column_option(f'{header}_arcsec', header)}, or likewise with _deg"
         )
-    return 3600 * (table.numbers(column) * UNITS[unit or "deg"])
+    return 3600 * (table.numbers(column) * UNITS[unit])
 
 
 def read_errors(table: InputTable, *, rubin: bool) -> dict[str, np.ndarray]:

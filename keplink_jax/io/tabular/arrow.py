@@ -12,7 +12,7 @@ from keplink_jax.errors import InputError
 from keplink_jax.io.source import MAX_LINES
 from keplink_jax.io.tabular.input_table import InputTable
 
-_UNIT_SUFFIXES = {"deg", "rad", "arcsec", "mas"}
+_UNIT_SUFFIXES = {"deg", "rad", "arcsec", "mas", "hourangle"}
 
 
 class TableLike(Protocol):
