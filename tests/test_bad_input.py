@@ -1,7 +1,9 @@
 """Input that is refused, with its place and cause."""
 
 import gzip
+import io
 import re
+import sys
 
 import pytest
 from oracle import read_csv
@@ -14,6 +16,7 @@ from samples import (
 )
 
 import keplink_jax as kl
+from keplink_jax.cli.main import main
 from keplink_jax.io import source
 
 REFUSED = [
@@ -106,3 +109,10 @@ def test_skip_bad_lists_the_lines_beside_the_results(keplink, tmp_path):
     assert [(row["line"], row["text"][-3:]) for row in skipped] == [("4", "QQ9"), ("5", "rds")]
     assert "unknown station" in skipped[0]["reason"]
     assert read_csv(tmp_path / "out.csv")[0]["n_observations"] == "3"
+
+
+def test_a_name_prints_on_a_terminal_that_lacks_its_letters(tmp_path, monkeypatch):
+    (tmp_path / "in.csv").write_text(CSV.replace("ab12345", "Zoë"), "utf-8")
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(printed := io.BytesIO(), "ascii"))
+    assert main(["attributables", str(tmp_path / "in.csv")]) == 0
+    assert b"Zo\\xeb" in printed.getvalue()

@@ -1,6 +1,7 @@
 """The entry point: run a command, and turn failures into messages and exit codes."""
 
 import gc
+import io
 import os
 import signal
 import sys
@@ -14,6 +15,8 @@ from keplink_jax.runtime.messages import announcing_compilation, warn
 
 def main(arguments: Sequence[str] | None = None) -> int:
     options = build_parser().parse_args(arguments)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a name may have letters that the terminal lacks
+        sys.stdout.reconfigure(errors="backslashreplace")
     enable_cache()
     gc.freeze()  # or every full collection would go through all that JAX has imported
     # A batch system ends a job with SIGTERM; it deserves the same checkpoint as Ctrl-C.

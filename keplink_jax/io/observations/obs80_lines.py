@@ -29,6 +29,7 @@ _WITHOUT_POSITION = SECOND_LINES + RADAR_SECOND_LINES + b"RQO"
 
 _RECORD = re.compile(rb"(?m)^.{15}\d{4}[ a-z]\d\d [ \d]\d\.\d.{17}[-+ ][ \d]\d")
 _DAMAGED_RECORD = re.compile(rf"{DATE.pattern}\s*\d\d\s+\d\d\s+\d\d[.,]\d+\s*[-+]?\s?\d\d?\s+\d\d")
+_DATE_IN_PROSE = re.compile(rf"{DATE.pattern}(?=\W*$|\W+[A-Za-z])")
 _SNIFFED_LINES = 500  # for a damaged record: room for a mail's headers
 _KEYWORD = re.compile(r"\s*((COD|CON|OBS|MEA|TEL|NET|BND|COM|NUM|ACK|AC2)(\s|$)|#)")
 # After such a line, any text may follow until the next record.
@@ -138,8 +139,7 @@ class _Mender:
         return found, taken
 
     def _is_prose(self, text: str) -> bool:
-        """A page's prose may hold a date, which a record has beside two angles."""
-        if len(LIKE_A_RECORD.findall(text)) > self._among_prose:
+        if LIKE_A_RECORD.search(_DATE_IN_PROSE.sub("", text) if self._among_prose else text):
             return False
         self._outside |= self._among_prose or _CLOSING.match(text) is not None
         return self._outside
