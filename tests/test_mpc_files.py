@@ -21,6 +21,7 @@ RULES = {
     "survey's number": "a tracklet's name is no trkSub",
     "key alone": "a tracklet's name is no trkSub",
     "duplicated": "a detection is within 2 arcsec and 2 s",
+    "lone ends": "starts and ends with a single detection",
 }
 
 
@@ -51,7 +52,9 @@ def folder(tmp_path_factory):
         )
         for name, seconds in (("duplicated", 1.5), ("near miss", 2.5))
     ]
-    table = pd.concat([table[(kind != "three nights") | night.isin([0, 2, 4])], *others])
+    kept = (kind != "three nights") | night.isin([0, 2, 4])
+    kept &= (kind != "lone ends") | night.isin([1, 2, 3]) | ~table.trkID.duplicated()
+    table = pd.concat([table[kept], *others])
     folder = tmp_path_factory.mktemp("mpc")
     kl.link(table, progress=False).write(folder)
     return folder
@@ -115,6 +118,15 @@ def test_the_files_are_written_again_for_a_list(folder, names, keplink, tmp_path
 def test_a_list_of_another_run_is_refused(folder, keplink, tmp_path, command, content, message):
     (tmp_path / "list").write_text(content)
     assert message in keplink(command, folder, "--list", tmp_path / "list", code=2).err
+
+
+def test_a_chosen_linkage_with_lone_ends_goes_without_one(folder, names, keplink, tmp_path):
+    linkage = names["lone ends"]
+    said = keplink("export", folder, linkage, "--format", "identifications", "--out", tmp_path).err
+    rows = [row for row in read_csv(folder / "residuals.csv") if row["linkage"] == linkage]
+    assert len(rows) == 14
+    assert entries(tmp_path)[linkage][1] == {row["trkSub"] for row in rows[:-1]}
+    assert "without the lone detections" in said
 
 
 def changed(table, name, change):

@@ -10,7 +10,7 @@ from keplink_jax.astrometry.observations import Observations, details_of
 from keplink_jax.astrometry.records import Frame, Records
 from keplink_jax.astrometry.rounding import coarse_places, coarse_times
 from keplink_jax.kernels.constants import EARTH_RADIUS
-from keplink_jax.kernels.numerics.sphere import dot, length, sky_basis
+from keplink_jax.kernels.numerics.sphere import dot, length
 from keplink_jax.runtime.groups import factorize
 from keplink_jax.runtime.messages import warn
 
@@ -37,7 +37,10 @@ def _from(station: np.ndarray) -> str:
 
 
 def _is_up(ra_deg: np.ndarray, dec_deg: np.ndarray, zenith: np.ndarray) -> Bool[np.ndarray, "n"]:
-    return dot(sky_basis(np.radians(ra_deg), np.radians(dec_deg)).sight, zenith) > _LOWEST
+    """Written out in single precision, since unit vectors for millions would raise the peak."""
+    ra, dec = np.radians(ra_deg, dtype=np.float32), np.radians(dec_deg, dtype=np.float32)
+    x, y, z = zenith.T
+    return np.cos(dec) * (np.cos(ra) * x + np.sin(ra) * y) + np.sin(dec) * z > _LOWEST
 
 
 def other_readings(r: Records) -> dict[str, tuple[np.ndarray, np.ndarray]]:

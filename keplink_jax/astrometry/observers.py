@@ -52,5 +52,5 @@ def place_observers(records: Records, stations: Mapping[str, Station]) -> Observ
         mjd_tt=mjd_tt,
         position=_given_if(records, Frame.HELIOCENTRIC, earth_position(mjd_tt) + geocentric),
         night=np.floor(mjd_utc + longitude / TWO_PI - 0.5).astype(np.int64),
-        zenith=geocentric / height[:, None],
+        zenith=np.divide(geocentric, height[:, None], dtype=np.float32),
     )

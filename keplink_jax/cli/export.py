@@ -4,7 +4,6 @@ import sys
 from argparse import Namespace
 
 import numpy as np
-import pyarrow as pa
 
 from keplink_jax.astrometry.records import Frame, Records
 from keplink_jax.cli.common import check_output
@@ -22,7 +21,7 @@ from keplink_jax.io.results.link_result import (
     read_result,
     records_of,
 )
-from keplink_jax.io.results.mpc_tracklets import detection_faults, first_faults
+from keplink_jax.io.results.mpc_choice import chosen_links
 from keplink_jax.io.results.submission import Context, format_submission
 from keplink_jax.runtime.messages import warn
 
@@ -79,35 +78,17 @@ def _detections(result: LinkResult, chosen: np.ndarray | None, options: Namespac
     )
 
 
-def _tell_of_refusals(names: np.ndarray, rules: np.ndarray) -> None:
-    for rule in filter(None, dict.fromkeys(rules)):
-        failed = names[rules == rule]
+def _links(result: LinkResult, chosen: np.ndarray | None, name: str) -> list[mpc_files.Link]:
+    if chosen is None:
+        return acceptable_links(result)
+    links, refused, shortened = chosen_links(result, chosen, name)
+    for rule in dict.fromkeys(refused.values()):
+        failed = [linkage for linkage, own in refused.items() if own == rule]
         more = f" and {len(failed) - _MOST_NAMED:,} more" * (len(failed) > _MOST_NAMED)
         warn(f"left out, as the MPC would refuse: {' '.join(failed[:_MOST_NAMED])}{more} ({rule})")
-
-
-def _refuse_rivals(members: pa.Table) -> None:
-    owners: dict[str, str] = {}
-    for linkage, tracklet in zip(
-        *members.select(["linkage", "tracklet"]).to_pydict().values(), strict=True
-    ):
-        if (rival := owners.setdefault(tracklet, linkage)) != linkage:
-            raise InputError(f"{rival} and {linkage} share the tracklet {tracklet}; choose one")
-
-
-def _chosen_links(result: LinkResult, chosen: np.ndarray, name: str) -> list[mpc_files.Link]:
-    """A person's choice overrules keplink's doubt of a candidate, but no rule of the MPC's."""
-    table, owner = result.linkages, owners_of(result)
-    names, stated, note = (table[own].to_numpy() for own in ("linkage", "mpc_rule", "note"))
-    # An earlier release did not check the tracklets.
-    records = records_of(result, name)[rows := chosen[owner]]
-    faults = detection_faults(records, formed=np.ones(len(records), bool), others=records[:0])
-    own = first_faults(faults, owner[rows], len(table))
-    rules = np.where((stated == "") | (stated == note), own, stated)
-    _tell_of_refusals(names[chosen], rules[chosen])
-    kept = chosen & (rules == "")
-    _refuse_rivals(result.residuals.filter(kept[owner]))
-    return mpc_files.links_of_linkages(table.filter(kept), result.residuals)
+    if shortened:
+        warn(f"links that go without the lone detections at one of their ends: {shortened:,}")
+    return links
 
 
 def _write_identifications(links: list[mpc_files.Link], options: Namespace) -> None:
@@ -137,9 +118,7 @@ def run(options: Namespace) -> None:
     result = read_result(options.result)
     chosen = _chosen(result, options)
     if options.format == "identifications":
-        name = str(options.result)
-        links = acceptable_links(result) if chosen is None else _chosen_links(result, chosen, name)
-        _write_identifications(links, options)
+        _write_identifications(_links(result, chosen, str(options.result)), options)
     elif options.out is None:
         sys.stdout.write(_detections(result, chosen, options))
     else:

@@ -8,11 +8,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from keplink_jax.io.results.link_result import LinkResult
-from keplink_jax.io.results.mpc import BETWEEN_NAMES
+from keplink_jax.io.results.mpc import BETWEEN_NAMES, LONE_ENDS
 from keplink_jax.io.results.mpc_tracklets import NO_TRKSUB
 from keplink_jax.orbits.ephemeris_table import seconds_text
 
-_FEW = 0.5  # the share of linkages that meet the MPC's rules, up to which the reason is given
+_REMEDIES = {
+    NO_TRKSUB: "--ungrouped gives names under which the detections can be sent first",
+    LONE_ENDS: "choose them for `keplink export --format identifications`, which drops one end",
+}
 _MOST_NAMED = 10  # objects, or tracklets of one; the table has them all
 _WORTH_A_REMARK = 1e-3  # the probability of an impact; the draws resolve little below it
 
@@ -72,11 +75,11 @@ def mpc_remarks(result: LinkResult) -> Iterator[str]:
     table = result.linkages
     rules = Counter(table["mpc_rule"].to_pylist())
     passing = rules.pop("", 0)
-    if rules and passing <= _FEW * len(table):
+    if rules:
         ((rule, count),) = rules.most_common(1)
         yield f"the rule that stopped most, {count:,} of {len(table):,}: {rule}"
-        if rule == NO_TRKSUB:
-            yield "  --ungrouped gives names under which the detections can be sent first"
+        if rule in _REMEDIES:
+            yield f"  {_REMEDIES[rule]}"
     passes = table.filter(pc.field("mpc_acceptable") == 1)
     if apart := passes["status"].to_pylist().count("candidate"):
         yield f"candidates among those that meet them, in files of their own: {apart:,}"

@@ -104,7 +104,9 @@ def _mpc_rules(
     broken = mpc.broken_rules(sightings.of_linkage, sightings.night, sightings.size, columns)
     for k, (objects, new_dates) in designated.items():
         broken[k] = broken_rule(objects, new_dates, columns["q_au"][k])
-    return np.where(broken == "", doubt, broken)
+    # An export can mend lone ends, so that rule must not hide a fault that it cannot.
+    hides_fault = (broken == mpc.LONE_ENDS) & (faults != "")
+    return np.where((broken == "") | hides_fault, doubt, broken)
 
 
 def _linkage_columns(

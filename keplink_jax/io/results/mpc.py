@@ -21,6 +21,8 @@ _GOOD_ORBIT = {
     "sigma_e": 0.05,
     "e": 0.5,
 }
+ORBIT_COLUMNS = [*_GOOD_ORBIT, "rms_arcsec"]  # that the rules look at, beside the arc
+LONE_ENDS = "starts and ends with a single detection"
 
 
 class _Apparitions(NamedTuple):
@@ -66,7 +68,7 @@ def broken_rules(
         "arc shorter than 3 days": arc < 3,
         "3 nights over more than 15 days": (nights == 3) & (arc > 15),
         "the second of 2 apparitions has a single tracklet": (seasons == 2) & (in_last_season == 1),
-        "starts and ends with a single detection": (detections[ends] == 1).all(axis=0),
+        LONE_ENDS: (detections[ends] == 1).all(axis=0),
         "2 apparitions need 3 nights in one and 2 in the other": (
             (seasons == 2) & ((most < 3) | (second < 2))
         ),

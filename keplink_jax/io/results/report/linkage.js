@@ -55,6 +55,12 @@ function listTracklets(seen) {
   ]), [0, 1]);
 }
 
+// What an export of chosen linkages does about its rule. A doubt of keplink's own is the note too.
+function remedyOf(l) {
+  if (l.mpc_rule === data.mendable_rule) return "If you tick it, its link drops one end.";
+  return l.mpc_rule === l.note ? "If you tick it, it is written all the same." : "";
+}
+
 function describe(l) {
   $("name").textContent = `${l.linkage}: ${l.status}${l.note ? ` (${l.note})` : ""}, `;
   add($("name"), "span", l.nearEarth ? {class: "near"} : {}, l.nearEarth ? `near-Earth (${l.orbit_class})` : l.orbit_class);
@@ -68,7 +74,7 @@ function describe(l) {
     l.known_object && `its orbit is that of ${l.known_object}`,
   ].filter(Boolean).join("; ") + ".";
   $("verdict").className = l.mpc_rule ? "fails" : "";
-  $("verdict").textContent = l.mpc_rule ? `Not in the MPC's files: ${l.mpc_rule}.` : "Meets the MPC's rules.";
+  $("verdict").textContent = l.mpc_rule ? `Not in the MPC's files: ${l.mpc_rule}. ${remedyOf(l)}` : "Meets the MPC's rules.";
 }
 
 // Rounded down, so that only certainty reads as 1.

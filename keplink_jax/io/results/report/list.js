@@ -88,8 +88,7 @@ function drawList() {
   $("tick-shown").textContent = `Tick these ${counted(shown.length)}`;
   $("save").textContent = `Save the list (${counted(ticked.size)})`;
   $("save").disabled = $("untick").disabled = !ticked.size;
-  // A tick overrules a doubt of keplink's own, which is then the note too.
-  const refused = [...ticked].filter(l => l.mpc_rule && l.mpc_rule !== l.note).length;
+  const refused = [...ticked].filter(l => l.mpc_rule && !remedyOf(l)).length;
   $("refused").textContent = refused ? `Ticked, but against the MPC's rules for identifications: ${counted(refused)}.` : "";
 }
 
@@ -107,7 +106,7 @@ function buildHeadings() {
   const head = add($("list").tHead, "tr");
   add(head, "th");
   for (const [name, column] of Object.entries(COLUMNS)) {
-    const heading = add(head, "th", {title: "Sort", class: column.isText ? "text" : ""}, column.title);
+    const heading = add(head, "th", {title: "Sort", class: column.isText ? `text ${name}` : name}, column.title);
     heading.onclick = () => {
       Object.assign(view, {sortedBy: name, sign: view.sortedBy === name ? -view.sign : 1, chosen: undefined});
       for (const other of head.cells) other.removeAttribute("aria-sort");

@@ -10,6 +10,7 @@ import pyarrow as pa
 
 from keplink_jax.astrometry.brightness import visual_magnitudes
 from keplink_jax.astrometry.orbit_classes import NEAR_EARTH_AU, orbit_classes
+from keplink_jax.io.results.mpc import LONE_ENDS
 from keplink_jax.io.results.orbit_columns import ANGLE_SIGMAS, ELEMENTS
 from keplink_jax.runtime.groups import factorize, run_starts
 
@@ -87,6 +88,7 @@ def render_report(linkages: pa.Table, residuals: pa.Table, record: dict[str, Any
         },
         "tracklets": tracklet[first].tolist(),
         "stations": _texts(residuals, "station")[first].tolist(),
+        "mendable_rule": LONE_ENDS,
         "near_earth_au": NEAR_EARTH_AU,
         "counts": record["counts"],
         "false": record.get("expected_false_linkages"),
