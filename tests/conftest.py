@@ -34,6 +34,8 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if "figure" in getattr(item, "fixturenames", ()):
             item.add_marker("figures")
+        if "data" in getattr(item, "fixturenames", ()) and item.get_closest_marker("slow"):
+            item.add_marker("large_sets")
 
 
 def pytest_terminal_summary(terminalreporter, config):

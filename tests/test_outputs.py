@@ -153,6 +153,7 @@ def test_a_bad_list_names_its_line(survey, keplink, tmp_path):
     assert "pairs.csv, line 3: tracklet_2 is 'nobody'" in message
 
 
+@pytest.mark.slow
 def test_calibrate_finds_a_clock_error_and_the_sigmas(keplink, figure, tmp_path):
     sigmas = {"F51": 0.05, "G96": 0.12, "I41": 0.08}
     options = {"cadence": "seasons", "tracklets": 9, "clock_offset_s": {"G96": 5}}

@@ -46,10 +46,7 @@ def test_true_ones_are_kept_and_false_ones_dropped(data, keplink, figure, tmp_pa
 
 @pytest.mark.parametrize(
     "name",
-    [
-        pytest.param(name, marks=[pytest.mark.slow, pytest.mark.longest] * (name == "archive"))
-        for name in MEASURED
-    ],
+    [pytest.param(name, marks=[pytest.mark.slow] * (name == "archive")) for name in MEASURED],
 )
 def test_blind_search(data, name):
     result = kl.link(next((data / name).glob("observations.*")))
