@@ -45,6 +45,7 @@ def test_an_edit_deep_in_the_kernels_is_traced_anew_and_nothing_else_is(tmp_path
     assert run()[0] == pytest.approx(3.0)
 
 
+@pytest.mark.slow
 def test_machine_code_is_made_anew_if_damaged_or_of_another_processor(tmp_path):
     def run(processor):
         pretend = f"""

@@ -59,7 +59,8 @@ def check_derivatives(function, point=INPUT, steps=STEPS, rtol=1e-3, jit=jax.jit
     )
 
 
-@pytest.mark.parametrize("size", [2, pytest.param(3, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("size", [2, 3])
 def test_roots_orbits_and_chi_squares(size):
     def results(*detections):
         att = kl.fit_attributable(*detections, 0.1 * ARCSEC)

@@ -60,6 +60,7 @@ def test_a_root_that_does_not_settle_is_flagged_and_is_no_solution(module, size,
     assert (np.abs(found.rho - rho).max(axis=-1) < 0.05).any(axis=1).tolist() == [True, False]
 
 
+@pytest.mark.slow
 def test_the_commands_give_an_unsettled_pair_to_the_reference_solver(
     keplink, tmp_path, monkeypatch
 ):
