@@ -223,3 +223,11 @@ def test_two_processes_share_a_search_and_stop_and_resume_together(survey, resul
         messages, _ = finish(start(*first), start(*second, XLA_FLAGS=QUICK_TO_COMPILE))
         assert ("resuming" in messages) == (not options)
         assert_same_linkages(tmp_path / "out", result)
+
+
+def test_a_cached_kernel_that_calls_lapack_runs_in_a_new_process(keplink, tmp_path):
+    kl.simulate(1, tracklets=2).write(tmp_path)
+    command = ("link2", tmp_path / "observations.csv", "--method", "eig", "--out")
+    keplink(*command, tmp_path / "compiled.csv")
+    finish(start(*command, tmp_path / "loaded.csv"))
+    assert (tmp_path / "loaded.csv").read_text() == (tmp_path / "compiled.csv").read_text()

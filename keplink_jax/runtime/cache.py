@@ -176,6 +176,9 @@ def _compiled_for_cpu(
         return _Executable(serialize_executable.serialize(compiled), results)
 
     def load(saved: _Executable) -> tuple[Compiled, PyTreeDef]:
+        if b"lapack_" in saved.code[0]:
+            # JAX binds LAPACK only when it lowers a call to it. Unbound, such a call crashes.
+            jax.jit(jax.numpy.linalg.eigvals).lower(np.eye(2))
         call = serialize_executable.deserialize_and_load(*saved.code, execution_devices=[device])
         return call, saved.results
 
