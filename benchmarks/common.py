@@ -7,12 +7,10 @@ from pathlib import Path
 
 import keplink_jax as kl
 from keplink_jax.io.lists import read_truth
-from keplink_jax.runtime.cache import enable_cache
 
 CLONE = Path(__file__).resolve().parents[1]
 SETS = ("years", "archive", "fortnight", "distant")
 DATA = Path(os.environ.get("KEPLINK_DATA") or CLONE.parent / "shared" / "data")
-enable_cache()
 
 
 def require_data():

@@ -14,7 +14,6 @@ from keplink_jax.orbits.fit_table import fit_rows
 from keplink_jax.orbits.quality import judge
 from keplink_jax.reading import as_observations, require_tracklets
 from keplink_jax.runtime.bars import Bars, progress_bars
-from keplink_jax.runtime.cache import enable_cache
 from keplink_jax.runtime.groups import factorize, runs
 from keplink_jax.tracking.table import TrackletTable
 
@@ -80,7 +79,6 @@ def fit(
         raise InputError(
             f"{Option.EPOCH} {epoch} is outside the ephemeris; it is an MJD, such as 60000"
         )
-    enable_cache()
     named = require_tracklets(as_observations(observations, told=progress))
     with progress_bars(progress) as bars:
         return pa.concat_tables(fit_objects(named, epoch, bars))

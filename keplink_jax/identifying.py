@@ -15,7 +15,6 @@ from keplink_jax.known.identities import STAGE, identify_tracklets
 from keplink_jax.known.tables import identity_table
 from keplink_jax.reading import as_observations
 from keplink_jax.runtime.bars import progress_bars
-from keplink_jax.runtime.cache import enable_cache
 from keplink_jax.runtime.messages import warn
 
 
@@ -79,7 +78,6 @@ def identify(
     >>> sorted(identify(survey.observations, survey.orbits[:2])["object"].to_pylist())
     ['', 'object1', 'object2']
     """
-    enable_cache()
     seen = as_observations(observations, told=progress)
     return identify_in(
         seen, Known.read(known, skip_bad=skip_bad, told=progress or skip_bad), progress

@@ -21,10 +21,8 @@ from keplink_jax.known.orbits import recognised
 from keplink_jax.known.setting_aside import set_known_aside
 from keplink_jax.reading import as_observations, ungrouped_if_lone
 from keplink_jax.runtime.bars import progress_bars
-from keplink_jax.runtime.cache import enable_cache
 from keplink_jax.runtime.messages import announcing_compilation, warn
 from keplink_jax.runtime.processes import stopping_together
-from keplink_jax.runtime.steps import small_job
 from keplink_jax.runtime.traffic import describe_traffic, traffic_so_far
 from keplink_jax.search.chance import expected_false
 from keplink_jax.search.conclusion import conclude
@@ -38,8 +36,6 @@ from keplink_jax.search.rounds import Request, Searched, search
 from keplink_jax.search.settings import Settings
 from keplink_jax.search.suspicions import suspicions
 from keplink_jax.tracking.thresholds import DEFAULT_MAX_RATE_DEG_DAY
-
-_SMALL_SEARCH = 1000  # tracklets, below which compiling and loading kernels is most of a run
 
 
 def link(
@@ -100,7 +96,6 @@ def link(
         exhaustive=exhaustive,
         max_rate_deg_day=max_rate_deg_day,
     )
-    enable_cache()
     observations = as_observations(observations, ungrouped=ungrouped, told=progress)
     earlier = orbits if orbits is None or isinstance(orbits, LinkResult) else read_result(orbits)
     catalogues = None if known is None else Known.read(known, told=progress)
@@ -161,13 +156,12 @@ def run_search(
         overwrite=overwrite,
         so_far=so_far,
     )
-    with small_job(len(observations.tracklets) < _SMALL_SEARCH):
-        searched = search(request)
-        conclusion = conclude(observations, searched, monitor)
-        with monitor.timing("final orbits"):
-            tables = result_tables(
-                conclusion, searched.tracklets.stated, partial(recognised, catalogue), given
-            )
+    searched = search(request)
+    conclusion = conclude(observations, searched, monitor)
+    with monitor.timing("final orbits"):
+        tables = result_tables(
+            conclusion, searched.tracklets.stated, partial(recognised, catalogue), given
+        )
     record = _describe_setup(observations, settings) | {
         **_describe_outcome(request, searched, conclusion.settled),
         "device": describe_traffic(since=traffic),

@@ -33,7 +33,6 @@ from keplink_jax.orbits.ephemeris_table import Ephemeris
 from keplink_jax.orbits.sky_chart import FORMATS, MOST_PANELS, chart_regions
 from keplink_jax.reading import known_stations, read_observations, require_tracklets
 from keplink_jax.runtime.bars import Bars, progress_bars
-from keplink_jax.runtime.cache import enable_cache
 from keplink_jax.runtime.groups import factorize
 from keplink_jax.runtime.messages import warn
 
@@ -168,7 +167,6 @@ def ephemeris(
     >>> table["object"].to_pylist(), max(table["sigma_major_arcsec"].to_pylist()) < 1
     (['L000001', 'L000002'], True)
     """
-    enable_cache()
     objects = [objects] if isinstance(objects, str) else objects
     dates = Dates(start, stop, step)
     wanted = Wanted(

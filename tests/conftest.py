@@ -1,14 +1,17 @@
 import os
 from pathlib import Path
 
+import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
 import keplink_jax as kl
 from keplink_jax.cli.main import main
-from keplink_jax.runtime.cache import enable_cache
+from keplink_jax.runtime.cache import Cache
 
-enable_cache()
+# Kernels that the tests call directly are compiled by JAX itself, which has a cache of its own.
+jax.config.update("jax_compilation_cache_dir", str(Cache.from_environment().folder))
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.01)
 settings.register_profile(
     "seeded",
     derandomize=True,

@@ -71,8 +71,7 @@ def test_tiles_follow_the_memory(gigabytes, scale):
 @pytest.fixture
 def exhausted(monkeypatch):
     """A device that claims room for tiles of four times the size. Gives the scales that failed."""
-    monkeypatch.setattr(devices, "_roomiest_scale", lambda: 4)
-    monkeypatch.setattr(devices, "_most_scale", 4)
+    monkeypatch.setattr(devices, "_usable_scales", lambda usable={1, 2, 4}: usable)
     failed, run = [], steps.Step._run
 
     def beyond(most):

@@ -14,7 +14,6 @@ from keplink_jax.orbits.description import describe_orbits
 from keplink_jax.paper import LAPLACE, MOSSOTTI, Example
 from keplink_jax.reading import read_observations
 from keplink_jax.runtime.bars import progress_bars
-from keplink_jax.runtime.steps import small_job
 from keplink_jax.runtime.tiles import Tiled
 from keplink_jax.scoring import score
 from keplink_jax.search.display import Display
@@ -49,7 +48,7 @@ def _compare(example: Example) -> str:
 
 def run(_: Namespace) -> None:
     # The examples compile their kernels while the search compiles its own.
-    with small_job(), ThreadPoolExecutor(1) as pool:
+    with ThreadPoolExecutor(1) as pool:
         examples = pool.map(_compare, (MOSSOTTI, LAPLACE))
         populations = ("main-belt",) * 3 + ("near-earth", "trojan", "distant")
         survey = simulate(_OBJECTS, populations=populations, unrelated=_UNRELATED)

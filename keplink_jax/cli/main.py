@@ -9,7 +9,6 @@ from collections.abc import Sequence
 
 from keplink_jax.cli.parser import build_parser
 from keplink_jax.errors import InputError, naming_flags
-from keplink_jax.runtime.cache import enable_cache
 from keplink_jax.runtime.messages import announcing_compilation, warn
 
 
@@ -17,7 +16,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = build_parser().parse_args(arguments)
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name may have letters that the terminal lacks
         sys.stdout.reconfigure(errors="backslashreplace")
-    enable_cache()
     gc.freeze()  # or every full collection would go through all that JAX has imported
     # A batch system ends a job with SIGTERM; it deserves the same checkpoint as Ctrl-C.
     previous = signal.signal(signal.SIGTERM, signal.default_int_handler)

@@ -7,9 +7,20 @@ import os
 import warnings
 
 import jax
-from jax._src import xla_bridge  # no public function says whether JAX has started
 
 jax.config.update("jax_enable_x64", True)
+
+
+def _jax_has_started() -> bool:
+    """No public function tells, but JAX then refuses to change its number of CPU devices."""
+    devices = jax.config.values["jax_num_cpu_devices"]
+    try:
+        jax.config.update("jax_num_cpu_devices", devices + 1)
+    except RuntimeError:
+        return True
+    jax.config.update("jax_num_cpu_devices", devices)
+    return False
+
 
 # Speed on a CPU only: use whole AVX-512 registers, and let one fused loop have several outputs.
 # XLA reads these when the first array is made. A flag that the user has set stays as it is.
@@ -20,7 +31,7 @@ _FLAGS = (
 _given = os.environ.get("XLA_FLAGS", "")
 if _missing := [flag for flag in _FLAGS if flag.partition("=")[0] not in _given]:
     os.environ["XLA_FLAGS"] = " ".join([_given, *_missing]).strip()
-    if xla_bridge.backends_are_initialized() and jax.default_backend() == "cpu":
+    if _jax_has_started() and jax.default_backend() == "cpu":
         warnings.warn(
             "JAX started before keplink_jax was imported, so its kernels will be slow on this CPU. "
             "Restart Python, and import keplink_jax before making any JAX array.",

@@ -26,7 +26,6 @@ _BYTES_PER_SCALE = 2 * _ACCELERATOR_WORKERS * 100e6
 _USUAL_SCALE, _LARGEST_SCALE = 16, 64  # the first is for a device that does not tell its memory
 
 _this_thread = threading.local()
-_most_scale = _LARGEST_SCALE  # lowered for good once a device runs out of memory
 
 
 def on_accelerator() -> bool:
@@ -39,16 +38,18 @@ def scale_for(memory_bytes: float) -> int:
 
 
 @cache
-def _roomiest_scale() -> int:
-    if not on_accelerator():
-        return 1
-    limits = [(device.memory_stats() or {}).get("bytes_limit") for device in jax.local_devices()]
-    return min(scale_for(limit) if limit else _USUAL_SCALE for limit in limits)
+def _usable_scales() -> set[int]:
+    """Those that this process's devices can hold. One that runs out of memory is struck off."""
+    largest = 1
+    if on_accelerator():
+        limits = [(own.memory_stats() or {}).get("bytes_limit") for own in jax.local_devices()]
+        largest = min(scale_for(limit) if limit else _USUAL_SCALE for limit in limits)
+    return {1 << power for power in range(min(largest, _LARGEST_SCALE).bit_length())}
 
 
 def tile_scale() -> int:
     """How many times a CPU's lanes and rows go into one call. A CPU's are sized for its cache."""
-    return min(_roomiest_scale(), _most_scale)
+    return max(_usable_scales().copy())
 
 
 def block_scale() -> int:
@@ -58,7 +59,6 @@ def block_scale() -> int:
 
 def within_memory(work: Callable[[int], Result]) -> Result:
     """`work` at the tiles' scale, which is halved whenever a device runs out of memory."""
-    global _most_scale
     while True:
         scale = tile_scale()
         try:
@@ -71,7 +71,7 @@ def within_memory(work: Callable[[int], Result]) -> Result:
                     f"the {jax.local_devices()[0].device_kind} device has too little memory for "
                     "this input, even with the smallest tiles; free some, or split the input"
                 ) from None
-            _most_scale = scale // 2
+            _usable_scales().discard(scale)
 
 
 def device_number() -> int:

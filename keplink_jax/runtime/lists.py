@@ -16,7 +16,7 @@ from keplink_jax.runtime.steps import Step, fetched
 Result = TypeVar("Result")
 _RESIZE: Step = Step(resized, static=("room",))
 # Each size that travels is one more small compilation. Beyond these there are four to the octave.
-_SENDING_SIZES = (32, 256, 2048, 16384)
+_SENDING_SIZES = (256, 2048, 16384)
 _FILL = 0.9  # of a batch's capacity, since its items are dealt out blindly
 
 
@@ -33,29 +33,23 @@ def sending_size(count: int) -> int:
     return next((size for size in _SENDING_SIZES if size >= count), -(-count // step) * step)
 
 
-def padded_for_sending(rows: Tree, most: float = math.inf) -> Tree:
-    count = row_count(rows)
-    size = int(min(sending_size(count), most))
+def padded(rows: Tree, size: int) -> Tree:
+    """Filled up with zeros to so many rows. Integers become 32 bits."""
 
     def pad(leaf: np.ndarray) -> np.ndarray:
-        padded = np.zeros((size, *leaf.shape[1:]), "i4" if leaf.dtype.kind == "i" else leaf.dtype)
-        padded[:count] = leaf
-        return padded
+        whole = np.zeros((size, *leaf.shape[1:]), "i4" if leaf.dtype.kind == "i" else leaf.dtype)
+        whole[: len(leaf)] = leaf
+        return whole
 
     return jax.tree.map(pad, rows)
 
 
-def widened(rows: Tree, room: int) -> Tree:
-    """On the device, where the zeros that fill the room cost no traffic."""
-    return _RESIZE(rows=padded_for_sending(rows, room), room=room)
-
-
 def send(rows: Tree, room: int) -> Held[Tree]:
-    """Integers become 32 bits."""
+    """A list on the device. Most of its padding is added there, where it costs no traffic."""
     if (count := row_count(rows)) > room:
         raise Spilled
-    # A short list goes with the call that reads it, and spares one of its own.
-    whole = padded_for_sending(rows, room) if sending_size(count) >= room else widened(rows, room)
+    rows = padded(rows, size := min(sending_size(count), room))
+    whole = rows if size == room else _RESIZE(rows=rows, room=room)
     return Held(whole, np.int32(count), np.False_)  # type: ignore[arg-type]
 
 

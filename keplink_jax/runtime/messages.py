@@ -10,7 +10,7 @@ COMPILING = "compiling"
 _NOTICE_AFTER_S = 2.0
 
 _compilers: set[int] = set()  # the threads that are at it
-_announcing = False
+_notice_due = threading.Event()
 
 
 def printable(text: str) -> str:
@@ -27,9 +27,8 @@ def is_compiling() -> bool:
 
 
 def _announce() -> None:
-    global _announcing
-    if _announcing:
-        _announcing = False
+    if _notice_due.is_set():
+        _notice_due.clear()
         warn(f"{COMPILING} kernels; later runs take them from the cache")
 
 
@@ -38,7 +37,7 @@ def compiling() -> Iterator[None]:
     """Around the first call of a kernel."""
     timer = threading.Timer(_NOTICE_AFTER_S, _announce)
     timer.daemon = True
-    if _announcing:
+    if _notice_due.is_set():
         timer.start()
     _compilers.add(threading.get_ident())
     try:
@@ -51,9 +50,8 @@ def compiling() -> Iterator[None]:
 @contextmanager
 def announcing_compilation() -> Iterator[None]:
     """Within this, the first long compilation gets a line."""
-    global _announcing
-    _announcing = True
+    _notice_due.set()
     try:
         yield
     finally:
-        _announcing = False
+        _notice_due.clear()

@@ -1,7 +1,6 @@
 """Calling a kernel whose results stay on the device, and fetching what is wanted of them."""
 
-from collections.abc import Callable, Collection, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from threading import Lock
 from typing import Generic, TypeVar
@@ -12,25 +11,12 @@ from jaxtyping import PyTree
 
 from keplink_jax.kernels.numerics.arrays import AnyArray, Tree
 from keplink_jax.runtime import traffic
-from keplink_jax.runtime.cache import Kernel, traced_once
-from keplink_jax.runtime.devices import device_number, on_accelerator, on_device
+from keplink_jax.runtime.compiling import Kernel, compile_kernel
+from keplink_jax.runtime.devices import device_number, on_device
 from keplink_jax.runtime.hardware import warn_of_idle_accelerator
 from keplink_jax.runtime.messages import compiling
 
 Result = TypeVar("Result")
-_small_jobs: set[object] = set()  # under way; every worker must know of them
-
-
-@contextmanager
-def small_job(is_small: bool = True) -> Iterator[None]:
-    """Within this a CPU's kernels are slower, but quicker to compile and to load."""
-    job = object()
-    if is_small and not on_accelerator():
-        _small_jobs.add(job)
-    try:
-        yield
-    finally:
-        _small_jobs.discard(job)
 
 
 @dataclass(frozen=True)
@@ -66,13 +52,13 @@ class Step(Generic[Result]):
 
     def __call__(self, **arguments: PyTree) -> Result:
         static = {name: arguments.pop(name) for name in self._static}
-        kernel = Kernel(self._function, static, tuned=not _small_jobs)
+        kernel = Kernel(self._function, static, self._donated)
         leaves, structure = jax.tree.flatten(arguments)
         leaves = [_as_argument(leaf) for leaf in leaves]
         sent = sum(leaf.nbytes for leaf in leaves if isinstance(leaf, np.ndarray))
         traffic.count(calls=1, bytes_moved=sent)
         shapes = [(leaf.shape, leaf.dtype) for leaf in leaves]
-        key = (device_number(), kernel.tuned, *static.values(), structure, *shapes)
+        key = (device_number(), *static.values(), structure, *shapes)
         with on_device(device_number()):
             return self._run(key, kernel, jax.tree.unflatten(structure, leaves))
 
@@ -82,7 +68,7 @@ class Step(Generic[Result]):
                 if key not in self._compiled:
                     warn_of_idle_accelerator()
                     with traffic.waiting_for_host():
-                        self._compiled[key] = traced_once(kernel, arguments, self._donated)
+                        self._compiled[key] = compile_kernel(kernel, arguments)
         return self._compiled[key](**arguments)
 
 

@@ -10,7 +10,7 @@ from keplink_jax.kernels.numerics.lists import overwritten
 from keplink_jax.kernels.numerics.ranges import RUN
 from keplink_jax.runtime import traffic
 from keplink_jax.runtime.devices import on_device, within_memory
-from keplink_jax.runtime.lists import padded_for_sending, row_count, widened
+from keplink_jax.runtime.lists import padded, row_count, sending_size
 from keplink_jax.runtime.steps import Copies, Step
 
 _OVERWRITE: Step = Step(overwritten, donated=("table",))
@@ -43,10 +43,10 @@ def table_room(rows: int) -> int:
 def resident(rows: Tree, room: int | None = None) -> Tree:
     """Columns of one length, filled up with zeros to a table's room. Integers become 32 bits."""
     size = room or table_room(row_count(rows))
-    return _on_each_device(lambda: widened(rows, size))
+    return on_every_device(padded(rows, size))
 
 
 def with_rows(table: Tree, first: int, rows: Tree) -> Tree:
     """The old table is void. Zeros follow the rows, as far as `sending_size` says."""
-    padded = padded_for_sending(rows)
-    return _on_each_device(lambda: _OVERWRITE(table=table, first=np.int32(first), rows=padded))
+    rows = padded(rows, sending_size(row_count(rows)))
+    return _on_each_device(lambda: _OVERWRITE(table=table, first=np.int32(first), rows=rows))

@@ -1,6 +1,7 @@
 """What the host does for its devices: calls, bytes and its own CPU time."""
 
 import time
+from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
 from threading import Lock
@@ -8,24 +9,22 @@ from typing import NamedTuple
 
 
 class Traffic(NamedTuple):
-    calls: int = 0
-    bytes_moved: int = 0  # to a device or from one, padding included
+    calls: int
+    bytes_moved: int  # to a device or from one, padding included
     # CPU time of the Python threads, and of loading kernels. XLA runs those on threads of its own.
-    host_seconds: float = 0.0
-    cpu_seconds: float = 0.0  # of the whole process
+    host_seconds: float
+    cpu_seconds: float  # of the whole process
 
 
-_totals, _lock = Traffic(), Lock()
+_totals: defaultdict[str, float] = defaultdict(int)  # of this process, since it began
+_lock = Lock()
 
 
 def count(*, calls: int = 0, bytes_moved: int = 0, worker_seconds: float = 0.0) -> None:
-    global _totals
     with _lock:
-        _totals = Traffic(
-            calls=_totals.calls + calls,
-            bytes_moved=_totals.bytes_moved + bytes_moved,
-            host_seconds=_totals.host_seconds + worker_seconds,
-        )
+        _totals["calls"] += calls
+        _totals["bytes_moved"] += bytes_moved
+        _totals["host_seconds"] += worker_seconds
 
 
 @contextmanager
@@ -38,8 +37,12 @@ def waiting_for_host() -> Iterator[None]:
 
 def traffic_so_far() -> Traffic:
     """Of the workers, and of the thread that asks."""
-    own = _totals.host_seconds + time.thread_time()
-    return _totals._replace(host_seconds=own, cpu_seconds=time.process_time())
+    return Traffic(
+        calls=int(_totals["calls"]),
+        bytes_moved=int(_totals["bytes_moved"]),
+        host_seconds=_totals["host_seconds"] + time.thread_time(),
+        cpu_seconds=time.process_time(),
+    )
 
 
 def describe_traffic(since: Traffic) -> dict[str, float]:
