@@ -8,7 +8,7 @@ from common import DATA, labels_of, observations_of, require_data, truth_of
 
 import keplink_jax as kl
 from keplink_jax.astrometry.observations import details_of
-from keplink_jax.kernels.stages import rooms
+from keplink_jax.kernels.stages import capacities
 from keplink_jax.kernels.stages.motion import chord_applies
 from keplink_jax.kernels.thresholds import NEAREST_AU, SHORT_GAP_DAYS
 from keplink_jax.orbits.pairs import conic_orbits
@@ -56,7 +56,7 @@ def smooth_pairs(tracklets):
     def listed(some, scale):
         return fetch(choice.pairs(moving[some], turn, scale)).ends
 
-    return np.concatenate(in_batches(listed, len(moving), most=rooms.ANCHORS))
+    return np.concatenate(in_batches(listed, len(moving), most=capacities.ANCHORS))
 
 
 def over_days():

@@ -16,19 +16,15 @@ from keplink_jax.errors import InputError
 from keplink_jax.io.results.link_result import LinkResult
 from keplink_jax.io.tabular.versions import FORMAT_VERSION
 from keplink_jax.io.tabular.write import make_table
-from keplink_jax.kernels.constants import ARCSEC, DAY_S, EARTH_RADIUS, EARTH_SPIN, TWO_PI
-from keplink_jax.kernels.dynamics.detections import Detections
-from keplink_jax.kernels.dynamics.state import POSITION, VELOCITY, Orbit
+from keplink_jax.kernels.constants import ARCSEC, DAY_S, EARTH_RADIUS, EARTH_SPIN
+from keplink_jax.kernels.dynamics.state import POSITION, VELOCITY
 from keplink_jax.kernels.fits.optimization import fit_parameters, robust_objective
-from keplink_jax.kernels.numerics.sphere import length
-from keplink_jax.kernels.stages.ephemeris import SkySlopes, sky_slopes
+from keplink_jax.kernels.numerics.sphere import length, sky_basis
+from keplink_jax.orbits.views import motions_on_sky
 from keplink_jax.runtime.messages import compiling
 from keplink_jax.runtime.rows import Rows
 from keplink_jax.runtime.tables import on_every_device
-from keplink_jax.runtime.tiles import Tiled
 
-_SLOPES = Tiled(sky_slopes, lanes=16, common=("planets",))
-_SLOTS = 32  # detections of each linkage in one call
 _ON_THE_GROUND = 1.01 * EARTH_RADIUS  # au; an observer farther out does not turn with the Earth
 # Times a station's median absolute residual, which counts as at least so many arcsec: 8 sigma.
 _GROSS, _LEAST_MEDIAN = 12.0, 0.01
@@ -57,7 +53,7 @@ class _Linear(Rows):
     station: Int[np.ndarray, "rows"]
 
 
-class _Estimate(NamedTuple):
+class _StationEstimate(NamedTuple):
     value: Float[np.ndarray, "stations"]
     covariance: Float[np.ndarray, "stations stations"]
 
@@ -66,28 +62,11 @@ class _Estimate(NamedTuple):
         return np.sqrt(np.abs(np.diag(self.covariance)))
 
 
-def _sky_slopes(orbit: Orbit, seen: Detections) -> SkySlopes:
-    mjd, observer = np.asarray(seen.mjd_tt), np.asarray(seen.observer_position)
-    earth = solar_system.earth_state(mjd.ravel()).reshape(*mjd.shape, 6)
-    offset = observer - earth[..., POSITION]
-    spin = np.cross([0, 0, EARTH_SPIN], offset) * (length(offset) < _ON_THE_GROUND)[..., None]
-    velocity = earth[..., VELOCITY] + spin
-    planets = on_every_device(solar_system.planets(mjd.min(), mjd.max()))
-    shape = (*mjd.shape, 2)
-    found = SkySlopes(np.zeros(shape), by_state=np.zeros((*shape, 6)), by_time=np.zeros(shape))
-    for start in range(0, mjd.shape[1], _SLOTS):
-        lanes = np.flatnonzero(seen.used[:, start])
-        at = np.ix_(lanes, np.minimum(start + np.arange(_SLOTS), mjd.shape[1] - 1))
-        part = _SLOPES(
-            planets=planets,
-            orbit=Orbit(orbit.state[lanes], orbit.epoch[lanes]),
-            mjd_tt=mjd[at],
-            observer_position=observer[at],
-            observer_velocity=velocity[at],
-        )
-        for whole, new in zip(found, part, strict=True):
-            whole[at] = new
-    return found
+def _observer_states(mjd_tt: np.ndarray, position: np.ndarray) -> Float[np.ndarray, "n 6"]:
+    earth = solar_system.earth_state(mjd_tt)
+    offset = position - earth[:, POSITION]
+    spin = np.cross([0, 0, EARTH_SPIN], offset) * (length(offset) < _ON_THE_GROUND)[:, None]
+    return np.hstack([position, earth[:, VELOCITY] + spin])
 
 
 def _linearize(result: LinkResult) -> tuple[_Linear, np.ndarray]:
@@ -95,17 +74,20 @@ def _linearize(result: LinkResult) -> tuple[_Linear, np.ndarray]:
     orbit, seen, codes = result.confirmed_batch()
     if not len(codes):
         raise InputError("the run has no confirmed linkages to calibrate with")
-    sky, used = _sky_slopes(orbit, seen), np.asarray(seen.used)
-    stretch = np.stack([np.cos(seen.dec), np.ones(used.shape)], axis=-1)
-    to_arcsec = stretch * used[..., None] / ARCSEC
-    residual = (np.stack([seen.ra, seen.dec], axis=-1) - sky.angles + np.pi) % TWO_PI - np.pi
-    slopes = (sky.by_state * to_arcsec[..., None]).reshape(len(used), -1, 6)
+    linkage, _ = np.nonzero(used := np.asarray(seen.used))
+    mjd, ra, dec, position = (np.asarray(column)[used] for column in seen[:4])
+    planets = on_every_device(solar_system.planets(mjd.min(), mjd.max()))
+    across = np.stack(sky_basis(ra, dec)[:2], axis=1)
+    sky = motions_on_sky(planets, orbit, linkage, mjd, _observer_states(mjd, position), across)
+    place, rate = np.split(sky.computed / ARCSEC, 2, axis=1)
+    slopes = np.zeros((*used.shape, 2, sky.slopes.shape[-1]))
+    slopes[used] = sky.slopes[:, :2]
+    orthonormal = np.linalg.qr(slopes.reshape(len(used), -1, slopes.shape[-1])).Q
     names, station = np.unique(codes[used].astype(str), return_inverse=True)
-    linkage, _ = np.nonzero(used)
     linear = _Linear(
-        residual=(residual * to_arcsec)[used].ravel(),
-        orbit_slopes=np.linalg.qr(slopes).Q.reshape(sky.by_state.shape)[used].reshape(-1, 6),
-        rate=(sky.by_time * to_arcsec)[used].ravel() / DAY_S,
+        residual=-place.ravel(),
+        orbit_slopes=orthonormal[np.repeat(used, 2, axis=1)],
+        rate=rate.ravel() / DAY_S,
         linkage=np.repeat(linkage, 2),
         station=np.repeat(station, 2),
     )
@@ -124,7 +106,7 @@ def _model(linear: _Linear, parameters: dict[str, jax.Array]) -> tuple[jax.Array
     weight = jnp.exp(-log_sigma)[linear.station]
     residual = (linear.residual + linear.rate * clock[linear.station]) * weight
     slopes = linear.orbit_slopes * weight[:, None]
-    normal = by_linkage(slopes[:, :, None] * slopes[:, None]) + _RIDGE * jnp.eye(6)
+    normal = by_linkage(slopes[:, :, None] * slopes[:, None]) + _RIDGE * jnp.eye(slopes.shape[1])
     pull = by_linkage(slopes * residual[:, None])
     change = jnp.linalg.solve(normal, pull[..., None]).squeeze(-1)
     # The determinant accounts for the scatter that the orbits absorb (restricted likelihood).
@@ -135,7 +117,7 @@ def _model(linear: _Linear, parameters: dict[str, jax.Array]) -> tuple[jax.Array
     return adjusted, penalty + 0.5 * (clock_prior + sigma_prior)
 
 
-def _estimate(linear: _Linear, count: int) -> dict[str, _Estimate]:
+def _estimate(linear: _Linear, count: int) -> dict[str, _StationEstimate]:
     """The model's parameters, each with the inverse of its own block of the Hessian."""
     squares = np.bincount(linear.station, linear.residual**2, count)
     # The start is a logarithm, so exact data get a milliarcsecond.
@@ -155,10 +137,10 @@ def _estimate(linear: _Linear, count: int) -> dict[str, _Estimate]:
 
         return np.linalg.inv(jax.lax.map(column, jnp.eye(count)))
 
-    return {name: _Estimate(np.asarray(best[name]), covariance(name)) for name in best}
+    return {name: _StationEstimate(np.asarray(best[name]), covariance(name)) for name in best}
 
 
-def _reference(clock: _Estimate) -> Float[np.ndarray, "stations"]:
+def _reference(clock: _StationEstimate) -> Float[np.ndarray, "stations"]:
     """Weights of the stations whose mean clock counts as right: the largest group that agrees.
 
     Shifting every clock alike only moves the objects along their orbits, so the data give
@@ -191,12 +173,12 @@ def calibrate(result: LinkResult) -> pa.Table:
     count = len(names)
     with compiling():  # which is most of this wait: the model is built for its data
         found = _estimate(linear, count)
-    raw = _Estimate(
+    raw = _StationEstimate(
         found["clock"].value * _CLOCK_UNIT_S, found["clock"].covariance * _CLOCK_UNIT_S**2
     )
     weights = _reference(raw)
     relative = np.eye(count) - weights
-    clock = _Estimate(relative @ raw.value, relative @ raw.covariance @ relative.T)
+    clock = _StationEstimate(relative @ raw.value, relative @ raw.covariance @ relative.T)
     sigma, relative_error = np.exp(found["log_sigma"].value), found["log_sigma"].error
 
     alone = weights == 1

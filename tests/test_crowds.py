@@ -24,7 +24,7 @@ from keplink_jax.search.index import ArcIndex, flags_on_device, places_for
 from keplink_jax.search.settings import Settings
 from keplink_jax.search.short_arcs import ShortArcs
 from keplink_jax.simulation import schedule
-from keplink_jax.simulation.populations import POPULATIONS, Population
+from keplink_jax.simulation.populations import POPULATIONS, ElementRanges
 from keplink_jax.tracking.table import TrackletTable
 
 STORED = Path(__file__).parent / "stored"
@@ -37,7 +37,7 @@ SMALL_BUDGET = {"EVERY_PAIR_UP_TO": 200_000, "FEWEST_CHOSEN": 40_000}
 def crowd():
     """Twenty objects of each kind, among 1,500 lone tracklets. No prior expects the comets."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setitem(POPULATIONS, "comet", Population(a=(5, 15), e=(0.5, 0.8), tilt_deg=90))
+        patch.setitem(POPULATIONS, "comet", ElementRanges(a=(5, 15), e=(0.5, 0.8), tilt_deg=90))
         return kl.simulate(100, populations=KINDS, unrelated=1500, seed=7)
 
 

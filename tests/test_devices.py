@@ -35,7 +35,7 @@ def test_every_stage_exports_for_cuda_and_tpu_without_lapack_callbacks_or_comple
     kl.link(obs, effort=2e-4)
     kl.fit(survey.observations[:4])
     kl.link(survey.observations, known=survey.orbits[:2])
-    assert {"fit_held", "view_orbits", "known_outlooks", "sight_orbits"} < set(calls)
+    assert {"fit_ranges", "view_orbits", "catalogue_requests", "sky_motions"} < set(calls)
     choosing = {"smooth_pairs", "long_pairs", "file_cells", "chosen_pairs", "hits_in_index"}
     solving = {"solve_conics", "solve_chords", "join_pairs", "weigh_perturbed", "correct_groups"}
     assert choosing | solving | {"forecast_hits", "score_hits"} < set(calls)

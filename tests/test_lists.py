@@ -5,17 +5,17 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from keplink_jax.kernels.numerics.lists import Held, appended, empty, sifted
-from keplink_jax.kernels.numerics.ordering import best_in_groups
-from keplink_jax.kernels.numerics.ranges import RUN, first_above, over_matches
-from keplink_jax.runtime.lists import Spilled, fetch, in_batches, row_for_row, send
+from keplink_jax.kernels.lists.buffers import Buffer, appended, empty, filter_rows
+from keplink_jax.kernels.lists.ordering import best_in_groups
+from keplink_jax.kernels.lists.ranges import RUN, first_above, over_matches
+from keplink_jax.runtime.lists import Overflow, fetch, in_batches, row_for_row, send
 
 ROOM = 256
 
 
 @jax.jit
 def thirds_doubled(held):
-    return sifted(lambda x: (2 * x, x % 3 == 0), held, lanes=32, into=40)
+    return filter_rows(lambda x: (2 * x, x % 3 == 0), held, lanes=32, into=40)
 
 
 @pytest.mark.parametrize("count", [0, 1, 32, 33, 100, 120])
@@ -25,14 +25,14 @@ def test_sifting_keeps_the_order_up_to_the_last_place(count):
 
 
 def test_one_row_too_many_is_not_lost_in_silence():
-    with pytest.raises(Spilled):
+    with pytest.raises(Overflow):
         fetch(thirds_doubled(thirds_doubled(send(np.arange(121), ROOM))))
 
 
 def test_the_best_of_each_group():
     rng = np.random.default_rng(0)
     group, cost = rng.integers(9, size=ROOM), rng.normal(size=ROOM).round(1) + 0.0  # with ties
-    held = Held(jnp.arange(ROOM), jnp.int32(200), jnp.bool(False))
+    held = Buffer(jnp.arange(ROOM), jnp.int32(200), jnp.bool(False))
     best = jax.jit(
         lambda: best_in_groups(held, group=jnp.array(group), groups=9, cost=cost, most=3)
     )
@@ -68,7 +68,7 @@ def test_a_batch_that_spills_is_split_and_one_item_gets_more_room():
 
     def work(items, scale):
         if needs[items].sum() > 10 * scale:
-            raise Spilled
+            raise Overflow
         return np.column_stack([items, np.full(len(items), scale)])
 
     assert row_for_row(work, len(needs), most=100).T.tolist() == [

@@ -15,7 +15,7 @@ from keplink_jax.kernels.gronchi import link2, link3
 from keplink_jax.kernels.numerics.angles import arctan2, sin_cos, wrap
 from keplink_jax.kernels.numerics.roots import bracketed_roots
 from keplink_jax.kernels.stages.pair_lists import CONIC_LANES
-from keplink_jax.kernels.stages.pairs import ROOMS
+from keplink_jax.kernels.stages.pairs import TILE_CAPACITIES
 from keplink_jax.orbits import pairs, solutions
 from keplink_jax.tracking.table import TrackletTable
 
@@ -110,6 +110,6 @@ def test_a_crowded_tile_is_done_again_and_loses_nothing():
     assert len({ends[:2] for ends in of_true}) > 0.9 * len(true)
     # A first tile of true pairs alone, which cannot hold them all, and a second that is sparse.
     copies = -(-CONIC_LANES // len(true))
-    assert copies * of_true.total() > ROOMS["any"].results * CONIC_LANES
+    assert copies * of_true.total() > TILE_CAPACITIES["any"].results * CONIC_LANES
     found = orbits(np.vstack([np.tile(true, (copies, 1)), everyone]))
     assert found == of_everyone + Counter({orbit: copies * n for orbit, n in of_true.items()})

@@ -56,10 +56,10 @@ def test_batch_shapes_broadcast_and_vmap_agrees():
     (first, second), _, _ = random_arcs("main belt", 6, 2)
     table = kl.link2(first[:, None], second[[0, 2, 3]])
     assert table.rho.shape == (6, 3, 9, 2)
-    mapped = jax.jit(jax.vmap(kl.link2, (0, None)))(first, second[2])
-    np.testing.assert_array_equal(mapped.valid, table.valid[:, 1])
-    np.testing.assert_allclose(mapped.rho, table.rho[:, 1], rtol=1e-8)
-    assert mapped.valid[2].any()
+    map_rows = jax.jit(jax.vmap(kl.link2, (0, None)))(first, second[2])
+    np.testing.assert_array_equal(map_rows.valid, table.valid[:, 1])
+    np.testing.assert_allclose(map_rows.rho, table.rho[:, 1], rtol=1e-8)
+    assert map_rows.valid[2].any()
 
 
 @SIZES

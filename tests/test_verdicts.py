@@ -98,7 +98,10 @@ def fitted(nights, extra_log_density=0.0):
 def test_a_members_odds_fall_in_proportion_to_the_tracklets_like_it():
     nights = MEETING + np.array([0, 4, 9, 13, 150])
     (_, sparse), (_, dense) = fitted(nights), fitted(nights, np.log([1, 1, 1, 1, 100]))
-    change = np.exp(dense.support - sparse.support), np.exp(dense.cuts - sparse.cuts)
+    change = (
+        np.exp(dense.member_odds - sparse.member_odds),
+        np.exp(dense.gap_odds - sparse.gap_odds),
+    )
     np.testing.assert_allclose(np.concatenate(change), [1, 1, 1, 1, 0.01, 1, 1, 1, 0.01])
 
 
@@ -106,7 +109,7 @@ def test_a_members_odds_fall_in_proportion_to_the_tracklets_like_it():
 def test_pruning_at_a_weak_gap_keeps_the_longer_side_if_it_has_four_nights(gap, left):
     tracklets, linkage = fitted(MEETING + np.array([0, 4, 9, 13, 20, 28]))
     assert prune(tracklets, [linkage])[0] is linkage
-    weak = replace(linkage, cuts=np.where(np.arange(5) == gap, 0.0, linkage.cuts))
+    weak = replace(linkage, gap_odds=np.where(np.arange(5) == gap, 0.0, linkage.gap_odds))
     assert prune(tracklets, [weak])[0].members == tuple(left)
 
 

@@ -18,7 +18,7 @@ from keplink_jax.kernels.numerics.sphere import angle_between, dot, sky_basis
 _VELOCITY_BASE_DAYS = 30 / DAY_S  # either side; the Earth's turning is straight to 1e-6 over this
 
 
-class Outlooks(NamedTuple):
+class Viewpoints(NamedTuple):
     """Heliocentric ICRF, in au and days."""
 
     mjd_tt: Float[np.ndarray, "n"]
@@ -35,7 +35,7 @@ def _horizons(records: Records, stations: Mapping[str, Station]) -> Float[np.nda
     return np.where(grounded[:, None, None], np.stack(axes, axis=1), np.nan)
 
 
-def outlooks_of(records: Records, stations: Mapping[str, Station]) -> Outlooks:
+def outlooks_of(records: Records, stations: Mapping[str, Station]) -> Viewpoints:
     """The times are true ones, so no station's clock offset applies."""
     places = {code: stations.get(code, Station()) for code in set(records.station)}
     places = {code: own._replace(clock_offset_s=0.0) for code, own in places.items()}
@@ -46,13 +46,13 @@ def outlooks_of(records: Records, stations: Mapping[str, Station]) -> Outlooks:
 
     step = position(_VELOCITY_BASE_DAYS) - position(-_VELOCITY_BASE_DAYS)
     velocity = step / (2 * _VELOCITY_BASE_DAYS)
-    return Outlooks(records.mjd_tt, position(0.0), velocity, _horizons(records, places))
+    return Viewpoints(records.mjd_tt, position(0.0), velocity, _horizons(records, places))
 
 
-def circumstances(outlooks: Outlooks, offset: Float[np.ndarray, "n 3"]) -> dict[str, np.ndarray]:
+def circumstances(requests: Viewpoints, offset: Float[np.ndarray, "n 3"]) -> dict[str, np.ndarray]:
     """Of a body at this offset from each observer. Altitudes are without refraction."""
-    east, north, up = outlooks.horizon.swapaxes(0, 1)
-    sun, moon = -outlooks.position, moon_position(outlooks.mjd_tt) - outlooks.position
+    east, north, up = requests.horizon.swapaxes(0, 1)
+    sun, moon = -requests.position, moon_position(requests.mjd_tt) - requests.position
     angles = {
         "elongation_deg": angle_between(offset, sun),
         "phase_deg": angle_between(offset, offset - sun),

@@ -1,11 +1,36 @@
-"""The usual classes of orbits, by their osculating elements."""
+"""The size and shape of orbits, and their usual classes."""
+
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
-NEAR_EARTH_AU = 1.3  # the perihelion distance within which a body is a near-Earth object
+from keplink_jax.kernels.constants import MU, NEAR_EARTH_AU, OBLIQUITY
+from keplink_jax.kernels.dynamics.state import POSITION, VELOCITY
+from keplink_jax.kernels.numerics.sphere import dot, length
+
+_ECLIPTIC_POLE = np.array([0.0, -np.sin(OBLIQUITY), np.cos(OBLIQUITY)])
 # au: the Earth's perihelion and aphelion, the aphelion of Mars, and the axis of Neptune.
 _EARTH_NEAREST, _EARTH_FARTHEST, _MARS_FARTHEST, _NEPTUNE = 0.983, 1.017, 1.666, 30.1
 NEAR_EARTH_CLASSES = ("Atira", "Aten", "Apollo", "Amor")
+
+
+class OrbitShape(NamedTuple):
+    inverse_a: np.ndarray  # 1/au; negative if it is unbound
+    e: np.ndarray
+    cos_tilt: np.ndarray
+    q: np.ndarray  # au
+
+
+def shape_of(state: Float[np.ndarray, "... 6"]) -> OrbitShape:
+    """Of heliocentric ICRF states."""
+    r, v = state[..., POSITION], state[..., VELOCITY]
+    momentum, inverse_a = np.cross(r, v), 2 / length(r) - dot(v, v) / MU
+    semilatus = dot(momentum, momentum) / MU
+    e = np.sqrt(np.maximum(1 - inverse_a * semilatus, 0))
+    return OrbitShape(
+        inverse_a, e, momentum @ _ECLIPTIC_POLE / length(momentum), semilatus / (1 + e)
+    )
 
 
 def orbit_classes(a_au: np.ndarray, e: np.ndarray, i_deg: np.ndarray) -> np.ndarray:

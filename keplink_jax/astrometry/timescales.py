@@ -22,7 +22,7 @@ _DELTA_T = {
 }  # fmt: skip
 
 
-class Dates(NamedTuple):
+class UtcAndTt(NamedTuple):
     utc: np.ndarray
     tt: np.ndarray
 
@@ -43,16 +43,16 @@ def tdb_minus_tt(mjd: np.ndarray) -> np.ndarray:
     return (0.001657 * np.sin(anomaly) + 0.000014 * np.sin(2 * anomaly)) / DAY_S
 
 
-def utc_and_tt(mjd: np.ndarray, scale: str) -> Dates:
+def utc_and_tt(mjd: np.ndarray, scale: str) -> UtcAndTt:
     """The same instants in UTC and in TT, from dates in "utc", "tai", "tt" or "tdb"."""
     mjd = np.clip(mjd, -_WILDEST_MJD, _WILDEST_MJD)
     if scale == "utc":
-        return Dates(utc=mjd, tt=mjd + _tt_minus_utc(mjd))
+        return UtcAndTt(utc=mjd, tt=mjd + _tt_minus_utc(mjd))
     if scale == "tdb":
         tt = mjd - tdb_minus_tt(mjd)
     else:
         tt = mjd + {"tai": TT_MINUS_TAI / DAY_S, "tt": 0.0}[scale]
-    return Dates(utc=tt - _tt_minus_utc(tt - _tt_minus_utc(tt)), tt=tt)
+    return UtcAndTt(utc=tt - _tt_minus_utc(tt - _tt_minus_utc(tt)), tt=tt)
 
 
 def calendar_to_mjd(year: np.ndarray, month: np.ndarray, day: np.ndarray) -> np.ndarray:

@@ -22,13 +22,13 @@ from keplink_jax.errors import InputError
 from keplink_jax.runtime.baseline import baseline_seconds
 
 
-class Cost(NamedTuple):
+class Measured(NamedTuple):
     seconds: float
     peak_gb: float
     longest_silence: float  # s without a line on stderr
 
 
-def run_measured(*arguments: str | Path, environment: Mapping[str, str] | None = None) -> Cost:
+def run_measured(*arguments: str | Path, environment: Mapping[str, str] | None = None) -> Measured:
     """A keplink command in a process of its own."""
     times, message = [time.perf_counter()], ""
     with subprocess.Popen(
@@ -47,7 +47,7 @@ def run_measured(*arguments: str | Path, environment: Mapping[str, str] | None =
     if child.returncode:
         raise InputError(message.removeprefix("keplink: error: "))
     peak_bytes = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    return Cost(times[-1] - times[0], peak_bytes / 1e9, float(np.diff(times).max()))
+    return Measured(times[-1] - times[0], peak_bytes / 1e9, float(np.diff(times).max()))
 
 
 def _whole_runs(files: list[Path], scratch: Path) -> None:

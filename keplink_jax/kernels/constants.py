@@ -10,6 +10,7 @@ EARTH_RADIUS = 6378.137 / AU_KM
 EARTH_SPIN = 6.300387  # rad/day
 ARCSEC = math.pi / 648_000
 TWO_PI = 2 * math.pi
+NEAR_EARTH_AU = 1.3  # the perihelion distance within which a body is a near-Earth object
 OBLIQUITY = 84_381.448 * ARCSEC  # defines the ecliptic of J2000, as at JPL and the MPC
 
 # Mercury, Venus, Earth, Moon, then the systems of Mars to Neptune, from DE440.

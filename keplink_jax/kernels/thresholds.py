@@ -84,7 +84,7 @@ FRAME_TURNING, ORDINARY_SPEED = 0.02, 0.01
 # 4 dof, loses 1e-5.
 ATTRIBUTION_K4 = 28.0
 # Below these log odds a tracklet is not even offered.
-OFFER_ODDS = -5.0
+LEAST_MATCH_ODDS = -5.0
 # Of a tracklet having one bad detection: taken as one in twenty.
 BAD_DETECTION_ODDS = -3.0
 # A long error ellipse is really a curve. It leaves its axis by about this many times the square of

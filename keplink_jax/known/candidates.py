@@ -7,18 +7,18 @@ import numpy as np
 from jaxtyping import Int
 
 from keplink_jax.astrometry.catalogue import Catalogue
-from keplink_jax.astrometry.orbit_classes import NEAR_EARTH_AU
-from keplink_jax.kernels.stages import rooms
-from keplink_jax.kernels.stages.known import KnownOrbit, Watch, known_outlooks
-from keplink_jax.kernels.stages.n_body import Stops
+from keplink_jax.astrometry.orbit_classes import shape_of
+from keplink_jax.kernels.constants import NEAR_EARTH_AU
+from keplink_jax.kernels.stages import capacities
+from keplink_jax.kernels.stages.known import KnownOrbit, catalogue_requests
+from keplink_jax.kernels.stages.matches import ForecastEpochs
 from keplink_jax.kernels.thresholds import SEASON_DAYS
 from keplink_jax.known import thresholds
-from keplink_jax.orbits.ranging.census import shape_of
 from keplink_jax.runtime.lists import in_batches, send
 from keplink_jax.runtime.steps import Step
 from keplink_jax.search.attribution import Forecaster, Matches, in_slots
 
-_OUTLOOKS = Step(known_outlooks)
+_REQUESTS = Step(catalogue_requests)
 _SLOTS = 32  # stops in one integration, unless there is only one
 _ORBITS_AT_ONCE = 1 << 16  # between two reports
 _FEWEST_ORBITS = 256  # that are worth a worker of their own
@@ -28,7 +28,7 @@ _FORECASTS_PER_HIT = 4  # in a batch; far fewer of a catalogue's hit anything th
 def _matches(
     forecaster: Forecaster,
     catalogue: Catalogue,
-    stops: Stops,
+    stops: ForecastEpochs,
     which: Int[np.ndarray, "n"],
     some: np.ndarray,
     scale: int,
@@ -36,10 +36,18 @@ def _matches(
     tracklets, own = forecaster.tracklets, catalogue[which[some]]
     slots = 1 if len(stops.tracklet) == 1 else _SLOTS
     factor = thresholds.FIRST_WIDENING * own.factors(thresholds.FIRST_LEAST_BLUR)
-    sent, found = send(KnownOrbit(own.state, own.epoch, factor), scale * rooms.SEEDS // slots), []
+    sent, found = (
+        send(KnownOrbit(own.state, own.epoch, factor), scale * capacities.SEEDS // slots),
+        [],
+    )
     for part in in_slots(stops, slots):
-        watch = Watch(part, tracklets.epoch[part.tracklet], tracklets.observer[part.tracklet])
-        offered = forecaster.offers(_OUTLOOKS(planets=tracklets.planets, watch=watch, orbits=sent))
+        seen = {
+            "mjd_tt": tracklets.epoch[part.tracklet],
+            "observer": tracklets.observer[part.tracklet],
+        }
+        offered = forecaster.matches(
+            _REQUESTS(planets=tracklets.planets, epochs=part, orbits=sent, **seen)
+        )
         found.append(Matches(which[some][offered.orbit // slots], offered.tracklet, offered.odds))
     return Matches.concatenate(found)
 
@@ -62,11 +70,11 @@ def find_candidates(
     ):
         stops, everyone = forecaster.stops(days), np.flatnonzero(kind)
         everyone = everyone[np.argsort(steps[everyone], kind="stable")]
-        most = rooms.SEEDS // (1 if len(stops.tracklet) == 1 else _SLOTS)
+        most = capacities.SEEDS // (1 if len(stops.tracklet) == 1 else _SLOTS)
         for start in range(0, len(everyone), _ORBITS_AT_ONCE):
             which = everyone[start : start + _ORBITS_AT_ONCE]
             work = partial(_matches, forecaster, catalogue, stops, which)
-            load, capacity = int(stops.end[-1]), _FORECASTS_PER_HIT * rooms.PAIRS
+            load, capacity = int(stops.end[-1]), _FORECASTS_PER_HIT * capacities.PAIRS
             found += in_batches(
                 work, len(which), most=most, least=_FEWEST_ORBITS, load=load, capacity=capacity
             )

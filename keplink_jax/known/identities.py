@@ -23,7 +23,7 @@ STAGE = "identifying"
 _MISSES_AT_ONCE = 10_000  # one that is its orbit's only takes a whole lane, of 10 kB
 
 
-class Status(StrEnum):
+class IdentityStatus(StrEnum):
     IDENTIFIED = "identified"
     AMBIGUOUS = "ambiguous"  # it is a catalogued object, but may be either of several
     POSSIBLE = "possible"
@@ -44,7 +44,7 @@ class Identities(Rows):
 
     @classmethod
     def unknown(cls, count: int) -> "Identities":
-        status, blank = np.full(count, Status.UNKNOWN, object), np.full(count, "", object)
+        status, blank = np.full(count, IdentityStatus.UNKNOWN, object), np.full(count, "", object)
         return cls(status, np.full(count, -1), blank, *np.full((4, count), np.nan))
 
 
@@ -62,10 +62,10 @@ def _decide(tracklets: TrackletTable, catalogue: Catalogue, misses: Misses) -> I
     for own in runs(tracklet):
         k, row, chance = tracklet[own.start], rows[own.start], probability[own]
         if chance[0] >= thresholds.IDENTIFIED:
-            found.status[k], found.orbit[k] = Status.IDENTIFIED, misses.orbit[row]
+            found.status[k], found.orbit[k] = IdentityStatus.IDENTIFIED, misses.orbit[row]
         elif chance.sum() >= thresholds.POSSIBLE:
             is_known = chance.sum() >= thresholds.IDENTIFIED
-            found.status[k] = Status.AMBIGUOUS if is_known else Status.POSSIBLE
+            found.status[k] = IdentityStatus.AMBIGUOUS if is_known else IdentityStatus.POSSIBLE
             found.candidates[k] = BETWEEN_NAMES.join(name[rows[own]][chance >= chance[0] / 100])
         else:
             continue

@@ -8,19 +8,16 @@ from jaxtyping import Float, Int
 from keplink_jax.astrometry.catalogue import Catalogue
 from keplink_jax.io.orbits.published import LEAST_BLUR
 from keplink_jax.kernels import thresholds as gates
-from keplink_jax.kernels.constants import TWO_PI
 from keplink_jax.kernels.dynamics.photometry import dimming
 from keplink_jax.kernels.dynamics.state import POSITION, VELOCITY
+from keplink_jax.kernels.fits.evidence import log_gaussian
 from keplink_jax.kernels.numerics.sphere import angle_between, dot, length
-from keplink_jax.kernels.stages.known import sight_orbits
 from keplink_jax.known import thresholds
-from keplink_jax.orbits.views import at_own_times
+from keplink_jax.orbits.views import motions_on_sky
 from keplink_jax.runtime.rows import Rows
-from keplink_jax.runtime.tiles import Tiled
 from keplink_jax.search.attribution import Matches
 from keplink_jax.tracking.table import TrackletTable
 
-_SIGHT = Tiled(sight_orbits, lanes=16, common=("planets",))
 _CURVE = 0.1  # a tracklet's mean leaves its path by about this times its length squared
 
 
@@ -44,13 +41,11 @@ class Misses(Rows):
         own = self.changes @ covariance @ self.changes.mT
         densities, chi2 = [], []
         for factor, share in thresholds.NOISE_TAILS:
-            variance = self.variances(factor)
-            scale = np.sqrt(variance)
-            white = miss / scale
-            matrix = own / scale[:, :, None] / scale[:, None] + np.eye(4)
-            chi2.append(dot(white, np.linalg.solve(matrix, white[..., None])[..., 0]))
-            volume = np.linalg.slogdet(matrix).logabsdet + np.log(TWO_PI * variance).sum(axis=1)
-            densities.append(np.log(share) - (chi2[-1] + volume) / 2)
+            density, own_chi2 = log_gaussian(
+                miss, own + self.variances(factor)[..., None] * np.eye(4)
+            )
+            densities.append(np.log(share) + density)
+            chi2.append(own_chi2)
         return np.logaddexp.reduce(densities), chi2[0]
 
     def variances(self, factor: float = 1.0) -> Float[np.ndarray, "n 4"]:
@@ -68,9 +63,9 @@ def find_misses(tracklets: TrackletTable, catalogue: Catalogue, matches: Matches
     own, k = catalogue[orbits], matches.tracklet
     across = np.stack([tracklets.axes.east[k], tracklets.axes.north[k]], axis=1)
     observer = np.hstack([tracklets.observer[k], tracklets.observer_velocity[k]])
-    looks = {"mjd_tt": tracklets.epoch[k], "observer": observer, "across": across}
-    found = at_own_times(_SIGHT, tracklets.planets, own.orbits, which, **looks)
-    computed, slopes, state, offset = map(np.asarray, found)
+    computed, slopes, state, offset = motions_on_sky(
+        tracklets.planets, own.orbits, which, tracklets.epoch[k], observer, across
+    )
     observed = np.pad(dot(across, tracklets.rate[k, None]), ((0, 0), (2, 0)))
 
     days, speed = tracklets.ends[k] - tracklets.begins[k], tracklets.speed[k]

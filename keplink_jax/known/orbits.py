@@ -5,16 +5,16 @@ from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 
 from keplink_jax.astrometry.catalogue import Catalogue
-from keplink_jax.astrometry.orbit_classes import NEAR_EARTH_AU
+from keplink_jax.astrometry.orbit_classes import shape_of
 from keplink_jax.astrometry.solar_system import earth_position, planets
 from keplink_jax.io.results.mpc_designated import Designated
-from keplink_jax.kernels.constants import MU, TWO_PI
+from keplink_jax.kernels.constants import MU, NEAR_EARTH_AU, TWO_PI
 from keplink_jax.kernels.dynamics.state import POSITION, Orbit
-from keplink_jax.kernels.numerics.sphere import angle_between, dot, length
+from keplink_jax.kernels.fits.evidence import log_gaussian
+from keplink_jax.kernels.numerics.sphere import angle_between, length
 from keplink_jax.kernels.stages.known import integral_slopes, orbit_integrals
 from keplink_jax.known import thresholds
 from keplink_jax.orbits.final import FinalOrbits
-from keplink_jax.orbits.ranging.census import shape_of
 from keplink_jax.orbits.views import views_of
 from keplink_jax.runtime.groups import best_in_group, factorize, group_numbers
 from keplink_jax.runtime.tiles import Tiled
@@ -37,9 +37,9 @@ def _log_density(
     changes = (_SLOPES(state=state) @ factor).mT / sigma[:, None, None]
     matrix = _LINKAGE_WIDENING**2 * changes.mT @ changes + np.eye(7)
     miss = np.subtract(_INTEGRALS(state=theirs), _INTEGRALS(state=state)) / sigma[:, None]
-    chi2 = dot(miss, np.linalg.solve(matrix, miss[..., None])[..., 0])
-    volume = np.linalg.slogdet(matrix).logabsdet + _FREE_ELEMENTS * np.log(TWO_PI * sigma**2)
-    return np.asarray(-(chi2 + volume) / 2)
+    # Two of the seven integrals follow from the others, and are no further evidence.
+    density = log_gaussian(miss, np.asarray(matrix))[0] + (7 - _FREE_ELEMENTS) / 2 * np.log(TWO_PI)
+    return np.asarray(density - _FREE_ELEMENTS * np.log(sigma))
 
 
 def _odds(orbits: Orbit, factor: np.ndarray, listed: Catalogue) -> Float[np.ndarray, "n"]:

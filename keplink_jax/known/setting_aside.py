@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from keplink_jax.astrometry.catalogue import Catalogue
 from keplink_jax.astrometry.observations import Observations, details_of, keyed_records
-from keplink_jax.known.identities import STAGE, Status, identify_tracklets
+from keplink_jax.known.identities import STAGE, IdentityStatus, identify_tracklets
 from keplink_jax.known.tables import identity_table
 from keplink_jax.search.monitor import Monitor
 from keplink_jax.tracking.assembly import reassembled
@@ -25,8 +25,10 @@ def set_known_aside(observations: Observations, catalogue: Catalogue, monitor: M
     with monitor.timing(STAGE):
         found = identify_tracklets(observations, catalogue, partial(monitor.progress, STAGE))
     details = details_of(observations)
-    table = identity_table(observations, catalogue, found).filter(found.status != Status.UNKNOWN)
-    gone = (found.status == Status.IDENTIFIED) | (found.status == Status.AMBIGUOUS)
+    table = identity_table(observations, catalogue, found).filter(
+        found.status != IdentityStatus.UNKNOWN
+    )
+    gone = (found.status == IdentityStatus.IDENTIFIED) | (found.status == IdentityStatus.AMBIGUOUS)
     kept = ~np.isin(details.detection, details.detection[gone[observations.tracklet]])
     kept[0] |= not kept.any()  # observations cannot be empty, and one detection links to nothing
     monitor.set_aside(int(gone.sum()))

@@ -5,13 +5,13 @@ import pyarrow as pa
 
 from keplink_jax.astrometry.catalogue import Catalogue
 from keplink_jax.astrometry.observations import Observations, details_of, keyed_records
+from keplink_jax.astrometry.orbit_classes import shape_of
 from keplink_jax.io.results.mpc_designated import broken_rules_of_matches
 from keplink_jax.io.results.mpc_tracklets import detection_faults, first_faults
 from keplink_jax.io.tabular.versions import FORMAT_VERSION
 from keplink_jax.io.tabular.write import make_table
 from keplink_jax.kernels.constants import ARCSEC
 from keplink_jax.known.identities import Identities
-from keplink_jax.orbits.ranging.census import shape_of
 
 
 def _tracklet_faults(observations: Observations, asked: np.ndarray) -> np.ndarray:

@@ -15,7 +15,7 @@ from keplink_jax.kernels.status import Status
 from keplink_jax.orbits import thresholds
 from keplink_jax.orbits.first_guesses import Guess, first_guesses
 from keplink_jax.orbits.n_body import FitBatch, FitPlan, Path, fit_groups, orbits_at_anchors
-from keplink_jax.orbits.ranging.guesses import ladder_guesses
+from keplink_jax.orbits.ranging.guesses import ranging_guesses
 from keplink_jax.tracking.table import TrackletTable
 
 _PLAN = FitPlan(
@@ -106,7 +106,7 @@ def _is_beyond_doubt(tracklets: TrackletTable, attempt: Attempt) -> bool:
     return whole and _share_kept(tracklets, attempt, thresholds.FIT_FEW_REJECTED)
 
 
-class _Search:
+class _Attempts:
     """Every attempt that led somewhere, for each object."""
 
     def __init__(self, tracklets: TrackletTable, objects: Sequence[np.ndarray]) -> None:
@@ -136,8 +136,8 @@ class _Search:
         for k, attempt in attempts:
             self.found[k] += [attempt] if attempt.members else []
 
-    def _ladders(self, which: list[int], windows: slice) -> dict[int, list[Guess]]:
-        guesses = ladder_guesses(self.tracklets, [self.objects[k] for k in which], windows)
+    def _by_ranging(self, which: list[int], windows: slice) -> dict[int, list[Guess]]:
+        guesses = ranging_guesses(self.tracklets, [self.objects[k] for k in which], windows)
         return dict(zip(which, guesses, strict=True))
 
     def _is_whole(self, k: int) -> bool:
@@ -151,13 +151,13 @@ class _Search:
         conics = dict(zip(long, first_guesses(tracklets, [objects[k] for k in long]), strict=True))
         waves = list(starmap(slice, pairwise(np.cumsum([0, *thresholds.WAVES]))))
         self.follow(conics, waves[0])
-        self.follow(self._ladders(self.unsettled(), slice(1)), slice(None))
-        ladders = self._ladders(
+        self.follow(self._by_ranging(self.unsettled(), slice(1)), slice(None))
+        by_ranging = self._by_ranging(
             [k for k in self.unsettled() if not self._is_whole(k)], slice(1, None)
         )
-        self.follow(ladders, waves[0])
+        self.follow(by_ranging, waves[0])
         for wave in waves[1:]:
-            self.follow(ladders, wave)
+            self.follow(by_ranging, wave)
             self.follow(conics, wave)
 
 
@@ -185,7 +185,7 @@ def determine(
     tracklets: TrackletTable, objects: Sequence[np.ndarray], guesses: Sequence[Guess] = ()
 ) -> list[Determination]:
     """The least-squares orbits of each object's tracklets (ascending); from its guess, if given."""
-    search = _Search(tracklets, objects)
+    search = _Attempts(tracklets, objects)
     if guesses:
         search.follow({k: [guess] for k, guess in enumerate(guesses)}, slice(None))
     else:

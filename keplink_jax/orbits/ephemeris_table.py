@@ -1,4 +1,4 @@
-"""From named orbits and a list of outlooks to the rows of `keplink ephemeris`."""
+"""From named orbits and a list of viewpoints to the rows of `keplink ephemeris`."""
 
 from collections.abc import Iterator, Mapping
 
@@ -7,7 +7,7 @@ import pyarrow as pa
 
 from keplink_jax.astrometry import solar_system
 from keplink_jax.astrometry.catalogue import Catalogue
-from keplink_jax.astrometry.circumstances import Outlooks, circumstances, outlooks_of
+from keplink_jax.astrometry.circumstances import Viewpoints, circumstances, outlooks_of
 from keplink_jax.astrometry.stations import Station
 from keplink_jax.astrometry.timescales import iso_dates, utc_and_tt
 from keplink_jax.io.orbits.requests import Requests
@@ -35,10 +35,10 @@ def seconds_text(mjd_utc: np.ndarray) -> np.ndarray:
 
 
 def _motion_columns(
-    outlooks: Outlooks, state: np.ndarray, offset: np.ndarray
+    viewpoints: Viewpoints, state: np.ndarray, offset: np.ndarray
 ) -> dict[str, np.ndarray]:
     axes, distance = sky_basis(*sky_angles(offset)), length(offset)
-    rate = (state[:, VELOCITY] - outlooks.velocity) / distance[:, None] / _ARCSEC_A_MINUTE
+    rate = (state[:, VELOCITY] - viewpoints.velocity) / distance[:, None] / _ARCSEC_A_MINUTE
     east, north = dot(rate, axes.east), dot(rate, axes.north)
     return {
         "ra_rate_arcsec_min": east,
@@ -56,13 +56,15 @@ class Ephemeris:
     ) -> None:
         """Every object of the catalogue is among the requests."""
         self._catalogue, (self._which, self._records) = catalogue, requests
-        self._outlooks = outlooks_of(self._records, stations)
-        self._looks = Looks(self._which, self._outlooks.mjd_tt, self._outlooks.position)
+        self._viewpoints = outlooks_of(self._records, stations)
+        self._looks = Looks(self._which, self._viewpoints.mjd_tt, self._viewpoints.position)
         last = np.full(len(catalogue), np.nan)
-        np.fmax.at(last, self._which, np.fmax(self._outlooks.mjd_tt, catalogue.epoch[self._which]))
+        np.fmax.at(
+            last, self._which, np.fmax(self._viewpoints.mjd_tt, catalogue.epoch[self._which])
+        )
         self._watched = np.minimum(last + WATCHED_DAYS, solar_system.LAST_MJD)
         epochs = [own.epoch for own in catalogue.spread if own is not None]
-        dates = np.concatenate([self._outlooks.mjd_tt, catalogue.epoch, epochs, self._watched])
+        dates = np.concatenate([self._viewpoints.mjd_tt, catalogue.epoch, epochs, self._watched])
         self._planets = on_every_device(solar_system.planets(np.nanmin(dates), np.nanmax(dates)))
 
     def panels(self, most: int) -> Iterator[tuple[str, Region]]:
@@ -79,7 +81,7 @@ class Ephemeris:
             yield f"{name} from {station}, {time}Z\nabout RA {ra:.4f}°, Dec {dec:+.4f}°", region
 
     def table(self, bars: Bars) -> pa.Table:
-        catalogue, which, outlooks = self._catalogue, self._which, self._outlooks
+        catalogue, which, viewpoints = self._catalogue, self._which, self._viewpoints
         count = len(which)
         bars.update("predicting", 0, count)
         state, offset, covariance = forecast_places(
@@ -92,7 +94,7 @@ class Ephemeris:
         bars.update("predicting", count, count)
 
         chance, impact = impacts.probability[which], impacts.mjd_tt[which]
-        is_over = (outlooks.mjd_tt > impact) & ~(chance < _CERTAIN)
+        is_over = (viewpoints.mjd_tt > impact) & ~(chance < _CERTAIN)
         state[is_over], offset[is_over], covariance[is_over] = np.nan, np.nan, np.nan
         note = np.select(
             [np.isnan(catalogue.state[which, 0]), is_over, np.isnan(offset[:, 0])],
@@ -100,7 +102,7 @@ class Ephemeris:
             "",
         )
         (ra, dec), ellipse = np.degrees(sky_angles(offset)), Ellipse.of(covariance)
-        magnitude = catalogue.h[which] + dimming(state[:, POSITION], outlooks.position)
+        magnitude = catalogue.h[which] + dimming(state[:, POSITION], viewpoints.position)
         return make_table(
             {
                 "object": catalogue.name[which],
@@ -111,9 +113,9 @@ class Ephemeris:
                 "sigma_major_arcsec": ellipse.major / ARCSEC,
                 "sigma_minor_arcsec": ellipse.minor / ARCSEC,
                 "position_angle_deg": np.degrees(ellipse.position_angle),
-                **_motion_columns(outlooks, state, offset),
+                **_motion_columns(viewpoints, state, offset),
                 "magnitude": np.round(magnitude, 2),
-                **circumstances(outlooks, offset),
+                **circumstances(viewpoints, offset),
                 "quality": catalogue.quality[which],
                 "impact_probability": np.round(chance, 6),
                 "impact_mjd_utc": utc_and_tt(impact, "tt").utc,

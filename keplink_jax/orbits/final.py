@@ -13,7 +13,7 @@ from keplink_jax.kernels.constants import ARCSEC
 from keplink_jax.kernels.dynamics.photometry import dimming
 from keplink_jax.kernels.dynamics.state import POSITION, Orbit
 from keplink_jax.kernels.status import Status
-from keplink_jax.orbits.n_body import ONE_LOOK, FitPlan, Path, fit_groups, orbits_at_anchors
+from keplink_jax.orbits.n_body import ONE_ITERATION, FitPlan, Path, fit_groups, orbits_at_anchors
 from keplink_jax.orbits.thresholds import IMPROBABLE
 from keplink_jax.runtime.groups import Ragged, ranges
 from keplink_jax.tracking.table import TrackletTable
@@ -128,9 +128,9 @@ def final_orbits(
     orbits, everyone = FinalOrbits(fitted), np.arange(len(fitted))
     if not fitted:
         return orbits
-    one_look, precise = (plan._replace(prior_weight=prior_weight) for plan in (ONE_LOOK, _PRECISE))
+    once, precise = (plan._replace(prior_weight=prior_weight) for plan in (ONE_ITERATION, _PRECISE))
     at_anchor = orbits_at_anchors(tracklets, fitted)
-    middle = orbits.refit(tracklets, everyone, at_anchor, one_look, _Needs.NOTHING)
+    middle = orbits.refit(tracklets, everyone, at_anchor, once, _Needs.NOTHING)
     orbits.refit(tracklets, everyone, middle, precise, _Needs.CONVERGED)
     if len(which := np.flatnonzero(orbits.members.reduce(np.logical_or, _had_floors(tracklets)))):
         guess = Orbit(middle.state[which], middle.epoch[which])

@@ -18,7 +18,7 @@ from keplink_jax.orbits.two_body import Starts, fit_two_body
 from keplink_jax.runtime.groups import best_in_group, spread_evenly
 from keplink_jax.tracking.table import TrackletTable
 
-_LADDER = np.geomspace(
+_TRIAL_DISTANCES = np.geomspace(
     thresholds.NEAREST_GUESS_AU, thresholds.FARTHEST_GUESS_AU, thresholds.GUESS_DISTANCES
 )
 _ITERATIONS = 14  # a start on the ladder may be far from the fit
@@ -58,7 +58,10 @@ def _triplets(tracklets: TrackletTable, members: np.ndarray) -> Iterator[np.ndar
 
 def _straight_starts(tracklets: TrackletTable, pairs: Int[np.ndarray, "n 2"]) -> PairOrbits:
     """At each rung of the ladder, the motion along the chord. Needs no rates, nor a bound orbit."""
-    ends, rho = np.repeat(pairs, len(_LADDER), axis=0), np.tile(_LADDER, len(pairs))[:, None]
+    ends, rho = (
+        np.repeat(pairs, len(_TRIAL_DISTANCES), axis=0),
+        np.tile(_TRIAL_DISTANCES, len(pairs))[:, None],
+    )
     first, second = ends.T
     r1 = tracklets.observer[first] + tracklets.sight[first] * rho
     # Beyond 1 au the object keeps its distance from the Sun, and within it that from the observer.

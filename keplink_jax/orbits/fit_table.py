@@ -8,19 +8,18 @@ from jaxtyping import Float, Int
 from scipy.special import ndtr
 
 from keplink_jax.astrometry.brightness import absolute_magnitudes
-from keplink_jax.astrometry.orbit_classes import NEAR_EARTH_AU
+from keplink_jax.astrometry.orbit_classes import shape_of
 from keplink_jax.astrometry.spread import Spread, weighted_quantiles
 from keplink_jax.io.results.mpc import BETWEEN_NAMES
 from keplink_jax.io.results.orbit_columns import ELEMENTS, covariance_columns, range_columns
 from keplink_jax.io.tabular.versions import FORMAT_VERSION
 from keplink_jax.io.tabular.write import make_table
-from keplink_jax.kernels.constants import ARCSEC
+from keplink_jax.kernels.constants import ARCSEC, NEAR_EARTH_AU
 from keplink_jax.kernels.dynamics.photometry import dimming
 from keplink_jax.kernels.dynamics.state import POSITION, Orbit
 from keplink_jax.kernels.numerics.sphere import angle_between, sky_basis
 from keplink_jax.orbits.description import describe_arcs, describe_orbits
 from keplink_jax.orbits.n_body import carry_orbits
-from keplink_jax.orbits.ranging.census import shape_of
 from keplink_jax.orbits.verdicts import Quality, Verdict
 from keplink_jax.orbits.views import stacked, views_of
 from keplink_jax.runtime.groups import Ragged

@@ -6,14 +6,13 @@ import numpy as np
 from jaxtyping import Float
 
 from keplink_jax.astrometry.catalogue import Catalogue
-from keplink_jax.astrometry.orbit_classes import NEAR_EARTH_AU
+from keplink_jax.astrometry.orbit_classes import shape_of
 from keplink_jax.astrometry.solar_system import earth_position
 from keplink_jax.astrometry.spread import Spread, weighted_quantiles
-from keplink_jax.kernels.constants import AU_KM, DAY_S
+from keplink_jax.kernels.constants import AU_KM, DAY_S, NEAR_EARTH_AU
 from keplink_jax.kernels.dynamics.planets import Planets
 from keplink_jax.kernels.dynamics.state import POSITION, Orbit
 from keplink_jax.kernels.numerics.sphere import length
-from keplink_jax.orbits.ranging.census import shape_of
 from keplink_jax.orbits.regions import drawn_spread
 from keplink_jax.orbits.views import TIMES, stacked, views_of
 

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Bool, Float
 
+from keplink_jax.astrometry.orbit_classes import shape_of
 from keplink_jax.kernels.constants import MU
 from keplink_jax.kernels.dynamics.state import POSITION, Orbit
 from keplink_jax.kernels.numerics.sphere import length
@@ -12,8 +13,7 @@ from keplink_jax.kernels.stages.elements import energy_slopes
 from keplink_jax.orbits import thresholds
 from keplink_jax.orbits.determination import Attempt
 from keplink_jax.orbits.final import FinalOrbits
-from keplink_jax.orbits.n_body import ONE_LOOK, Path, fit_groups
-from keplink_jax.orbits.ranging.census import shape_of
+from keplink_jax.orbits.n_body import ONE_ITERATION, Path, fit_groups
 from keplink_jax.runtime.tiles import Tiled
 from keplink_jax.tracking.table import TrackletTable
 
@@ -52,7 +52,7 @@ def are_linear(
     own = np.repeat(which, len(_TRIALS)).tolist()
     guess = Orbit(orbits.orbit.state[own] + offsets.reshape(-1, 6), orbits.orbit.epoch[own])
     groups, rejected = [attempts[k].members for k in own], [attempts[k].rejected for k in own]
-    plan = ONE_LOOK._replace(prior_weight=thresholds.FIT_PRIOR_WEIGHT)
+    plan = ONE_ITERATION._replace(prior_weight=thresholds.FIT_PRIOR_WEIGHT)
     state, factor = np.zeros((len(own), 6)), np.zeros((len(own), 6, 6))
     for batch in fit_groups(tracklets, groups, guess, plan, Path, rejected=rejected):
         state[batch.which], factor[batch.which] = batch.fits.state, batch.fits.factor

@@ -10,12 +10,13 @@ from jaxtyping import Bool, Float, Int
 
 from keplink_jax.astrometry.observations import Observations, detections_at
 from keplink_jax.kernels.dynamics.detections import Detections
+from keplink_jax.kernels.dynamics.forces import Forces
 from keplink_jax.kernels.dynamics.state import POSITION, Orbit
 from keplink_jax.kernels.fits.corrections import Controls, Correction
-from keplink_jax.kernels.fits.evidence import Chance, Joints
+from keplink_jax.kernels.fits.splits import ChanceDensity, SplitOdds
+from keplink_jax.kernels.lists.buffers import Buffer
 from keplink_jax.kernels.numerics.arrays import AnyArray
 from keplink_jax.kernels.numerics.lanes import row_of
-from keplink_jax.kernels.numerics.lists import Held
 from keplink_jax.kernels.numerics.sphere import length
 from keplink_jax.kernels.stages.n_body import (
     TILES,
@@ -31,7 +32,7 @@ from keplink_jax.runtime.lists import fetch, in_batches, row_for_row, send
 from keplink_jax.runtime.steps import Step
 from keplink_jax.tracking.table import TrackletTable
 
-Detail = TypeVar("Detail", "Path", Joints)
+Detail = TypeVar("Detail", "Path", SplitOdds)
 # Detections are padded to this many slots, times a power of 4: each size is one more compilation.
 FEWEST_SLOTS, _SLOT_RATIO = 32, 4
 _TILE_SLOTS = 512  # over all lanes, which fits a processor's cache
@@ -51,7 +52,9 @@ class FitPlan(NamedTuple):
     prior_weight: float = 1.0
 
 
-ONE_LOOK = FitPlan(rounds=(1,), tolerance=np.inf)  # at an orbit that is at its best fit already
+ONE_ITERATION = FitPlan(
+    rounds=(1,), tolerance=np.inf
+)  # at an orbit that is at its best fit already
 _CARRYING = FitPlan(rounds=(1,), tolerance=0.0, leniency=0.0, prior_weight=0.0)
 
 
@@ -108,7 +111,7 @@ def _lanes(slots: int) -> int:
     return max(1, _TILE_SLOTS // slots)
 
 
-def _room(slots: int) -> int:
+def _capacity(slots: int) -> int:
     """The lanes in a list, which has fewer tiles where one lane alone is larger than a tile.
 
     A list of one lane is compiled into code that is fifty times slower.
@@ -117,17 +120,12 @@ def _room(slots: int) -> int:
 
 
 def _correct(
-    tracklets: TrackletTable, groups: Held[Group], plan: FitPlan, weigh: bool = False
-) -> Held[Corrected]:
-    how = Controls(
-        iterations=0,
-        tolerance=plan.tolerance,
-        leniency=plan.leniency,
-        prior_weight=plan.prior_weight,
-    )
+    tracklets: TrackletTable, groups: Buffer[Group], plan: FitPlan, weigh: bool = False
+) -> Buffer[Corrected]:
+    how = Controls(plan.tolerance, leniency=plan.leniency, prior_weight=plan.prior_weight)
     iterations = np.array([*plan.rounds, *[0] * (_MOST_ROUNDS - len(plan.rounds))])
     rounds = Rounds(iterations, most_rejected=plan.most_rejected, weigh=weigh)
-    return _CORRECT(planets=tracklets.planets, how=how, rounds=rounds, groups=groups)
+    return _CORRECT(forces=Forces(tracklets.planets), how=how, rounds=rounds, groups=groups)
 
 
 class _Padded(NamedTuple):
@@ -176,12 +174,12 @@ class _Groups:
         return _Padded(seen, np.repeat(ranges(0 * lengths, lengths), sizes)[flat], rows, tracklet)
 
 
-def _chance_of(tracklets: TrackletTable, members: Int[np.ndarray, "lanes slots"]) -> Chance:
+def _chance_of(tracklets: TrackletTable, members: Int[np.ndarray, "lanes slots"]) -> ChanceDensity:
     """A detection that was in no tracklet has the mean density of its group's."""
     moving, lone = (np.asarray(column)[members] for column in tracklets.chance)
     known = np.isfinite(moving)
     mean = moving.sum(axis=1, where=known) / np.maximum(known.sum(axis=1), 1)
-    return Chance(np.where(known, moving, mean[:, None]), lone)
+    return ChanceDensity(np.where(known, moving, mean[:, None]), lone)
 
 
 def fit_groups(
@@ -198,14 +196,14 @@ def fit_groups(
     """Each group's fit from its own guess, in batches of one padded size.
 
     Args:
-        detail: What else to bring back. `Joints` are void unless a fit has converged.
+        detail: What else to bring back. `SplitOdds` are void unless a fit has converged.
         observations: Whose errors to use; by default those with floors.
         rejected: Each group's outliers, which then stay as they are.
         largest: Groups beyond the fewest slots get room for so many detections. That spares the
             compilations for the sizes between, which cost more than a few groups' padding.
     """
     errors = tracklets.observations if observations is None else observations
-    plan, weigh = plan if rejected is None else plan._replace(leniency=0.0), detail is Joints
+    plan, weigh = plan if rejected is None else plan._replace(leniency=0.0), detail is SplitOdds
     everyone = _Groups(tracklets, groups)
     if weigh:
         _ = tracklets.chance  # before the workers all want it
@@ -213,26 +211,26 @@ def fit_groups(
     def fit(same: np.ndarray, slots: int, some: np.ndarray, scale: int) -> FitBatch:
         which = same[some]
         seen, member, rows, owner = everyone.padded(errors, which, slots)
-        chance = _chance_of(tracklets, owner) if weigh else Chance(0.0 * owner, 0.0 * owner)
+        chance = _chance_of(tracklets, owner) if weigh else ChanceDensity(0.0 * owner, 0.0 * owner)
         outliers = np.zeros((len(which), slots), bool)
         if rejected is not None:
             outliers[seen.used] = np.concatenate([rejected[k] for k in which])
         own = Orbit(guess.state[which], guess.epoch[which])
-        sent = send(Group(own, outliers, seen, chance), scale * _room(slots))
+        sent = send(Group(own, outliers, seen, chance), scale * _capacity(slots))
         found = _correct(tracklets, sent, plan, weigh)
-        whole, joints = found.rows
-        fits = Fits._make(getattr(whole, name) for name in Fits._fields)
-        more = joints if weigh else Path(whole.residuals, whole.path)
+        whole, splits = found.rows
+        fits = Fits(whole.unknowns, whole.factor, whole.rejected, whole.chi2, whole.status)
+        more = splits if weigh else Path(whole.residuals, whole.path)
         return FitBatch(which, seen, member, rows, owner, *fetch(found.of((fits, more))))
 
     for slots, same in everyone.by_slots(guess, largest):
-        most, least = _room(slots), _lanes(slots)
+        most, least = _capacity(slots), _lanes(slots)
         yield from in_batches(partial(fit, same, slots), len(same), most=most, least=least)
 
 
 def carry_on_device(
-    tracklets: TrackletTable, orbits: Held[Orbit], times: Float[np.ndarray, "few"]
-) -> Held[Correction]:
+    tracklets: TrackletTable, orbits: Buffer[Orbit], times: Float[np.ndarray, "few"]
+) -> Buffer[Correction]:
     """Its paths begin with the states at these times, of which there are FEWEST_SLOTS at most.
 
     They are NaN for an orbit that cannot be integrated to them all.

@@ -8,10 +8,10 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
+from keplink_jax.kernels.lists.buffers import Buffer
 from keplink_jax.kernels.numerics.arrays import AnyArray
-from keplink_jax.kernels.numerics.lists import Held
-from keplink_jax.kernels.stages import pair_lists, rooms
-from keplink_jax.kernels.stages.pair_lists import FIRST, SECOND, Found, Pairs
+from keplink_jax.kernels.stages import capacities, pair_lists
+from keplink_jax.kernels.stages.pair_lists import FIRST, SECOND, Pairs, SolvedPair
 from keplink_jax.kernels.stages.pairs import PairFits
 from keplink_jax.orbits.thresholds import FLOAT32_CHI2
 from keplink_jax.runtime.lists import fetch, in_batches, send
@@ -91,19 +91,19 @@ class Scanned(NamedTuple):
 
 def solve_pairs(
     packed: np.ndarray,
-    pairs: Held[Pairs],
+    pairs: Buffer[Pairs],
     ways: Way,
     *,
     gate: float,
     reach: tuple[float, float] = _ANY_DISTANCE,
     kind: str = "any",
-) -> Held[Found]:
+) -> Buffer[SolvedPair]:
     """Their distinct orbits with a chi-square below `gate` and distances (au) within `reach`.
 
-    All is on the device, the table of `packed` rows too. `kind` is one of `stages.pairs.ROOMS`.
+    All is on the device, the table of `packed` rows too. `kind` is one of `stages.pairs.TILE_CAPACITIES`.
     """
 
-    def by_link2(found: Held[Found], precision: str, gate: float) -> Held[Found]:
+    def by_link2(found: Buffer[SolvedPair], precision: str, gate: float) -> Buffer[SolvedPair]:
         return _CONICS(
             found=found, packed=packed, pairs=pairs, gate=gate, kind=kind, precision=precision
         )
@@ -127,13 +127,13 @@ def _solve_given(tracklets: TrackletTable, pairs: np.ndarray, ways: Way, gate: f
         return Scanned(PairOrbits.none(), np.zeros(0, np.int64))
     packed = tracklets.device_rows
 
-    def solve(which: np.ndarray, scale: int) -> Found:
+    def solve(which: np.ndarray, scale: int) -> SolvedPair:
         asked = np.ones(len(which), bool)
-        given = send(Pairs(pairs[which], asked, single=asked, scan=asked), scale * rooms.PAIRS)
+        given = send(Pairs(pairs[which], asked, single=asked, scan=asked), scale * capacities.PAIRS)
         found = fetch(solve_pairs(packed, given, ways, gate=gate))
         return found._replace(pair=which[found.pair])
 
-    parts = in_batches(solve, len(pairs), most=rooms.PAIRS)
+    parts = in_batches(solve, len(pairs), most=capacities.PAIRS)
     found = jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
     order = np.argsort(found.pair, kind="stable")
     return Scanned(PairOrbits.of(found.ends, found.fits)[order], found.pair[order])

@@ -12,7 +12,7 @@ from keplink_jax.astrometry.spread import Spread
 from keplink_jax.kernels.dynamics.planets import Planets
 from keplink_jax.kernels.dynamics.state import Orbit
 from keplink_jax.kernels.numerics.sphere import length
-from keplink_jax.kernels.stages.draws import even_points
+from keplink_jax.kernels.stages.index.draws import even_points
 from keplink_jax.orbits.ellipses import (
     AXIS_SIGMAS,
     carried_covariance,

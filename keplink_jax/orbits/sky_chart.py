@@ -6,10 +6,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from keplink_jax.astrometry.orbit_classes import NEAR_EARTH_AU
-from keplink_jax.kernels.constants import ARCSEC
+from keplink_jax.astrometry.orbit_classes import shape_of
+from keplink_jax.kernels.constants import ARCSEC, NEAR_EARTH_AU
 from keplink_jax.orbits.ellipses import HELD, HELD_CHI2
-from keplink_jax.orbits.ranging.census import shape_of
 from keplink_jax.orbits.regions import Region
 
 if TYPE_CHECKING:  # matplotlib is slow to import, so the function that needs it does that itself

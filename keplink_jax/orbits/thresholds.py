@@ -44,16 +44,16 @@ RANK_CHI2_WEIGHT, RANK_CHI2_FLOOR, RANK_SPAN_WEIGHT = 3.0, 8.0, 0.5
 
 # --- `keplink fit`: ladders of distances
 # days. Up to here a fit converges from a straight path at the right distance.
-LADDER_DAYS = 60.0
+RANGING_DAYS = 60.0
 # au: the ends of a ladder, from half an Earth radius to where no survey reaches.
-NEAREST_RUNG_AU, FARTHEST_RUNG_AU = 2e-5, 300.0
+NEAREST_TRIAL_AU, FARTHEST_TRIAL_AU = 2e-5, 300.0
 # rad about the Earth during the arc. No rung is so near that a body would circle farther.
 MOST_EARTH_RADIANS = 1.5
 # au/day: escape from the Sun's surface, which no rung exceeds; and 50 km/s, the width of the hold
 # on a radial speed that the arc leaves open.
 FASTEST_SPEED, LOOSE_SPEED = 0.36, 0.03
 # For first guesses: the rungs, and how many of the best are then fitted freely.
-GUESS_RUNGS, FREED_RUNGS = 32, 12
+GUESS_TRIALS, FREED_TRIALS = 32, 12
 # Pairs of neighbouring nights that get a ladder, besides the whole arc and its longest tracklet.
 MOST_WINDOWS = 4
 # The error of a guess's distance, as a share of it, beyond which least squares only wanders.

@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from keplink_jax.kernels.fits.arcs import ANCHOR
-from keplink_jax.kernels.numerics.lists import Held
-from keplink_jax.kernels.stages import rooms
+from keplink_jax.kernels.lists.buffers import Buffer
+from keplink_jax.kernels.stages import capacities
 from keplink_jax.kernels.stages.seed_lists import SLOTS, Start, fit_conics
 from keplink_jax.kernels.stages.seeds import ConicFit
 from keplink_jax.runtime.lists import fetch, row_for_row, send
@@ -15,10 +15,7 @@ from keplink_jax.runtime.rows import Rows
 from keplink_jax.runtime.steps import Step
 from keplink_jax.tracking.table import TrackletTable
 
-# Among fewer tracklets than this every fit is padded to all the slots, so that one compilation
-# serves. Among more, the padding would cost more time than two further ones.
-_UNPADDED_FROM = 2500
-_FIT = Step(fit_conics, static=("slots",))
+_FIT = Step(fit_conics)
 
 
 @dataclass
@@ -33,9 +30,9 @@ class Starts(Rows):
     def anchor(self) -> Int[np.ndarray, "n"]:
         return self.members[:, ANCHOR]
 
-    def on_device(self, scale: int) -> Held[Start]:
+    def on_device(self, scale: int) -> Buffer[Start]:
         start = Start(all_slots(self.members), self.rho.astype(float), self.velocity.astype(float))
-        return send(start, scale * rooms.SEEDS)
+        return send(start, scale * capacities.SEEDS)
 
 
 def all_slots(members: Int[np.ndarray, "n size"]) -> Int[np.ndarray, "n slots"]:
@@ -44,19 +41,17 @@ def all_slots(members: Int[np.ndarray, "n size"]) -> Int[np.ndarray, "n slots"]:
 
 def fit_on_device(
     tracklets: TrackletTable,
-    starts: Held[Start],
+    starts: Buffer[Start],
     *,
-    size: int,
     iterations: int,
     prior_weight: float = 1.0,
-) -> Held[ConicFit]:
-    """Of starts with `size` members at most. One iteration gives a start's own covariance."""
+) -> Buffer[ConicFit]:
+    """One iteration gives a start's own covariance."""
     return _FIT(
         packed=tracklets.device_rows,
         starts=starts,
         iterations=iterations,
         prior_weight=prior_weight,
-        slots=size if len(tracklets) >= _UNPADDED_FROM else SLOTS,
     )
 
 
@@ -64,14 +59,11 @@ def fit_two_body(
     tracklets: TrackletTable, starts: Starts, *, iterations: int, prior_weight: float = 1.0
 ) -> ConicFit:
     """The same from the host, and back to it."""
-    size = starts.members.shape[1]
 
     def fit(which: np.ndarray, scale: int) -> ConicFit:
         own = starts[which].on_device(scale)
         return fetch(
-            fit_on_device(
-                tracklets, own, size=size, iterations=iterations, prior_weight=prior_weight
-            )
+            fit_on_device(tracklets, own, iterations=iterations, prior_weight=prior_weight)
         )
 
-    return row_for_row(fit, len(starts), most=rooms.SEEDS)
+    return row_for_row(fit, len(starts), most=capacities.SEEDS)

@@ -1,4 +1,4 @@
-"""Where orbits are, each at times of its own. Always n-body."""
+"""Where orbits are, each at times of its own. Without planets, they follow conics."""
 
 from collections.abc import Sequence
 from typing import TypeVar
@@ -10,12 +10,13 @@ from jaxtyping import Float, Int
 from keplink_jax.kernels.dynamics.planets import Planets
 from keplink_jax.kernels.dynamics.state import Orbit
 from keplink_jax.kernels.numerics.arrays import AnyArray
-from keplink_jax.kernels.stages.ephemeris import Views, view_orbits
+from keplink_jax.kernels.stages.ephemeris import SkyMotion, Views, sky_motions, view_orbits
 from keplink_jax.runtime.groups import ranges
 from keplink_jax.runtime.tiles import Tiled, looked_up
 
 Result = TypeVar("Result")
 _VIEW = Tiled(view_orbits, lanes=32, common=("planets",))
+_MOTION = Tiled(sky_motions, lanes=16, common=("planets",))
 TIMES = 32  # in a lane, which is one integration
 
 
@@ -25,9 +26,9 @@ def stacked(orbits: Sequence[Orbit]) -> Orbit:
     return Orbit(states, np.hstack([np.zeros(0), *(own.epoch for own in orbits)]))
 
 
-def at_own_times(
+def _at_own_times(
     kernel: Tiled[Result],
-    planets: Planets,
+    planets: Planets | None,
     orbits: Orbit,
     which: Int[np.ndarray, "n"],
     **by_time: AnyArray,
@@ -53,7 +54,7 @@ def at_own_times(
 
 
 def views_of(
-    planets: Planets,
+    planets: Planets | None,
     orbits: Orbit,
     which: Int[np.ndarray, "n"],
     mjd_tt: Float[AnyArray, "n"],
@@ -63,5 +64,18 @@ def views_of(
     if not len(which):
         return Views(np.zeros((0, 6)), np.zeros((0, 3)))
     observer = np.zeros((len(which), 3)) if observer_position is None else observer_position
-    found = at_own_times(_VIEW, planets, orbits, which, mjd_tt=mjd_tt, observer_position=observer)
+    found = _at_own_times(_VIEW, planets, orbits, which, mjd_tt=mjd_tt, observer_position=observer)
     return Views(*map(np.asarray, found))
+
+
+def motions_on_sky(
+    planets: Planets,
+    orbits: Orbit,
+    which: Int[np.ndarray, "n"],
+    mjd_tt: Float[np.ndarray, "n"],
+    observer: Float[np.ndarray, "n 6"],
+    across: Float[np.ndarray, "n 2 3"],
+) -> SkyMotion[np.ndarray]:
+    """The same with the rates on the sky, and with derivatives. `across` is east and north."""
+    looks = {"mjd_tt": mjd_tt, "observer": observer, "across": across}
+    return SkyMotion(*map(np.asarray, _at_own_times(_MOTION, planets, orbits, which, **looks)))

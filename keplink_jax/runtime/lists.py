@@ -8,19 +8,19 @@ from typing import Generic, TypeVar
 import jax
 import numpy as np
 
+from keplink_jax.kernels.lists.buffers import Buffer, resized
 from keplink_jax.kernels.numerics.arrays import Tree
-from keplink_jax.kernels.numerics.lists import Held, resized
 from keplink_jax.runtime.devices import in_parallel, within_memory, worker_count
 from keplink_jax.runtime.steps import Step, fetched
 
 Result = TypeVar("Result")
-_RESIZE: Step = Step(resized, static=("room",))
+_RESIZE: Step = Step(resized, static=("capacity",))
 # Each size that travels is one more small compilation. Beyond these there are four to the octave.
 _SENDING_SIZES = (256, 2048, 16384)
 _FILL = 0.9  # of a batch's capacity, since its items are dealt out blindly
 
 
-class Spilled(Exception):
+class Overflow(Exception):
     """A list had too little room. `in_batches` then asks for less."""
 
 
@@ -44,28 +44,30 @@ def padded(rows: Tree, size: int) -> Tree:
     return jax.tree.map(pad, rows)
 
 
-def send(rows: Tree, room: int) -> Held[Tree]:
+def send(rows: Tree, capacity: int) -> Buffer[Tree]:
     """A list on the device. Most of its padding is added there, where it costs no traffic."""
-    if (count := row_count(rows)) > room:
-        raise Spilled
-    rows = padded(rows, size := min(sending_size(count), room))
-    whole = rows if size == room else _RESIZE(rows=rows, room=room)
-    return Held(whole, np.int32(count), np.False_)  # type: ignore[arg-type]
+    if (count := row_count(rows)) > capacity:
+        raise Overflow
+    rows = padded(rows, size := min(sending_size(count), capacity))
+    whole = rows if size == capacity else _RESIZE(rows=rows, capacity=capacity)
+    return Buffer(whole, np.int32(count), np.False_)  # type: ignore[arg-type]
 
 
-def size_of(held: Held[Tree]) -> int:
-    size, spilled = fetched((held.size, held.spilled))
-    if spilled:
-        raise Spilled
+def size_of(held: Buffer[Tree]) -> int:
+    size, overflowed = fetched((held.size, held.overflowed))
+    if overflowed:
+        raise Overflow
     return int(size)
 
 
-def fetch(held: Held[Tree]) -> Tree:
+def fetch(held: Buffer[Tree]) -> Tree:
     """Its rows, as NumPy arrays."""
     if not (size := size_of(held)):
         return jax.tree.map(lambda leaf: np.zeros((0, *leaf.shape[1:]), leaf.dtype), held.rows)
-    room = sending_size(size)
-    head = fetched(_RESIZE(rows=held.rows, room=room) if room < held.room else held.rows)
+    capacity = sending_size(size)
+    head = fetched(
+        _RESIZE(rows=held.rows, capacity=capacity) if capacity < held.capacity else held.rows
+    )
     return jax.tree.map(lambda leaf: leaf[:size].copy(), head)
 
 
@@ -73,7 +75,7 @@ def fetch(held: Held[Tree]) -> Tree:
 class Unfetched(Generic[Tree]):
     """A list's length, and an array that is made of its rows only if someone looks at it."""
 
-    held: Held[Tree]
+    held: Buffer[Tree]
     convert: Callable[[Tree], np.ndarray]
 
     def __post_init__(self) -> None:
@@ -108,7 +110,7 @@ def in_batches(
         if fits or len(items) == 1:
             try:
                 return [work(items, scale)]
-            except Spilled:
+            except Overflow:
                 pass
         if len(items) == 1:
             return run(items, 2 * scale)

@@ -49,8 +49,8 @@ def exchange(arrays: Mapping[str, np.ndarray]) -> list[dict[str, np.ndarray]]:
     np.savez(file, **arrays)  # type: ignore[arg-type]
     message = np.frombuffer(file.getvalue(), np.uint8)
     sizes = _from_everyone(np.array(len(message))).tolist()
-    room = max(_FEWEST_BYTES, 1 << (max(sizes) - 1).bit_length())
-    messages = _from_everyone(np.pad(message, (0, room - len(message))))
+    capacity = max(_FEWEST_BYTES, 1 << (max(sizes) - 1).bit_length())
+    messages = _from_everyone(np.pad(message, (0, capacity - len(message))))
     return [
         dict(np.load(io.BytesIO(own[:size].tobytes())))
         for own, size in zip(messages, sizes, strict=True)

@@ -5,9 +5,9 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
+from keplink_jax.kernels.lists.buffers import overwritten
+from keplink_jax.kernels.lists.ranges import RUN
 from keplink_jax.kernels.numerics.arrays import Tree
-from keplink_jax.kernels.numerics.lists import overwritten
-from keplink_jax.kernels.numerics.ranges import RUN
 from keplink_jax.runtime import traffic
 from keplink_jax.runtime.devices import on_device, within_memory
 from keplink_jax.runtime.lists import padded, row_count, sending_size
@@ -15,7 +15,7 @@ from keplink_jax.runtime.steps import Copies, Step
 
 _OVERWRITE: Step = Step(overwritten, donated=("table",))
 # A kernel is compiled for the size of its tables, so there are few sizes. Beyond these they double.
-_ROOMS = (1 << 14, 1 << 17, 1 << 20)
+_CAPACITIES = (1 << 14, 1 << 17, 1 << 20)
 
 
 def _on_each_device(make: Callable[[], Tree]) -> Tree:
@@ -34,15 +34,17 @@ def on_every_device(tree: Tree) -> Tree:
     return _on_each_device(lambda: jax.device_put(tree))
 
 
-def table_room(rows: int) -> int:
+def table_capacity(rows: int) -> int:
     """With spare ones, so that a run can be read from the last."""
     needed = rows + RUN
-    return next((room for room in _ROOMS if room >= needed), 1 << (needed - 1).bit_length())
+    return next(
+        (capacity for capacity in _CAPACITIES if capacity >= needed), 1 << (needed - 1).bit_length()
+    )
 
 
-def resident(rows: Tree, room: int | None = None) -> Tree:
+def resident(rows: Tree, capacity: int | None = None) -> Tree:
     """Columns of one length, filled up with zeros to a table's room. Integers become 32 bits."""
-    size = room or table_room(row_count(rows))
+    size = capacity or table_capacity(row_count(rows))
     return on_every_device(padded(rows, size))
 
 

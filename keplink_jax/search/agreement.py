@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from keplink_jax.kernels.numerics.lists import Held
-from keplink_jax.kernels.stages import rooms
+from keplink_jax.kernels.lists.buffers import Buffer
+from keplink_jax.kernels.stages import capacities
 from keplink_jax.kernels.stages.agreement import Agreed, LikelyPair, Limits, join_pairs
 from keplink_jax.kernels.stages.seed_lists import Start
 from keplink_jax.orbits.pairs import PairOrbits
@@ -29,20 +29,20 @@ class Triplets(NamedTuple):
 
 
 def join_on_device(
-    tracklets: TrackletTable, pairs: Held[Start], limits: Limits, triplets: Held[Start]
+    tracklets: TrackletTable, pairs: Buffer[Start], limits: Limits, triplets: Buffer[Start]
 ) -> Agreed:
     """Adds to these `triplets`."""
     return _JOIN(
         packed=tracklets.device_rows,
         tracklets=tracklets.device_columns,
         pairs=pairs,
-        fits=fit_on_device(tracklets, pairs, size=2, iterations=1),
+        fits=fit_on_device(tracklets, pairs, iterations=1),
         limits=limits,
         triplets=triplets,
     )
 
 
-def fetch_pairs(pairs: Held[LikelyPair]) -> ShortArcs:
+def fetch_pairs(pairs: Buffer[LikelyPair]) -> ShortArcs:
     (members, rho, velocity), odds = fetch(pairs)
     return ShortArcs.of(members[:, :2], odds=odds, rho=rho, velocity=velocity)
 
@@ -66,4 +66,6 @@ def triplets_of(tracklets: TrackletTable, orbits: PairOrbits) -> list[Triplets]:
         return Triplets(members_of(proposed), Seeds.fetched(fitted, 3), fetch_pairs(best_pairs))
 
     load = np.maximum(size, np.minimum(_AGREEING_SHARE * size**2 / 2, PROPOSALS_PER_ANCHOR))
-    return in_batches(join, len(begin), most=rooms.ANCHORS, load=load, capacity=rooms.SEEDS)
+    return in_batches(
+        join, len(begin), most=capacities.ANCHORS, load=load, capacity=capacities.SEEDS
+    )

@@ -11,9 +11,9 @@ from keplink_jax.kernels.dynamics.elements import ecliptic_state
 from keplink_jax.kernels.dynamics.state import POSITION
 from keplink_jax.kernels.gronchi.attributable import DEC, DEC_RATE, RA_RATE
 from keplink_jax.kernels.numerics.sphere import length
-from keplink_jax.kernels.stages.draws import Cloud
+from keplink_jax.kernels.stages.index.draws import ArcGaussian
+from keplink_jax.kernels.stages.index.queries import GAUSS, LAST, NEXT, IndexedArcs
 from keplink_jax.kernels.stages.seeds import EAST_RATE, INVERSE_DISTANCE, NORTH_RATE, RADIAL_RATE
-from keplink_jax.kernels.stages.turns import GAUSS, LAST, NEXT, Arcs
 from keplink_jax.orbits.two_body import Starts, fit_two_body
 from keplink_jax.search.short_arcs import ShortArcs
 from keplink_jax.tracking.table import TrackletTable, pack_attributables
@@ -34,9 +34,9 @@ _PLANETS_KICK = 2e-5
 class ArcColumns(NamedTuple):
     """As the stages take them."""
 
-    arcs: Arcs
+    arcs: IndexedArcs
     packed: np.ndarray  # the head's row, with the rate that the whole arc gives it
-    clouds: Cloud
+    gaussians: ArcGaussian
 
 
 class _Gaussians(NamedTuple):
@@ -85,14 +85,16 @@ class ArcTable:
         # One whose fit fails is known by its head alone.
         joined, fits = joined[sound], _Gaussians._make(field[sound] for field in fits)
         self._joined, self._evidence = joined, fits.evidence
-        packed, own = tracklets.packed[head], self._clouds(joined, fits)
+        packed, own = tracklets.packed[head], self._gaussians(joined, fits)
         if len(joined):
             packed[joined] = self._sharpened(head[joined], fits)
-        # In the order of `stages.index.Sightings`.
+        # In the order of `stages.index.ArcAstrometry`.
         columns = [own.time, own.observer, own.observer_velocity, own.sight]
         columns += [_in_ecliptic(tracklets.rate[head] / GAUSS), tracklets.rate_sigma[head] / GAUSS]
-        sightings = np.column_stack(columns).astype(np.float32)
-        self.columns = ArcColumns(Arcs(arcs.members, self.size, own.time, sightings), packed, own)
+        astrometry = np.column_stack(columns).astype(np.float32)
+        self.columns = ArcColumns(
+            IndexedArcs(arcs.members, self.size, own.time, astrometry), packed, own
+        )
 
     def __len__(self) -> int:
         return len(self.arcs)
@@ -123,7 +125,7 @@ class ArcTable:
         sharper = replace(own, angles=angles, covariance=covariance)
         return pack_attributables(sharper, self.tracklets.sun[head])
 
-    def _clouds(self, joined: np.ndarray, fits: _Gaussians) -> Cloud:
+    def _gaussians(self, joined: np.ndarray, fits: _Gaussians) -> ArcGaussian:
         tracklets, head, count = self.tracklets, self.arcs.head, len(self)
         axes = _in_ecliptic(np.stack([tracklets.axes.east[head], tracklets.axes.north[head]], 1))
         scale = np.column_stack([np.cos(tracklets.attributables.angles[head, DEC]), np.ones(count)])
@@ -147,7 +149,7 @@ class ArcTable:
         floor = (nearness[:, None] * least)[..., None] * np.eye(2)
         widened = _triangular(np.concatenate([open_lower, floor], axis=2))
         whitening[joined] = np.linalg.inv(widened)
-        return Cloud(
+        return ArcGaussian(
             sight=_in_ecliptic(tracklets.sight[head]),
             observer=_in_ecliptic(tracklets.observer[head]),
             observer_velocity=_in_ecliptic(tracklets.observer_velocity[head] / GAUSS),

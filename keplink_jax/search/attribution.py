@@ -10,11 +10,11 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from keplink_jax.kernels.dynamics.state import Orbit
-from keplink_jax.kernels.numerics.lists import Held
-from keplink_jax.kernels.stages import offers, rooms
+from keplink_jax.kernels.lists.buffers import Buffer
+from keplink_jax.kernels.stages import capacities, matches
 from keplink_jax.kernels.stages.attribution import UncertainOrbit
-from keplink_jax.kernels.stages.n_body import Stops, carried_outlooks
-from keplink_jax.kernels.stages.offers import WINDOWS, Hit, Offer, Outlook
+from keplink_jax.kernels.stages.matches import WINDOWS, ForecastEpochs, ForecastRequest, Hit, Match
+from keplink_jax.kernels.stages.n_body import linkage_requests
 from keplink_jax.kernels.stages.seed_lists import Seed, Start
 from keplink_jax.kernels.thresholds import SEASON_DAYS
 from keplink_jax.orbits.n_body import CARRIED_AT_ONCE, FEWEST_SLOTS, carry_on_device
@@ -28,10 +28,10 @@ from keplink_jax.search.sky_index import index_visits
 from keplink_jax.tracking.table import TrackletTable
 
 Result = TypeVar("Result")
-_FORECAST, _SCORE = Step(offers.forecast_hits), Step(offers.score_hits)
-_WITH_FOURTHS, _CARRIED = Step(offers.with_fourths), Step(carried_outlooks, static=("scale",))
+_FORECAST, _SCORE = Step(matches.forecast_hits), Step(matches.score_hits)
+_WITH_FOURTHS, _CARRIED = Step(matches.with_fourths), Step(linkage_requests, static=("scale",))
 # In a batch. These leave each orbit room for 16 offers, and each forecast for one hit.
-_ORBITS_AT_ONCE, _FORECASTS_AT_ONCE = rooms.OFFERS // 16, rooms.PAIRS
+_ORBITS_AT_ONCE, _FORECASTS_AT_ONCE = capacities.MATCHES // 16, capacities.PAIRS
 _FEWEST_ORBITS = 16  # that are worth a worker of their own: one tile of the integrator
 
 
@@ -42,33 +42,36 @@ class Matches(Rows):
     odds: Float[np.ndarray, "n"]  # that the tracklet is that orbit's rather than chance
 
 
-def _score(tracklets: TrackletTable, orbits: UncertainOrbit, hits: Held[Hit]) -> Held[Offer]:
+def _score(tracklets: TrackletTable, orbits: UncertainOrbit, hits: Buffer[Hit]) -> Buffer[Match]:
     columns = tracklets.device_columns
     return _SCORE(packed=tracklets.device_rows, tracklets=columns, orbits=orbits, hits=hits)
 
 
 def with_fourths(
-    tracklets: TrackletTable, triplets: Held[Seed], hits: Held[Hit], least_odds: float = -np.inf
-) -> Held[Start]:
+    tracklets: TrackletTable,
+    triplets: Buffer[Seed],
+    hits: Buffer[Hit],
+    least_odds: float = -np.inf,
+) -> Buffer[Start]:
     """Each triplet with its likeliest hits, if their odds add up to more than `least_odds`."""
     return _WITH_FOURTHS(
         packed=tracklets.device_rows,
         tracklets=tracklets.device_columns,
         triplets=triplets,
-        offers=_score(tracklets, triplets.rows.orbit, hits),
+        matches=_score(tracklets, triplets.rows.orbit, hits),
         least_odds=least_odds,
         most=thresholds.FOURTHS_PER_TRIPLET,
     )
 
 
-def in_slots(stops: Stops, slots: int) -> Iterator[Stops]:
+def in_slots(stops: ForecastEpochs, slots: int) -> Iterator[ForecastEpochs]:
     """So many at a time. Spare ones repeat the last, and have no visits."""
     count = len(stops.tracklet)
     for part in np.array_split(np.arange(count), -(-count // slots)):
         row = part[np.minimum(np.arange(slots), len(part) - 1)]
         spare = np.arange(slots) >= len(part)
         tracklet, begin, end = (np.asarray(column, np.int32)[row] for column in stops)
-        yield Stops(tracklet, begin, np.where(spare, begin, end))
+        yield ForecastEpochs(tracklet, begin, np.where(spare, begin, end))
 
 
 class Forecaster:
@@ -87,9 +90,9 @@ class Forecaster:
 
         def extend(which: np.ndarray, scale: int) -> Seeds:
             rows = (triplets[which].for_device(), begin[which], end[which])
-            sent = send(rows, scale * rooms.SEEDS)
+            sent = send(rows, scale * capacities.SEEDS)
             seeds, *windows = sent.rows
-            hits = self._hits(sent.of(Outlook(seeds.orbit, *windows)))
+            hits = self._hits(sent.of(ForecastRequest(seeds.orbit, *windows)))
             starts = with_fourths(tracklets, sent.of(seeds), hits)
             density = tracklets.device_columns.log_density
             found = fit_seeds(tracklets, starts, size=4, gates=usual_gates(4), log_density=density)
@@ -105,8 +108,8 @@ class Forecaster:
         def match(which: np.ndarray, scale: int) -> Matches:
             own, found = jax.tree.map(lambda leaf: leaf[which], orbits), []
             looks = [self._as_they_are(own, scale)] if one_season else self._carried(own, scale)
-            for outlooks in looks:
-                found.append(offered := self.offers(outlooks))
+            for requests in looks:
+                found.append(offered := self.matches(requests))
                 offered.orbit = which[offered.orbit // (1 if one_season else FEWEST_SLOTS)]
             return Matches.concatenate(found)
 
@@ -114,9 +117,9 @@ class Forecaster:
         most = _ORBITS_AT_ONCE if one_season else CARRIED_AT_ONCE
         return Matches.concatenate(self._in_batches(match, forecasts, most))
 
-    def offers(self, outlooks: Held[Outlook]) -> Matches:
+    def matches(self, requests: Buffer[ForecastRequest]) -> Matches:
         """Each under the place of its outlook."""
-        found = fetch(_score(self.tracklets, outlooks.rows.orbit, self._hits(outlooks)))
+        found = fetch(_score(self.tracklets, requests.rows.orbit, self._hits(requests)))
         return Matches(*map(np.asarray, found))
 
     @staticmethod
@@ -132,32 +135,32 @@ class Forecaster:
             capacity=_FORECASTS_AT_ONCE,
         )
 
-    def _hits(self, outlooks: Held[Outlook]) -> Held[Hit]:
+    def _hits(self, requests: Buffer[ForecastRequest]) -> Buffer[Hit]:
         return _FORECAST(
             packed=self.tracklets.device_rows,
             tracklets=self.tracklets.device_columns,
             points=self._index.points,
             visits=self._index.visits,
-            outlooks=outlooks,
+            requests=requests,
         )
 
     @cached_property
-    def _seasons(self) -> Stops:
+    def _seasons(self) -> ForecastEpochs:
         return self.stops(SEASON_DAYS)
 
-    def stops(self, days: float) -> Stops:
+    def stops(self, days: float) -> ForecastEpochs:
         """Each stretch of so many days has one, at the visit that is nearest to its middle."""
         season = (self._dates - self._dates[0]) // days
         middle = self._dates[0] + days * (season + 0.5)
         central, begin = best_in_group(season, np.abs(self._dates - middle)), run_starts(season)
-        return Stops(self._index.leader[central], begin, np.append(begin[1:], len(season)))
+        return ForecastEpochs(self._index.leader[central], begin, np.append(begin[1:], len(season)))
 
-    def _as_they_are(self, orbits: UncertainOrbit, scale: int) -> Held[Outlook]:
+    def _as_they_are(self, orbits: UncertainOrbit, scale: int) -> Buffer[ForecastRequest]:
         begin, end = np.zeros((2, len(orbits.anchor), WINDOWS), int)
         end[:, 0] = len(self._dates)
-        return send(Outlook(orbits, begin, end), scale * rooms.SEEDS)
+        return send(ForecastRequest(orbits, begin, end), scale * capacities.SEEDS)
 
-    def _carried(self, orbits: UncertainOrbit, scale: int) -> Iterator[Held[Outlook]]:
+    def _carried(self, orbits: UncertainOrbit, scale: int) -> Iterator[Buffer[ForecastRequest]]:
         """Each orbit at FEWEST_SLOTS stops in turn."""
         epoch = self.tracklets.epoch
         start = Orbit(orbits.state, epoch[orbits.anchor])
@@ -165,4 +168,4 @@ class Forecaster:
         start, factor = sent.rows
         for stops in in_slots(self._seasons, FEWEST_SLOTS):
             carried = carry_on_device(self.tracklets, sent.of(start), epoch[stops.tracklet])
-            yield _CARRIED(carried=carried, factor=factor, stops=stops, scale=scale)
+            yield _CARRIED(paths=carried, factor=factor, epochs=stops, scale=scale)

@@ -11,9 +11,9 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float, Int
 
-from keplink_jax.kernels.fits.evidence import Joints
+from keplink_jax.kernels.fits.splits import SplitOdds
 from keplink_jax.kernels.thresholds import SEASON_DAYS
-from keplink_jax.orbits.n_body import ONE_LOOK, fit_groups, orbits_at_anchors
+from keplink_jax.orbits.n_body import ONE_ITERATION, fit_groups, orbits_at_anchors
 from keplink_jax.runtime.groups import Ragged, factorize
 from keplink_jax.search import thresholds
 from keplink_jax.search.conflicts import WEAK, Settled
@@ -34,7 +34,7 @@ def _odds_against_seasons(
     chosen = [linkages[k] for k in several.tolist()]
     groups, rejected = [own.members for own in chosen], [own.rejected for own in chosen]
     guess = orbits_at_anchors(tracklets, chosen)
-    for batch in fit_groups(tracklets, groups, guess, ONE_LOOK, Joints, rejected=rejected):
+    for batch in fit_groups(tracklets, groups, guess, ONE_ITERATION, SplitOdds, rejected=rejected):
         odds[several[batch.which]] = batch.detail.against_seasons
     return odds
 

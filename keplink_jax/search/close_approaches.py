@@ -11,15 +11,14 @@ from jaxtyping import Bool, Float, Int
 
 from keplink_jax.astrometry.catalogue import Catalogue, factor_column
 from keplink_jax.astrometry.observations import details_of
-from keplink_jax.astrometry.orbit_classes import NEAR_EARTH_AU
+from keplink_jax.astrometry.orbit_classes import shape_of
 from keplink_jax.astrometry.solar_system import earth_position, earth_velocity
 from keplink_jax.kernels import thresholds as gates
-from keplink_jax.kernels.constants import EARTH_RADIUS, TWO_PI
+from keplink_jax.kernels.constants import EARTH_RADIUS, NEAR_EARTH_AU, TWO_PI
 from keplink_jax.kernels.dynamics.state import POSITION, VELOCITY, Orbit
 from keplink_jax.kernels.numerics.sphere import angle_between, dot, length, sky_basis
 from keplink_jax.kernels.stages.attribution import UncertainOrbit
 from keplink_jax.orbits.ellipses import offsets_about
-from keplink_jax.orbits.ranging.census import shape_of
 from keplink_jax.orbits.regions import Looks, forecast_places
 from keplink_jax.orbits.views import views_of
 from keplink_jax.search import thresholds
@@ -123,7 +122,9 @@ class CloseForecaster(Forecaster):
             which = self._among[later > earlier]
             if len(which) and len(which := _about_there(tracklets, orbit, which)):
                 odds = _odds(tracklets, orbit, which)
-                found.append(Matches(np.full(len(which), k), which, odds)[odds > gates.OFFER_ODDS])
+                found.append(
+                    Matches(np.full(len(which), k), which, odds)[odds > gates.LEAST_MATCH_ODDS]
+                )
         return Matches.concatenate(found)
 
 

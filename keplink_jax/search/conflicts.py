@@ -88,15 +88,15 @@ def _award(tracklets: TrackletTable, linkages: Sequence[Linkage]) -> _Award:
     bidders, beaten = _bidders(linkages)
     bids: dict[int, list[float]] = defaultdict(list)
     for linkage in bidders:
-        for member, support in zip(linkage.members, linkage.support, strict=True):
-            bids[member].append(support)
+        for member, member_odds in zip(linkage.members, linkage.member_odds, strict=True):
+            bids[member].append(member_odds)
 
     winners, trimmed, proposals = [], [], []
     for linkage in bidders:
         won = [
             member
-            for member, support in zip(linkage.members, linkage.support, strict=True)
-            if sum(bid > support - CLEAR_LEAD_ODDS for bid in bids[member]) == 1  # its own
+            for member, member_odds in zip(linkage.members, linkage.member_odds, strict=True)
+            if sum(bid > member_odds - CLEAR_LEAD_ODDS for bid in bids[member]) == 1  # its own
         ]
         if len(won) == len(linkage.members):
             winners.append(linkage)

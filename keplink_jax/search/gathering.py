@@ -19,7 +19,7 @@ from keplink_jax.astrometry.observations import (
 )
 from keplink_jax.astrometry.weights import StationErrors
 from keplink_jax.kernels.dynamics.state import POSITION, VELOCITY
-from keplink_jax.kernels.fits.evidence import Chance
+from keplink_jax.kernels.fits.splits import ChanceDensity
 from keplink_jax.kernels.numerics.sphere import sky_basis
 from keplink_jax.runtime.groups import Ragged
 from keplink_jax.search import thresholds
@@ -67,7 +67,7 @@ def _units(
         length=np.concatenate([np.ones(len(lone), np.int64), details.size[fixed]]),
     )
     units = regrouped(read, groups, read.tracklets[read.tracklet[first[kept]]])
-    tracklets = TrackletTable(units, chance=Chance(moving[first[kept]], density[kept]))
+    tracklets = TrackletTable(units, chance=ChanceDensity(moving[first[kept]], density[kept]))
     of_detection = np.zeros(len(read), np.int64)
     of_detection[groups.values] = np.argsort(tracklets.source)[groups.owner]
     return _Units(tracklets, of_detection)

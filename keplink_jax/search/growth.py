@@ -26,18 +26,18 @@ class _Growing:
     linkage: Linkage
     refused: set[int] = field(default_factory=set)
     at_once: int = 1 << 20  # the most to add in one fit; it halves when a fit cannot say who failed
-    offers: list[_Offer] | None = None  # best first; None until this orbit has had its forecast
+    matches: list[_Offer] | None = None  # best first; None until this orbit has had its forecast
 
     def next_members(self, tracklets: TrackletTable) -> list[int]:
         """All the tracklets that are nearly certain, or else the likeliest one."""
-        if not self.offers:
+        if not self.matches:
             return []
         members = self.linkage.members
         patience = thresholds.MOST_REFUSALS + len(members) // thresholds.MEMBERS_PER_REFUSAL
         if len(self.refused) >= patience:
             return []
         chosen: list[int] = []
-        for tracklet, odds in self.offers:
+        for tracklet, odds in self.matches:
             needed = thresholds.SURE_ODDS if chosen else thresholds.WORTH_A_FIT_ODDS
             if odds < needed or len(chosen) == self.at_once:
                 break
@@ -51,10 +51,12 @@ class _Growing:
         if isinstance(fit, Misfit):
             weak = list(fit.culprits)
         else:
-            weak = list(compress(fit.members, (fit.support <= thresholds.CONFIRM_ODDS).tolist()))
+            weak = list(
+                compress(fit.members, (fit.member_odds <= thresholds.CONFIRM_ODDS).tolist())
+            )
         blamed = set(new).intersection(weak)
         if isinstance(fit, Linkage) and not blamed:
-            self.linkage, self.offers, self.at_once = fit, None, 2 * self.at_once
+            self.linkage, self.matches, self.at_once = fit, None, 2 * self.at_once
         elif len(new) == 1 or 0 < 2 * len(blamed) <= len(new):
             self.refused.update(blamed or new)
         else:
@@ -92,10 +94,10 @@ def _make_offers(forecaster: Forecaster, growing: list[_Growing]) -> None:
     known = members.owner * count + members.values
     matches = matches[~np.isin(matches.orbit * count + matches.tracklet, known)]
     matches = matches[np.lexsort((matches.tracklet, -matches.odds, matches.orbit))]
-    offers = list(map(_Offer, matches.tracklet.tolist(), matches.odds.tolist()))
+    offered = list(map(_Offer, matches.tracklet.tolist(), matches.odds.tolist()))
     edges = np.searchsorted(matches.orbit, np.arange(len(growing) + 1)).tolist()
     for item, (begin, end) in zip(growing, pairwise(edges), strict=True):
-        item.offers = offers[begin:end]
+        item.matches = offered[begin:end]
 
 
 def _uncontained(groups: Sequence[Sequence[int]], reach: Sequence[Sequence[int]]) -> list[int]:
@@ -122,7 +124,7 @@ def grow(forecaster: Forecaster, linkages: Sequence[Linkage]) -> list[Linkage]:
         items.sort(key=lambda item: -len(item.linkage.members))
         members = [item.linkage.members for item in items]
         items = [items[k] for k in _uncontained(members, reach=members)]
-        if stale := [item for item in items if item.offers is None]:
+        if stale := [item for item in items if item.matches is None]:
             _make_offers(forecaster, stale)
         trials = [_Trial(item, new) for item in items if (new := item.next_members(tracklets))]
         if not trials:

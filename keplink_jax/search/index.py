@@ -8,29 +8,30 @@ from jax import Array
 from jaxtyping import Bool, Int
 
 from keplink_jax.errors import InputError
-from keplink_jax.kernels.numerics.lists import Held
-from keplink_jax.kernels.numerics.ranges import RUN
-from keplink_jax.kernels.stages import index, rooms, turns
-from keplink_jax.kernels.stages.index import NOBODY, Gaps, Index
-from keplink_jax.kernels.stages.offers import Hit
+from keplink_jax.kernels.lists.buffers import Buffer
+from keplink_jax.kernels.lists.ranges import RUN
+from keplink_jax.kernels.stages import capacities
+from keplink_jax.kernels.stages.index import queries, table
+from keplink_jax.kernels.stages.index.queries import GAUSS, Query
+from keplink_jax.kernels.stages.index.table import NOBODY, Gaps, Index
+from keplink_jax.kernels.stages.matches import Hit
 from keplink_jax.kernels.stages.pair_lists import Pairs
 from keplink_jax.kernels.stages.seed_lists import Seed
-from keplink_jax.kernels.stages.turns import GAUSS, Turn
 from keplink_jax.kernels.thresholds import SEASON_DAYS, SHORT_GAP_DAYS
 from keplink_jax.runtime.devices import in_parallel, within_memory, worker_count
 from keplink_jax.runtime.lists import send, sending_size
 from keplink_jax.runtime.steps import Step, fetched
-from keplink_jax.runtime.tables import on_every_device, resident, table_room, with_rows
+from keplink_jax.runtime.tables import on_every_device, resident, table_capacity, with_rows
 from keplink_jax.search.arc_table import ArcTable
 from keplink_jax.search.thresholds import CONFIRM_NIGHTS, SAME_SEASON_FAVOUR
 
-_DRAW, _NO_TALLY = Step(turns.draw_arcs), Step(index.empty_tally)
+_DRAW, _NO_TALLY = Step(queries.draw_arcs), Step(table.empty_counts)
 _TALLY, _FILE = (
-    Step(index.tally_cells, donated=("tally",)),
-    Step(index.file_cells, donated=("filed",)),
+    Step(table.count_cells, donated=("tally",)),
+    Step(table.file_cells, donated=("filed",)),
 )
-_NO_FILING = Step(index.empty_filing, static=("room",))
-_CHOOSE, _LOOK_UP = Step(turns.chosen_pairs, static=("places",)), Step(turns.hits_in_index)
+_NO_FILING = Step(table.empty_entries, static=("capacity",))
+_CHOOSE, _LOOK_UP = Step(queries.chosen_pairs, static=("places",)), Step(queries.hits_in_index)
 _ASKING_NUDGE = 0.15  # of a cell. Filed draws are not moved, which keeps their cells few.
 _FEWEST_PLACES, _FEWEST_ENTRIES = 256, 1 << 23  # so that small inputs share one compilation
 
@@ -50,7 +51,7 @@ class ArcIndex:
         self._table, self._tracklets, self._report = table, table.tracklets, report
         # With the tracklets' own room, a kernel that reads either table is compiled only once.
         rows = max(len(table) + sending_size(most_hunches), len(self._tracklets))
-        self.columns = resident(table.columns, table_room(rows))
+        self.columns = resident(table.columns, table_capacity(rows))
         self._index = on_every_device(within_memory(self._filed))
         self.arc_of = np.zeros(len(self._tracklets), np.int32)
         self.arc_of[table.arcs.members] = np.arange(len(table))[:, None]
@@ -61,25 +62,25 @@ class ArcIndex:
         tally = _NO_TALLY()
         for _, words in self._drawn(scale, earlier_passes=0):
             tally = _TALLY(tally=tally, words=words)
-        room = max(sending_size(int(fetched(tally.entries)) + RUN), _FEWEST_ENTRIES)
-        if room > np.iinfo(np.uint32).max:
+        capacity = max(sending_size(int(fetched(tally.entries)) + RUN), _FEWEST_ENTRIES)
+        if capacity > np.iinfo(np.uint32).max:
             count = len(self._table)
             raise InputError(f"{count:,} arcs are more than the index holds; split the input")
-        filed = _NO_FILING(tally=tally, room=room)
+        filed = _NO_FILING(tally=tally, capacity=capacity)
         for first, words in self._drawn(scale, earlier_passes=1):
             filed = _FILE(filed=filed, first=np.int32(first), words=words)
         return jax.block_until_ready(Index(filed, tally.weight))
 
-    def _drawn(self, scale: int, earlier_passes: int) -> Iterator[tuple[int, Held[Array]]]:
+    def _drawn(self, scale: int, earlier_passes: int) -> Iterator[tuple[int, Buffer[Array]]]:
         """Drawing again for the second pass costs less than the memory to keep the first."""
-        count, room = len(self._table), scale * rooms.ANCHORS
+        count, capacity = len(self._table), scale * capacities.ANCHORS
 
-        def draw(first: int) -> tuple[int, Held[Array]]:
-            arcs = send(np.arange(first, min(first + room, count)), room)
-            words = _DRAW(clouds=self.columns.clouds, arcs=arcs, nudge=np.float32(0))
+        def draw(first: int) -> tuple[int, Buffer[Array]]:
+            arcs = send(np.arange(first, min(first + capacity, count)), capacity)
+            words = _DRAW(gaussians=self.columns.gaussians, arcs=arcs, nudge=np.float32(0))
             return first, jax.block_until_ready(words)
 
-        firsts = range(0, count, room)
+        firsts = range(0, count, capacity)
         for done in range(0, len(firsts), worker_count()):
             self._report(earlier_passes * count + firsts[done], 2 * count)
             yield from in_parallel(draw, firsts[done : done + worker_count()])
@@ -98,7 +99,7 @@ class ArcIndex:
         active: np.ndarray,
         max_gap_days: float,
         scale: int,
-    ) -> Held[Pairs]:
+    ) -> Buffer[Pairs]:
         """Each of these rows with the likeliest filed arcs over long gaps, of the `active` ones.
 
         An arc that is itself filed gets only those after it, so that no pair comes twice. Link2 in
@@ -106,7 +107,7 @@ class ArcIndex:
         for a pair that holds a whole linkage, whose object may have no other.
         """
         after = np.where(arcs < len(self._table), arcs, NOBODY)
-        asking = send(Turn(arcs, after, quota), scale * rooms.ANCHORS)
+        asking = send(Query(arcs, after, quota), scale * capacities.ANCHORS)
         nudge = np.float32(_ASKING_NUDGE)
         gaps = Gaps(
             least=GAUSS * SHORT_GAP_DAYS,
@@ -120,13 +121,15 @@ class ArcIndex:
             tracklets=self._tracklets.device_columns,
             active=active,
             turns=asking,
-            words=_DRAW(clouds=self.columns.clouds, arcs=asking.of(asking.rows.arc), nudge=nudge),
+            words=_DRAW(
+                gaussians=self.columns.gaussians, arcs=asking.of(asking.rows.arc), nudge=nudge
+            ),
             gaps=jax.tree.map(np.float32, gaps),
             double_from=CONFIRM_NIGHTS,
             places=places,
         )
 
-    def near(self, triplets: Held[Seed]) -> Held[Hit]:
+    def near(self, triplets: Buffer[Seed]) -> Buffer[Hit]:
         """The heads of a few further arcs near each one's path."""
         return _LOOK_UP(
             filed=self._index.filed,
@@ -140,4 +143,4 @@ class ArcIndex:
 
 def flags_on_device(flags: Bool[np.ndarray, "tracklets"]) -> np.ndarray:
     """As bits, lowest first."""
-    return resident(np.packbits(flags, bitorder="little"), table_room(len(flags)) // 8)
+    return resident(np.packbits(flags, bitorder="little"), table_capacity(len(flags)) // 8)

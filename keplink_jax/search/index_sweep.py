@@ -11,11 +11,12 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int
 
-from keplink_jax.kernels.numerics.lists import Held
-from keplink_jax.kernels.stages import rooms, turns
+from keplink_jax.kernels.lists.buffers import Buffer
+from keplink_jax.kernels.stages import capacities
 from keplink_jax.kernels.stages.agreement import Limits
+from keplink_jax.kernels.stages.index import queries
+from keplink_jax.kernels.stages.index.queries import KeptOdds
 from keplink_jax.kernels.stages.seed_lists import Gates, Seed, Start
-from keplink_jax.kernels.stages.turns import Notable
 from keplink_jax.orbits.pairs import Way, solve_pairs
 from keplink_jax.runtime.devices import block_scale
 from keplink_jax.runtime.lists import Unfetched, in_batches
@@ -40,10 +41,10 @@ from keplink_jax.search.seeds import (
 from keplink_jax.search.settings import Settings
 from keplink_jax.search.short_arcs import ShortArcs, arcs_of_seeds, hunches_among
 
-_BEGIN, _NOTABLE = Step(turns.begin_seeds), Step(turns.notable_triplets)
+_BEGIN, _NOTABLE = Step(queries.seed_starts), Step(queries.triplets_to_keep)
 _PAIRS_IN_A_BLOCK, _MOST_ANCHORS = 1 << 18, 2048  # a few seconds' work
 _ARCS_BETWEEN_CHECK_INS = 1 << 14  # likewise
-_PAIRS_IN_A_BATCH = 2 * rooms.SEEDS  # about a quarter of them have an orbit
+_PAIRS_IN_A_BATCH = 2 * capacities.SEEDS  # about a quarter of them have an orbit
 _TRIPLET_ITERATIONS = 4  # fewer than elsewhere: a triplet only has to say where to look
 _JOINING_ITERATIONS = 12  # two arcs start from an orbit that fits only half of their nights
 
@@ -147,19 +148,21 @@ class IndexSweep:
             return outcome
 
         return in_batches(
-            take_turns, len(rows), most=rooms.ANCHORS, load=quota, capacity=_PAIRS_IN_A_BATCH
+            take_turns, len(rows), most=capacities.ANCHORS, load=quota, capacity=_PAIRS_IN_A_BATCH
         )
 
-    def _seeds(self, begun: turns.Begun) -> _Outcome:
+    def _seeds(self, starts: queries.SeedStarts) -> _Outcome:
         tracklets = self.tracklets
         limits = Limits(thresholds.CROWDED_ORBITS, thresholds.CROWDED_PROPOSALS, by_odds=True)
-        proposed, best_pairs = join_on_device(tracklets, begun.two, limits, triplets=begun.three)
+        proposed, best_pairs = join_on_device(tracklets, starts.two, limits, triplets=starts.three)
         triplets = self._fit(proposed, 3, _TRIPLET_ITERATIONS, thresholds.LOOKUPS_PER_ANCHOR)
         least_sum = self.least_odds[4] - thresholds.MATCH_SLACK_ODDS
         extended = with_fourths(tracklets, triplets, self.index.near(triplets), least_sum)
-        conics = [self._fit(begun.four, 4, _JOINING_ITERATIONS), self._fit(extended, 4)]
+        conics = [self._fit(starts.four, 4, _JOINING_ITERATIONS), self._fit(extended, 4)]
         quadruplets = weigh_perturbed(tracklets, conics, self.log_density)
-        least = Notable(candidate=thresholds.CROWDED_CANDIDATE_ODDS, hunch=thresholds.HUNCH_ODDS)
+        least = KeptOdds(
+            candidate=thresholds.CROWDED_CANDIDATE_ODDS, tentative=thresholds.HUNCH_ODDS
+        )
         notable = _NOTABLE(tracklets=tracklets.device_columns, triplets=triplets, least=least)
         return _Outcome(
             passed={"triplets proposed": members_of(proposed), "triplets": members_of(triplets)},
@@ -170,14 +173,14 @@ class IndexSweep:
 
     def _fit(
         self,
-        starts: Held[Start],
+        starts: Buffer[Start],
         size: int,
         iterations: int = SEED_ITERATIONS,
         most: int = NO_LIMIT,
-    ) -> Held[Seed]:
+    ) -> Buffer[Seed]:
         gates = Gates(
             chi2=thresholds.SEED_CHI2[size],
-            pardon=thresholds.CROWDED_PARDON[size],
+            planets_share=thresholds.PLANETS_SHARE_OF_CHI2[size],
             odds=self.least_odds[size],
             per_anchor=most,
         )

@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float
 from scipy.special import chdtri
 
 from keplink_jax.astrometry.observations import Observations
-from keplink_jax.kernels.fits.evidence import Joints
+from keplink_jax.kernels.fits.splits import SplitOdds
 from keplink_jax.kernels.status import Status
 from keplink_jax.orbits.n_body import FitBatch, FitPlan, fit_groups, orbits_at_anchors
 from keplink_jax.orbits.thresholds import IMPROBABLE, MOST_REJECTED
@@ -27,21 +27,21 @@ class Proposal(NamedTuple):
 
 @dataclass
 class Linkage:
-    """Checkpoints store these fields. The last three are those of `evidence.Joints`."""
+    """Checkpoints store these fields. The last three are those of `evidence.SplitOdds`."""
 
     members: tuple[int, ...]  # ascending, and so in order of time
     anchor: int  # the tracklet at whose epoch the state is given
     state: Float[np.ndarray, "6"]
     factor: Float[np.ndarray, "6 6"]  # F, where its covariance is F F'
     rejected: Bool[np.ndarray, "detections"]
-    support: Float[np.ndarray, "members"]
-    cuts: Float[np.ndarray, "members-1"]
+    member_odds: Float[np.ndarray, "members"]
+    gap_odds: Float[np.ndarray, "members-1"]
     odds: float
 
     @cached_property
     def weakest(self) -> float:
         """The `log_odds` of the result, unless a crowd discounts them."""
-        return min(self.support.tolist() + self.cuts.tolist())
+        return min(self.member_odds.tolist() + self.gap_odds.tolist())
 
     def with_members(self, members: Sequence[int]) -> Proposal:
         return Proposal(members, self.anchor, self.state)
@@ -75,13 +75,14 @@ def _is_good(batch: FitBatch) -> Bool[np.ndarray, "lanes"]:
     return np.asarray((fits.status == Status.OK) & ordinary & (lost <= MOST_REJECTED * count))
 
 
-def _by_member(batch: FitBatch, joints: Joints) -> Joints:
+def _by_member(batch: FitBatch, splits: SplitOdds) -> SplitOdds:
     """Members of one sighting share its support, and there is no joint between them."""
     lane, place = np.arange(len(batch.which))[:, None], np.zeros(batch.member.shape, int)
     place[lane, batch.member] = batch.seen.tracklet
     within = place == np.roll(place, -1, axis=1)
-    return joints._replace(
-        support=joints.support[lane, place], cuts=np.where(within, np.inf, joints.cuts[lane, place])
+    return splits._replace(
+        member_odds=splits.member_odds[lane, place],
+        gap_odds=np.where(within, np.inf, splits.gap_odds[lane, place]),
     )
 
 
@@ -90,13 +91,15 @@ def _vouched_for(tracklets: TrackletTable, linkage: Linkage) -> Linkage:
     designation = tracklets.designation[list(linkage.members)]
     numbers, counts = np.unique(designation[designation >= 0], return_counts=True)
     if len(own := np.flatnonzero(designation == numbers[counts.argmax()])) > 1:
-        linkage.support[own] = np.maximum(linkage.support[own], GIVEN_ODDS)
-        linkage.cuts[own[0] : own[-1]] = np.maximum(linkage.cuts[own[0] : own[-1]], GIVEN_ODDS)
+        linkage.member_odds[own] = np.maximum(linkage.member_odds[own], GIVEN_ODDS)
+        linkage.gap_odds[own[0] : own[-1]] = np.maximum(
+            linkage.gap_odds[own[0] : own[-1]], GIVEN_ODDS
+        )
     return linkage
 
 
 def _verdicts(
-    tracklets: TrackletTable, proposals: Sequence[Proposal], batch: FitBatch[Joints]
+    tracklets: TrackletTable, proposals: Sequence[Proposal], batch: FitBatch[SplitOdds]
 ) -> Iterator[tuple[int, Linkage | Misfit]]:
     """Under each proposal's number. One that merely fits badly is left out."""
     lost = _is_lost(batch)
@@ -105,7 +108,7 @@ def _verdicts(
         culprits = np.unique(batch.member[lane, lost[lane]]).tolist()
         yield batch.which[lane], Misfit(tuple(members[k] for k in culprits))
     which, seen, fits = batch.which, batch.seen, batch.fits
-    joints = _by_member(batch, with_brightness(tracklets, batch))
+    splits = _by_member(batch, with_brightness(tracklets, batch))
     is_designated = (tracklets.designation[batch.tracklet] >= 0).any(axis=1).tolist()
     detections = seen.used.sum(axis=1).tolist()
     for lane in np.flatnonzero(_is_good(batch) & ~lost.any(axis=1)).tolist():
@@ -116,9 +119,9 @@ def _verdicts(
             state=np.array(fits.state[lane]),
             factor=np.array(fits.factor[lane]),
             rejected=np.array(fits.rejected[lane, : detections[lane]]),
-            support=np.array(joints.support[lane, : len(members)]),
-            cuts=np.array(joints.cuts[lane, : len(members) - 1]),
-            odds=float(joints.odds[lane]),
+            member_odds=np.array(splits.member_odds[lane, : len(members)]),
+            gap_odds=np.array(splits.gap_odds[lane, : len(members) - 1]),
+            odds=float(splits.odds[lane]),
         )
         yield which[lane], _vouched_for(tracklets, linkage) if is_designated[lane] else linkage
 
@@ -133,7 +136,7 @@ def fit_linkages(
     proposals = [item._replace(members=sorted(map(int, item.members))) for item in proposals]
     guess = orbits_at_anchors(tracklets, proposals)
     groups = [item.members for item in proposals]
-    for batch in fit_groups(tracklets, groups, guess, FitPlan(), Joints, observations=errors):
+    for batch in fit_groups(tracklets, groups, guess, FitPlan(), SplitOdds, observations=errors):
         for k, verdict in _verdicts(tracklets, proposals, batch):
             results[k] = verdict
     return results

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from keplink_jax.kernels.numerics.lists import Held
-from keplink_jax.kernels.stages import pair_choice, rooms
+from keplink_jax.kernels.lists.buffers import Buffer
+from keplink_jax.kernels.stages import capacities, pair_choice
 from keplink_jax.kernels.stages.pair_choice import Anchors
 from keplink_jax.kernels.stages.pair_lists import Pairs
 from keplink_jax.kernels.thresholds import SEASON_DAYS, SHORT_GAP_DAYS
@@ -63,7 +63,7 @@ class PairChoice(ABC):
     ways: Way  # in which its pairs may ask to be solved
 
     @abstractmethod
-    def pairs(self, anchors: np.ndarray, turn: np.ndarray, scale: int) -> Held[Pairs]:
+    def pairs(self, anchors: np.ndarray, turn: np.ndarray, scale: int) -> Buffer[Pairs]:
         """Each anchor with partners whose turn is later, so that no pair is solved twice."""
 
 
@@ -76,7 +76,7 @@ class SmoothPairs(PairChoice):
         self._tracklets, self._index = tracklets, index_nights(tracklets)
         self._longest = float(min(SHORT_GAP_DAYS, settings.max_gap_days))
 
-    def pairs(self, anchors: np.ndarray, turn: np.ndarray, scale: int) -> Held[Pairs]:
+    def pairs(self, anchors: np.ndarray, turn: np.ndarray, scale: int) -> Buffer[Pairs]:
         tracklets, usual = self._tracklets, self._longest + _NIGHT_SLACK_DAYS
         most = np.where(tracklets.doubtful[anchors], min(usual, DOUBTFUL_NIGHTS), usual)
         windows = _windows(tracklets.night[anchors], self._index.number, above=0, most=most)
@@ -86,7 +86,7 @@ class SmoothPairs(PairChoice):
             rates=self._index.rates,
             nights=self._index.nights,
             turn=turn,
-            anchors=send(Anchors(anchors, *windows), scale * rooms.ANCHORS),
+            anchors=send(Anchors(anchors, *windows), scale * capacities.ANCHORS),
             longest=self._longest,
         )
 
@@ -98,12 +98,12 @@ class LongPairs(PairChoice):
         self._tracklets, self._settings = tracklets, settings
         self.ways = Way.DOUBLE | Way.SCAN | (Way.SCREEN if settings.float32_screen else Way(0))
 
-    def pairs(self, anchors: np.ndarray, turn: np.ndarray, scale: int) -> Held[Pairs]:
+    def pairs(self, anchors: np.ndarray, turn: np.ndarray, scale: int) -> Buffer[Pairs]:
         epoch, most = self._tracklets.epoch, self._settings.max_gap_days
         windows = _windows(epoch[anchors], epoch, above=SHORT_GAP_DAYS, most=most)
         return _LONG(
             tracklets=self._tracklets.device_columns,
             turn=turn,
-            anchors=send(Anchors(anchors, *windows), scale * rooms.ANCHORS),
+            anchors=send(Anchors(anchors, *windows), scale * capacities.ANCHORS),
             screen=Way.SCREEN in self.ways,
         )

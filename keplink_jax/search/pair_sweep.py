@@ -10,7 +10,7 @@ from collections.abc import Iterator
 import jax
 import numpy as np
 
-from keplink_jax.kernels.stages import rooms
+from keplink_jax.kernels.stages import capacities
 from keplink_jax.orbits.pairs import PairOrbits, solve_pairs
 from keplink_jax.runtime.devices import block_scale
 from keplink_jax.runtime.lists import Unfetched, fetch, in_batches
@@ -95,7 +95,7 @@ class PairSweep:
 
         found = [PairOrbits.none()]
         for pairs, orbits in in_batches(
-            solve, len(anchors), most=rooms.ANCHORS, load=load, capacity=rooms.PAIRS
+            solve, len(anchors), most=capacities.ANCHORS, load=load, capacity=capacities.PAIRS
         ):
             self.monitor.passed("pairs solved", pairs)
             self.monitor.passed("pair orbits", orbits.ends)

@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Float
 
 from keplink_jax.astrometry.brightness import NIGHT_SIGMA, agreement_odds
-from keplink_jax.kernels.fits.evidence import Joints
+from keplink_jax.kernels.fits.splits import SplitOdds
 from keplink_jax.orbits.n_body import FitBatch
 from keplink_jax.tracking.table import TrackletTable
 
@@ -23,14 +23,14 @@ def _mean_by_sighting(
     return np.where(count > 0, total / np.maximum(count, 1), np.nan).reshape(values.shape)
 
 
-def with_brightness(tracklets: TrackletTable, batch: FitBatch[Joints]) -> Joints:
+def with_brightness(tracklets: TrackletTable, batch: FitBatch[SplitOdds]) -> SplitOdds:
     """Each sighting's H is compared with the mean of the others'. The gaps between them gain only
     what their weaker side does, since a part's sightings vouch for each other as well.
     """
-    joints, magnitude = batch.detail, tracklets.magnitude[batch.rows]
+    splits, magnitude = batch.detail, tracklets.magnitude[batch.rows]
     if np.isnan(magnitude).all():
-        return joints
-    absolute = _mean_by_sighting(batch, magnitude - joints.dimming)
+        return splits
+    absolute = _mean_by_sighting(batch, magnitude - splits.dimming)
     known = np.isfinite(absolute)
     count, lane = known.sum(axis=1, keepdims=True), np.arange(len(known))[:, None]
     ordered = np.sort(absolute, axis=1)
@@ -40,8 +40,8 @@ def with_brightness(tracklets: TrackletTable, batch: FitBatch[Joints]) -> Joints
     expected = median + (held.sum(axis=1, keepdims=True, where=known) - held) / others
     chance = _mean_by_sighting(batch, tracklets.log_magnitude_density[batch.rows])
     odds = agreement_odds(absolute - expected, NIGHT_SIGMA**2 * (1 + 1 / others), chance)
-    return joints._replace(
-        support=joints.support + odds,
-        cuts=joints.cuts + np.minimum(odds, np.roll(odds, -1, axis=1)),
-        odds=joints.odds + odds.sum(axis=1) * (1 - 1 / np.maximum(count[:, 0], 1)),
+    return splits._replace(
+        member_odds=splits.member_odds + odds,
+        gap_odds=splits.gap_odds + np.minimum(odds, np.roll(odds, -1, axis=1)),
+        odds=splits.odds + odds.sum(axis=1) * (1 - 1 / np.maximum(count[:, 0], 1)),
     )

@@ -23,11 +23,11 @@ _SLOWEST = 1e-5  # rad/day; tracklets are compared within octaves of speed from 
 
 def _against_any_joint(linkage: Linkage) -> float:
     """Log odds against all the ways to part it."""
-    ends = np.append(np.isfinite(linkage.cuts), True)  # of the sightings
-    support, cuts = linkage.support[ends], linkage.cuts[ends[:-1]]
+    ends = np.append(np.isfinite(linkage.gap_odds), True)  # of the sightings
+    member_odds, gap_odds = linkage.member_odds[ends], linkage.gap_odds[ends[:-1]]
     # The gap beside an end parts it as that end's own joint does, so only the weaker counts.
-    support[[0, -1]] = np.minimum(support[[0, -1]], cuts[[0, -1]])
-    return -float(np.logaddexp.reduce(-np.append(support, cuts[1:-1])))
+    member_odds[[0, -1]] = np.minimum(member_odds[[0, -1]], gap_odds[[0, -1]])
+    return -float(np.logaddexp.reduce(-np.append(member_odds, gap_odds[1:-1])))
 
 
 def _speed_class(speed: Float[np.ndarray, "n"]) -> np.ndarray:

@@ -12,6 +12,7 @@ from keplink_jax.search.short_arcs import ShortArcs
 SWEEPS = ("days", "years")
 # The fields of a linkage whose length varies, and the others.
 _RAGGED = ("members", "rejected", "support", "cuts")
+_FIELDS = {"support": "member_odds", "cuts": "gap_odds"}
 _FIXED = ("anchor", "state", "factor", "odds")
 
 
@@ -39,7 +40,7 @@ def packed(progress: Progress) -> dict[str, np.ndarray]:
     for name in _FIXED:
         arrays[f"linkages.{name}"] = np.array([getattr(own, name) for own in progress.linkages])
     for name in _RAGGED:
-        parts = [getattr(own, name) for own in progress.linkages]
+        parts = [getattr(own, _FIELDS.get(name, name)) for own in progress.linkages]
         arrays[f"linkages.{name}"] = np.concatenate(parts) if parts else np.zeros(0)
         arrays[f"linkages.{name}.ends"] = np.cumsum([len(part) for part in parts], dtype=np.int64)
     return arrays
@@ -55,10 +56,11 @@ def unpacked(stored: dict[str, np.ndarray]) -> Progress:
     fields = {name: list(own[name]) for name in _FIXED}
     fields |= {name: np.split(own[name], own[f"{name}.ends"])[:-1] for name in _RAGGED}
     fields["members"] = [tuple(members.tolist()) for members in fields["members"]]
+    names = [_FIELDS.get(name, name) for name in fields]
     rows = zip(*fields.values(), strict=True)
     return Progress(
         waiting=PairOrbits(**columns("waiting.")),
         triplets=Seeds(**columns("triplets.")),
         arcs=ShortArcs(**arcs) if (arcs := columns("arcs.")) else ShortArcs.none(),
-        linkages=[Linkage(**dict(zip(fields, values, strict=True))) for values in rows],
+        linkages=[Linkage(**dict(zip(names, values, strict=True))) for values in rows],
     )

@@ -12,9 +12,9 @@ from keplink_jax.tracking.table import TrackletTable
 def _stronger_part(linkage: Linkage) -> Sequence[int]:
     """Without its weakest sighting, or else the longer side of its weakest gap."""
     members = linkage.members
-    if linkage.support.min() <= linkage.cuts.min() + MEMBER_BEFORE_GAP_ODDS:
-        return np.delete(members, linkage.support == linkage.support.min()).tolist()
-    cut = int(linkage.cuts.argmin()) + 1
+    if linkage.member_odds.min() <= linkage.gap_odds.min() + MEMBER_BEFORE_GAP_ODDS:
+        return np.delete(members, linkage.member_odds == linkage.member_odds.min()).tolist()
+    cut = int(linkage.gap_odds.argmin()) + 1
     return max(members[:cut], members[cut:], key=len)
 
 

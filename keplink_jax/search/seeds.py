@@ -8,8 +8,8 @@ from jaxtyping import Float, Int
 from keplink_jax.kernels.dynamics.light_time import Order, light_path
 from keplink_jax.kernels.dynamics.state import State
 from keplink_jax.kernels.fits.arcs import ANCHOR
+from keplink_jax.kernels.lists.buffers import Buffer
 from keplink_jax.kernels.numerics.arrays import AnyArray
-from keplink_jax.kernels.numerics.lists import Held
 from keplink_jax.kernels.numerics.vectors import Vec
 from keplink_jax.kernels.stages import seed_lists
 from keplink_jax.kernels.stages.attribution import UncertainOrbit
@@ -46,7 +46,7 @@ class Seeds(Rows):
         )
 
     @classmethod
-    def fetched(cls, seeds: Held[Seed], size: int) -> "Seeds":
+    def fetched(cls, seeds: Buffer[Seed], size: int) -> "Seeds":
         members, odds, (_, state, factor) = fetch(seeds)
         return cls(*map(np.asarray, (members[:, :size].astype(np.int64), odds, state, factor)))
 
@@ -72,33 +72,33 @@ def distance_at_anchor(
     return np.asarray(light_path(State.of(state), observer, Order.FIRST).offset.norm())
 
 
-def members_of(seeds: Held[Start] | Held[Seed]) -> Unfetched:
+def members_of(seeds: Buffer[Start] | Buffer[Seed]) -> Unfetched:
     """For a monitor."""
     return Unfetched(seeds.of(seeds.rows.members), np.asarray)
 
 
 def usual_gates(size: int) -> Gates:
     chi2, odds = thresholds.SEED_CHI2[size], thresholds.SEED_ODDS[size]
-    return Gates(chi2=chi2, pardon=0.0, odds=odds, per_anchor=NO_LIMIT)
+    return Gates(chi2=chi2, planets_share=0.0, odds=odds, per_anchor=NO_LIMIT)
 
 
 def fit_seeds(
     tracklets: TrackletTable,
-    starts: Held[Start],
+    starts: Buffer[Start],
     *,
     size: int,
     gates: Gates,
     log_density: AnyArray,
     iterations: int = SEED_ITERATIONS,
-) -> Held[Seed]:
+) -> Buffer[Seed]:
     """Those that pass the gates, against a density of unrelated tracklets that is on the device."""
-    fits = fit_on_device(tracklets, starts, size=size, iterations=iterations)
+    fits = fit_on_device(tracklets, starts, iterations=iterations)
     return _WEIGH(starts=starts, fits=fits, log_density=log_density, gates=gates)
 
 
 def weigh_perturbed(
-    tracklets: TrackletTable, quadruplets: list[Held[Seed]], log_density: np.ndarray
-) -> Held[Seed]:
+    tracklets: TrackletTable, quadruplets: list[Buffer[Seed]], log_density: np.ndarray
+) -> Buffer[Seed]:
     """Those that still fit with the planets' pull."""
     return _WEIGH_PERTURBED(
         packed=tracklets.device_rows,

@@ -16,7 +16,7 @@ from jaxtyping import Bool, Float, Int
 
 from keplink_jax.kernels.dynamics.state import VELOCITY
 from keplink_jax.kernels.numerics.arrays import AnyArray
-from keplink_jax.kernels.stages.turns import HEAD
+from keplink_jax.kernels.stages.index.queries import HEAD
 from keplink_jax.kernels.thresholds import SEASON_DAYS, SHORT_GAP_DAYS
 from keplink_jax.runtime.groups import Ragged
 from keplink_jax.runtime.rows import Rows

@@ -7,7 +7,7 @@ from jaxtyping import Float, Int
 
 from keplink_jax.kernels.numerics.sphere import length
 from keplink_jax.kernels.numerics.vectors import Vec
-from keplink_jax.kernels.stages.offers import VisitTable
+from keplink_jax.kernels.stages.matches import VisitTable
 from keplink_jax.kernels.stages.pair_choice import Nights, Rates
 from keplink_jax.kernels.stages.sky import SkyGroups, SkyPoints
 from keplink_jax.runtime.groups import group_numbers, run_starts
@@ -16,7 +16,7 @@ from keplink_jax.search.thresholds import WORST_RATE_SIGMA
 from keplink_jax.tracking.table import TrackletTable
 
 
-class _Grouped:
+class _TrackletGroups:
     """Tracklets by groups that are numbered from 0 without a gap."""
 
     def __init__(self, moving: Int[np.ndarray, "n"], group: Int[np.ndarray, "n"]) -> None:
@@ -65,7 +65,7 @@ class VisitIndex(NamedTuple):
 def index_nights(tracklets: TrackletTable) -> NightIndex:
     moving = np.flatnonzero(tracklets.has_rate)
     number, night = np.unique(tracklets.night[moving], return_inverse=True)
-    nights = _Grouped(moving, night)
+    nights = _TrackletGroups(moving, night)
     epoch = tracklets.epoch[nights.members]
     moment, span = nights.mean(epoch), nights.widest(epoch) + nights.widest(-epoch)
     points, groups = nights.indexed(nights.carried(tracklets, moment))
@@ -78,7 +78,7 @@ def index_nights(tracklets: TrackletTable) -> NightIndex:
 
 def index_visits(tracklets: TrackletTable, among: Int[np.ndarray, "n"]) -> VisitIndex:
     visit = group_numbers(tracklets.night[among], tracklets.station[among])
-    visits = _Grouped(among, _Grouped(among, visit).middle.argsort().argsort()[visit])
+    visits = _TrackletGroups(among, _TrackletGroups(among, visit).middle.argsort().argsort()[visit])
     members, leader = visits.members, visits.middle
     place = visits.carried(tracklets, tracklets.epoch[leader])
     wait = np.abs(tracklets.epoch[leader[visits.group]] - tracklets.epoch[members])

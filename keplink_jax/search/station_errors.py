@@ -10,7 +10,7 @@ from scipy.special import chdtri
 from keplink_jax.astrometry.observations import details_of
 from keplink_jax.astrometry.weights import StationErrors
 from keplink_jax.kernels.constants import ARCSEC
-from keplink_jax.orbits.n_body import ONE_LOOK, FitBatch, Path, fit_groups, orbits_at_anchors
+from keplink_jax.orbits.n_body import ONE_ITERATION, FitBatch, Path, fit_groups, orbits_at_anchors
 from keplink_jax.runtime.groups import Ragged, best_in_group, factorize
 from keplink_jax.runtime.rows import Rows
 from keplink_jax.search import thresholds
@@ -20,7 +20,7 @@ from keplink_jax.tracking.thresholds import LEAST_ARCSEC
 
 
 @dataclass
-class _Misses(Rows):
+class _Residuals(Rows):
     """For each detection, in arcsec^2 over both coordinates, allowing for what a fit absorbs."""
 
     row: Int[np.ndarray, "n"]  # of the observations
@@ -30,7 +30,7 @@ class _Misses(Rows):
     leads: Bool[np.ndarray, "n"]  # it is its tracklet's first
 
 
-def _misses(batch: FitBatch[Path]) -> _Misses:
+def _residuals(batch: FitBatch[Path]) -> _Residuals:
     lane, slot = np.nonzero(batch.seen.used)
     place, residual = batch.seen.tracklet[lane, slot], batch.detail.residuals[lane, slot] / ARCSEC
     leads = (slot == 0) | (np.diff(place, prepend=-1) != 0)
@@ -38,7 +38,7 @@ def _misses(batch: FitBatch[Path]) -> _Misses:
     size = np.bincount(tracklet)[tracklet]
     mean = np.add.reduceat(residual, np.flatnonzero(leads))[tracklet] / size[:, None]
     places = 2 * (batch.seen.tracklet.max(axis=1) + 1)[lane]
-    return _Misses(
+    return _Residuals(
         row=batch.rows[lane, slot],
         own=((residual - mean) ** 2).sum(axis=1) * size / np.maximum(size - 1, 1),
         of_tracklet=(mean**2).sum(axis=1) * places / (places - 6),
@@ -72,13 +72,13 @@ def learn_errors(tracklets: TrackletTable, linkages: Sequence[Linkage]) -> dict[
         return {}
     groups, rejected = [own.members for own in sure], [own.rejected for own in sure]
     guess = orbits_at_anchors(tracklets, sure)
-    batches = fit_groups(tracklets, groups, guess, ONE_LOOK, Path, rejected=rejected)
-    misses = _Misses.concatenate([_misses(batch) for batch in batches])
-    misses = misses[details_of(tracklets.stated).by_default[misses.row]]
-    codes, which = factorize(tracklets.stated.station[misses.row])
+    batches = fit_groups(tracklets, groups, guess, ONE_ITERATION, Path, rejected=rejected)
+    residuals = _Residuals.concatenate([_residuals(batch) for batch in batches])
+    residuals = residuals[details_of(tracklets.stated).by_default[residuals.row]]
+    codes, which = factorize(tracklets.stated.station[residuals.row])
     learned = {}
-    for k in np.flatnonzero(np.bincount(which, misses.leads) >= thresholds.FEWEST_LEARNED_FROM):
-        own = misses[which == k]
+    for k in np.flatnonzero(np.bincount(which, residuals.leads) >= thresholds.FEWEST_LEARNED_FROM):
+        own = residuals[which == k]
         independent, means = _variance(own.own), own[own.leads]
         shared = _variance(means.of_tracklet) - independent * np.mean(1 / means.size)
         sigmas = np.sqrt([max(independent, LEAST_ARCSEC**2), max(shared, 0.0)])

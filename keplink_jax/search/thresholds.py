@@ -115,7 +115,7 @@ CROWDED_SEED_ODDS = {3: -15.0, 4: -8.0}
 SEED_ODDS_RISE = {3: 2.5, 4: 1.3}
 # Of a conic's chi-square beyond its degrees of freedom, the share that is blamed on the planets.
 # That nearly doubles a quadruplet's errors; their pull is worked out next.
-CROWDED_PARDON = {3: 0.0, 4: 0.7}
+PLANETS_SHARE_OF_CHI2 = {3: 0.0, 4: 0.7}
 # By which a quadruplet's odds can exceed the sum of its triplet's and its match's.
 MATCH_SLACK_ODDS = 6.0
 # With the planets' pull on the conic, and then on the orbit that this gave. One in 50 of chance's

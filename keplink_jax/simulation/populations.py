@@ -14,17 +14,17 @@ _NEAR_EARTH_PERIHELION = (0.7, 1.3)  # au; their eccentricity follows from this
 _JUPITER_LONGITUDE, _LIBRATION = 3.63, 0.2
 
 
-class Population(NamedTuple):
+class ElementRanges(NamedTuple):
     a: tuple[float, float]  # au; uniform between these
     e: tuple[float, float]
     tilt_deg: float  # the scale of a Rayleigh distribution of inclinations
 
 
 POPULATIONS = {
-    "main-belt": Population(a=(2.1, 3.3), e=(0.0, 0.28), tilt_deg=8.0),
-    "near-earth": Population(a=(1.0, 2.6), e=(0.0, 0.0), tilt_deg=12.0),
-    "trojan": Population(a=(5.15, 5.27), e=(0.0, 0.15), tilt_deg=12.0),
-    "distant": Population(a=(36.0, 50.0), e=(0.0, 0.2), tilt_deg=8.0),
+    "main-belt": ElementRanges(a=(2.1, 3.3), e=(0.0, 0.28), tilt_deg=8.0),
+    "near-earth": ElementRanges(a=(1.0, 2.6), e=(0.0, 0.0), tilt_deg=12.0),
+    "trojan": ElementRanges(a=(5.15, 5.27), e=(0.0, 0.15), tilt_deg=12.0),
+    "distant": ElementRanges(a=(36.0, 50.0), e=(0.0, 0.2), tilt_deg=8.0),
 }
 
 

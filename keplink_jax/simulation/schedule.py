@@ -9,15 +9,13 @@ from keplink_jax.astrometry.solar_system import earth_position
 from keplink_jax.errors import InputError, Option
 from keplink_jax.kernels.dynamics.elements import from_elements
 from keplink_jax.kernels.dynamics.planets import Planets
-from keplink_jax.kernels.dynamics.prediction import predict
 from keplink_jax.kernels.dynamics.state import Orbit
-from keplink_jax.kernels.numerics.sphere import dot, length, sky_basis
+from keplink_jax.kernels.numerics.sphere import dot, length
+from keplink_jax.orbits.views import views_of
 from keplink_jax.runtime.tiles import Tiled
 from keplink_jax.simulation.populations import START_MJD, draw_elements
 
 _STATES = Tiled(from_elements, lanes=256)
-_PREDICT = Tiled(predict, lanes=64, common=("planets",))
-_SLOTS = 32  # times of each object in one call
 _LEAST_ELONGATION = np.radians(100)  # surveys mostly look away from the Sun
 _RUN_NIGHTS = 15  # a season's nights lie within one dark run
 _CHECKED_AFTER_DAYS = 5.0  # from its first night: when a run's elongation is checked
@@ -49,13 +47,10 @@ def directions(
     planets: Planets | None = None,
 ) -> Float[np.ndarray, "objects k 3"]:
     """Unit vectors, for states at START_MJD."""
-    orbit, count, parts = Orbit(state, np.full(len(state), float(START_MJD))), mjd_tt.shape[1], []
-    for start in range(0, count, _SLOTS):
-        slots = np.minimum(start + np.arange(_SLOTS), count - 1)
-        times, places = mjd_tt[:, slots], observer[:, slots]
-        parts.append(_PREDICT(planets=planets, orbit=orbit, mjd_tt=times, observer_position=places))
-    ra, dec = np.moveaxis(np.hstack(parts)[:, :count], -1, 0)
-    return sky_basis(ra, dec).sight
+    orbits = Orbit(state, np.full(len(state), float(START_MJD)))
+    which = np.repeat(np.arange(len(state)), mjd_tt.shape[1])
+    offset = views_of(planets, orbits, which, mjd_tt.ravel(), observer.reshape(-1, 3)).offset
+    return np.asarray(offset / length(offset)[:, None]).reshape(observer.shape)
 
 
 def _is_dark(state: np.ndarray, first_night: Int[np.ndarray, "objects k"]) -> np.ndarray:

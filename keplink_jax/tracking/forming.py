@@ -56,7 +56,7 @@ class Grouped(NamedTuple):
     account: Account | None  # None if all had names
 
 
-class _Found(NamedTuple):
+class _NightlyTracks(NamedTuple):
     rows: Ragged  # of each track, as read
     reach: Float[np.ndarray, "detections"]  # as in `Formed`
 
@@ -91,7 +91,7 @@ def _refuse_dense(observations: Observations, field: Field) -> None:
     )
 
 
-def _tracks_by_night(field: Field, *, max_rate: float, effort: float) -> _Found:
+def _tracks_by_night(field: Field, *, max_rate: float, effort: float) -> _NightlyTracks:
     def form(night: slice) -> tuple[np.ndarray, ...]:
         tracks, reach = form_tracks(field[night], max_rate=max_rate, effort=effort)
         tracks = tracks[np.lexsort(tracks.members.T[::-1])]
@@ -101,7 +101,7 @@ def _tracks_by_night(field: Field, *, max_rate: float, effort: float) -> _Found:
     none = (np.zeros(0, np.int64),) * 3
     parts = zip(none, *in_parallel(form, runs(field.visit)), strict=True)
     rows, size, reach = map(np.concatenate, parts)
-    return _Found(Ragged(rows, size), reach)
+    return _NightlyTracks(Ragged(rows, size), reach)
 
 
 def _doubtful(tracklets: Observations, field: Field) -> Bool[np.ndarray, "tracklets"]:

@@ -14,7 +14,7 @@ from keplink_jax.astrometry.observations import Observations, details_of, with_e
 from keplink_jax.astrometry.timing import with_timing_errors, with_timing_floors
 from keplink_jax.kernels.constants import MU, TWO_PI
 from keplink_jax.kernels.dynamics.planets import Planets
-from keplink_jax.kernels.fits.evidence import Chance
+from keplink_jax.kernels.fits.splits import ChanceDensity
 from keplink_jax.kernels.gronchi.attributable import DEC, DEC_RATE, RA, RA_RATE, Attributable
 from keplink_jax.kernels.numerics.sphere import dot, length, sky_basis
 from keplink_jax.kernels.numerics.vectors import Vec
@@ -31,7 +31,7 @@ _PACK_ROWS = Tiled(pack_rows, lanes=1024)
 _NO_RATE = 0.5  # rad/day of error; a single detection has twice this, and any real rate far less
 
 # The admissible region's end is sought on this ladder (au), whose rungs are 6% apart.
-_LADDER, _RUNG = np.geomspace(0.01, 1000, 200), 1.06
+_TRIAL_DISTANCES, _GRID_STEP = np.geomspace(0.01, 1000, 200), 1.06
 # It errs outward: the rate may be this many sigmas lower, and both speeds off by this share.
 _RATE_SIGMAS, _SPEED_SLACK = 3, 0.05
 
@@ -62,7 +62,7 @@ class TrackletTable:
         stated: Observations,
         other_epochs: Sequence[float] = (),
         *,
-        chance: Chance | None = None,
+        chance: ChanceDensity | None = None,
         doubtful: Bool[np.ndarray, "tracklets"] | bool = False,
     ) -> None:
         """`other_epochs` are dates that the table of planets must also cover.
@@ -174,11 +174,14 @@ class TrackletTable:
         doubt = _RATE_SIGMAS * self.rate_sigma[own] + _SPEED_SLACK * speed
         speed_squared = np.array([dot(across, across), 2 * dot(across, self.rate[own]), speed**2])
         r_squared = np.array([dot(observer, observer), 2 * dot(observer, sight)])
-        reach, everyone = np.zeros(len(sight)), np.full(len(self), _RUNG * _LADDER[-1])
-        for rho in _LADDER:
+        reach, everyone = (
+            np.zeros(len(sight)),
+            np.full(len(self), _GRID_STEP * _TRIAL_DISTANCES[-1]),
+        )
+        for rho in _TRIAL_DISTANCES:
             least_speed = np.sqrt(np.abs(polyval(rho, speed_squared))) - rho * doubt
             escape = np.sqrt(2 * MU / np.sqrt(polyval(rho, r_squared) + rho**2))
-            reach[least_speed < (1 + _SPEED_SLACK) * escape] = _RUNG * rho
+            reach[least_speed < (1 + _SPEED_SLACK) * escape] = _GRID_STEP * rho
         everyone[own] = reach
         return everyone
 
@@ -199,15 +202,15 @@ class TrackletTable:
         return np.log(count_near(day, round_the_year) / count_near(self.epoch, self.epoch))
 
     @cached_property
-    def chance(self) -> Chance:
+    def chance(self) -> ChanceDensity:
         """Unless it was given, there is none for lone detections: the search leaves them alone."""
         if self._chance is not None:
-            return Chance._make(column[self.source] for column in self._chance)
+            return ChanceDensity._make(column[self.source] for column in self._chance)
         moving, own = np.zeros(len(self)), self.has_rate
         moving[own] = log_tracklet_density(
             self.sight[own], self.rate[own], self.rate_sigma[own], mostly_chance=self.competes
         )
-        return Chance(moving, lone=np.zeros(len(self)))
+        return ChanceDensity(moving, lone=np.zeros(len(self)))
 
     @cached_property
     def log_density(self) -> Float[np.ndarray, "tracklets"]:

@@ -61,7 +61,7 @@ class Formed(NamedTuple):
     reach: Float[np.ndarray, "detections"]
 
 
-class _Line(NamedTuple):
+class _LineFit(NamedTuple):
     """A weighted straight fit to each track."""
 
     epoch: Float[np.ndarray, "n"]
@@ -71,7 +71,7 @@ class _Line(NamedTuple):
     rate_variance: Float[np.ndarray, "n"]
 
 
-def _fit_lines(field: Field, members: np.ndarray) -> _Line:
+def _fit_lines(field: Field, members: np.ndarray) -> _LineFit:
     weight = (members != NONE) / (thresholds.SIGMA_MARGIN * field.sigma[members]) ** 2
     total, time, sight = weight.sum(axis=1), field.time[members], field.sight[members]
     epoch = time[:, 0] + (weight * (time - time[:, :1])).sum(axis=1) / total
@@ -79,7 +79,7 @@ def _fit_lines(field: Field, members: np.ndarray) -> _Line:
     spread = (weight * wait**2).sum(axis=1)
     place = np.einsum("nk,nki->ni", weight, sight) / total[:, None]
     rate = np.einsum("nk,nki->ni", weight * wait, sight - place[:, None]) / spread[:, None]
-    return _Line(epoch, place, rate, place_variance=1 / total, rate_variance=1 / spread)
+    return _LineFit(epoch, place, rate, place_variance=1 / total, rate_variance=1 / spread)
 
 
 def _log_rate_prior(speed: np.ndarray, variance: np.ndarray) -> np.ndarray:

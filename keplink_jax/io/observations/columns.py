@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from keplink_jax.astrometry.records import Records
-from keplink_jax.astrometry.timescales import MJD_ZERO, Dates, utc_and_tt
+from keplink_jax.astrometry.timescales import MJD_ZERO, UtcAndTt, utc_and_tt
 from keplink_jax.errors import Option, column_option
 from keplink_jax.io.observations import surveys
 from keplink_jax.io.observations.names import (
@@ -105,7 +105,7 @@ def _apply_map(table: InputTable, options: ReadOptions) -> Callable[[str], bool]
     return lambda name: _role(plain(name)) in roles
 
 
-def read_times(table: InputTable, options: ReadOptions) -> Dates:
+def read_times(table: InputTable, options: ReadOptions) -> UtcAndTt:
     found = []
     for column, name in enumerate(map(plain, table.headers)):
         if name and (match := _JULIAN.fullmatch(name) or _CALENDAR.fullmatch(name)):

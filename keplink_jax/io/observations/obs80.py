@@ -39,7 +39,7 @@ _SKIPPED = {"radar": b"RQ", "superseded": b"Xx", "natural-satellite offset": b"O
 _LETTERS = {chr(code): chr(code) for code in range(ord("!"), ord("~") + 1)}
 
 
-class _Observers(NamedTuple):
+class _SecondLines(NamedTuple):
     """What the second lines say, on the rows of the first."""
 
     frame: np.ndarray
@@ -75,7 +75,7 @@ def _observer_offsets(lines: Field) -> tuple[np.ndarray, np.ndarray]:
     return np.where(roving, Frame.EARTH_FIXED, Frame.GEOCENTRIC), offset
 
 
-def _read_observers(lines: Field, numbers: np.ndarray, ledger: Ledger) -> _Observers:
+def _read_observers(lines: Field, numbers: np.ndarray, ledger: Ledger) -> _SecondLines:
     kind = lines[:, KIND]
     second = fixed.is_any(kind, SECOND_LINES)
     below = np.flatnonzero(second[1:]) + 1
@@ -89,7 +89,7 @@ def _read_observers(lines: Field, numbers: np.ndarray, ledger: Ledger) -> _Obser
     ledger.screen(lacking, numbers, lambda _: "the observer's position line is missing")
     frame, offset = np.zeros(len(lines), np.int8), np.full((len(lines), 3), np.nan)
     frame[below - 1], offset[below - 1] = _observer_offsets(lines[below])
-    return _Observers(frame=frame, offset=offset, paired=paired, good=~second & ~lacking)
+    return _SecondLines(frame=frame, offset=offset, paired=paired, good=~second & ~lacking)
 
 
 def _right_ascension(field: Field, ledger: Ledger) -> Number:

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from keplink_jax.astrometry.catalogue import Catalogue
-from keplink_jax.astrometry.orbit_classes import NEAR_EARTH_AU
 from keplink_jax.astrometry.records import Records
 from keplink_jax.io.observations.designations import mpc_names
 from keplink_jax.io.results.mpc import APPARITION_DAYS
+from keplink_jax.kernels.constants import NEAR_EARTH_AU
 from keplink_jax.runtime.groups import factorize, runs
 
 _ONE_NIGHT_DAYS = 0.75

@@ -1,13 +1,29 @@
 """Heliocentric accelerations of a massless body, in au/day^2."""
 
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+
 import jax
 import numpy as np
 
 from keplink_jax.kernels.constants import LIGHT_SPEED, MU, PLANET_MU
+from keplink_jax.kernels.dynamics.planets import Planets
 from keplink_jax.kernels.dynamics.state import State
 from keplink_jax.kernels.numerics.arrays import Lanes
 from keplink_jax.kernels.numerics.sums import total
 from keplink_jax.kernels.numerics.vectors import Vec
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Forces:
+    """What moves a body besides the Sun's Newtonian pull. By default nothing does."""
+
+    planets: Planets | None = None  # their pull, and the Sun's relativistic term
+    # One more small acceleration, from the state and the parameters that follow it in a fit.
+    other: Callable[[State, Sequence[Lanes]], Vec] | None = field(
+        default=None, metadata={"static": True}
+    )
 
 
 def _inverse_cube(r: Vec) -> Lanes:
@@ -34,6 +50,7 @@ def _relativity(state: State) -> Vec:
     return direction * (MU / LIGHT_SPEED**2 * _inverse_cube(r))
 
 
-def perturbation(state: State, bodies: Vec) -> Vec:
+def perturbation(forces: Forces, parameters: Sequence[Lanes], bodies: Vec, state: State) -> Vec:
     """Every force but the Sun's Newtonian pull. `bodies` is from `planet_positions`."""
-    return _planetary_pull(state.r, bodies) + _relativity(state)
+    gravity = _planetary_pull(state.r, bodies) + _relativity(state)
+    return gravity if forces.other is None else gravity + forces.other(state, parameters)

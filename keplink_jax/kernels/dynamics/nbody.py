@@ -4,9 +4,9 @@ Every lane chooses its own steps, and slows down through close approaches. It ru
 latest time, and then from the epoch back to its earliest. Arrays have the lanes last.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from jaxtyping import Bool, Float, Int
 from numpy.polynomial import polynomial
 
 from keplink_jax.kernels.constants import MU, PLANET_MU
-from keplink_jax.kernels.dynamics.forces import perturbation, solar_pull
+from keplink_jax.kernels.dynamics.forces import Forces, perturbation, solar_pull
 from keplink_jax.kernels.dynamics.planets import BODY_RADII, SUN_RADIUS, Planets, planet_positions
 from keplink_jax.kernels.dynamics.state import State
 from keplink_jax.kernels.numerics.arrays import AnyArray, Lanes, Mask
@@ -51,8 +51,12 @@ class Trajectory(NamedTuple):
     reached: Bool[Array, "k lanes"]
     status: Int[Array, "lanes"]  # the first fault that the lane met
 
+    def stack(self) -> Float[Array, "k lanes 6"]:
+        """NaN at the times that were not reached."""
+        return jnp.where(self.reached[..., None], self.states.stack(), jnp.nan)
 
-class _Progress(NamedTuple):
+
+class _Integration(NamedTuple):
     elapsed: Lanes
     direction: Lanes  # 1, then -1, then 0 once the lane has finished
     state: State
@@ -86,14 +90,14 @@ def _advance(state: State, force: Vec, h: Lanes, tau: Float[AnyArray, "k #lanes"
     return State(r + v * (h * tau) + integral(_TWICE) * (h * h), v + integral(_ONCE) * h)
 
 
-def _node_forces(state: State, h: Lanes, bodies: Vec) -> Vec:
+def _node_forces(state: State, h: Lanes, perturbing: Callable[[State], Vec]) -> Vec:
     """Picard iteration. The perturbation is small, so two evaluations of it suffice."""
 
     def at_nodes(force: Vec) -> State:
         return _advance(state, force, h, tau=_NODES[:, None])
 
     def outer(_: Array, force: Vec) -> Vec:
-        small = perturbation(at_nodes(force), bodies)
+        small = perturbing(at_nodes(force))
         return jax.lax.fori_loop(0, 2, lambda _, now: solar_pull(at_nodes(now).r) + small, force)
 
     (r, v), elapsed = state, h * _NODES[:, None]
@@ -133,19 +137,20 @@ def _record(
 
 
 def integrate(
-    start: State, epoch: Float[Array, "lanes"], times: Float[Array, "k lanes"], planets: Planets
+    start: State, epoch: Lanes, times: Lanes, forces: Forces, parameters: Sequence[Lanes]
 ) -> Trajectory:
-    """The states at `times`, which may come in any order. Has forward derivatives in `start`."""
-    epoch, times, planets = jax.lax.stop_gradient((epoch, times, planets))
+    """For `flow`: the states at `times`, shaped (k, lanes) and in any order."""
+    epoch, times, planets = jax.lax.stop_gradient((epoch, times, cast(Planets, forces.planets)))
     wanted = times - epoch
     latest, earliest = jnp.maximum(wanted.max(axis=0), 0), jnp.minimum(wanted.min(axis=0), 0)
 
-    def step(now: _Progress) -> _Progress:
+    def step(now: _Integration) -> _Integration:
         time, running = epoch + now.elapsed, now.direction != 0
         length, hit = _step_length(now.state, time, planets)
         left = jnp.abs(jnp.where(now.direction > 0, latest, earliest) - now.elapsed)
         h = now.direction * jnp.minimum(length, left)
-        force = _node_forces(now.state, h, planet_positions(planets, time + h * _NODES[:, None]))
+        bodies = planet_positions(planets, time + h * _NODES[:, None])
+        force = _node_forces(now.state, h, partial(perturbation, forces, parameters, bodies))
         end = row_of(_advance(now.state, force, h, tau=np.ones((1, 1))), 0)
         fault = jnp.select(
             [hit, ~jnp.isfinite(length + left + end.r.x), now.steps_left <= 0],
@@ -164,7 +169,7 @@ def integrate(
 
         leg_over = arrived | ~sound
         next_leg = jnp.where((now.direction > 0) & (earliest < 0), -1.0, 0.0)
-        return _Progress(
+        return _Integration(
             elapsed=jnp.where(leg_over, 0.0, now.elapsed + h),
             direction=jnp.where(leg_over, next_leg, now.direction),
             state=select(leg_over, start, end),
@@ -172,7 +177,7 @@ def integrate(
             found=found,
         )
 
-    first = _Progress(
+    first = _Integration(
         elapsed=0 * epoch,
         direction=jnp.where(latest > 0, 1.0, -1.0),
         state=start,

@@ -6,11 +6,10 @@ from jax import Array
 from jaxtyping import ArrayLike, Float, PyTree
 
 from keplink_jax.kernels.constants import TWO_PI
-from keplink_jax.kernels.dynamics.forces import perturbation, solar_pull
-from keplink_jax.kernels.dynamics.kepler import kepler_flow
-from keplink_jax.kernels.dynamics.light_time import Order, light_path, shifted
-from keplink_jax.kernels.dynamics.nbody import Trajectory, integrate
+from keplink_jax.kernels.dynamics.forces import Forces, perturbation, solar_pull
+from keplink_jax.kernels.dynamics.light_time import Order, light_path
 from keplink_jax.kernels.dynamics.planets import Planets, check_planets, covers, planet_positions
+from keplink_jax.kernels.dynamics.propagation import flow
 from keplink_jax.kernels.dynamics.state import (
     Orbit,
     State,
@@ -26,46 +25,28 @@ from keplink_jax.kernels.numerics.sums import inner
 from keplink_jax.kernels.numerics.vectors import Vec
 
 
-def flow(
-    start: State,
-    epoch: Float[Array, "lanes"],
-    times: Float[Array, "k lanes"],
-    planets: Planets | None,
-) -> Trajectory:
-    """Either dynamics, with forward derivatives in the state and the times."""
-    if planets is None:
-        states = kepler_flow(start, times - epoch)
-        return Trajectory(states, jnp.ones(times.shape, bool), jnp.zeros(epoch.shape, int))
-    found = integrate(start, epoch, times, planets)
-    # A shift of zero that carries the derivative in the times, which the integrator does not.
-    shift = times - jax.lax.stop_gradient(times)
-    return found._replace(states=shifted(found.states, shift, Order.FIRST))
-
-
-def _integrated(start: State, epoch: Array, times: Array, planets: Planets) -> Array:
-    found = integrate(start, epoch, times, planets)
-    return jnp.where(found.reached[..., None], found.states.stack(), jnp.nan)
-
-
 @jax.custom_jvp
 def _nbody_states(
     orbit: Orbit, times: Float[Array, "k lanes"], planets: Planets
 ) -> Float[Array, "k lanes 6"]:
-    return _integrated(State.of(orbit.state), jnp.asarray(orbit.epoch), times, planets)
+    return flow(State.of(orbit.state), jnp.asarray(orbit.epoch), times, Forces(planets)).stack()
 
 
 @_nbody_states.defjvp
 def _nbody_states_jvp(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
     # A loop of unknown length has no reverse mode, so both modes go through the transition matrix.
     (orbit, times, planets), (orbit_change, times_change, _) = primals, tangents
+    forces = Forces(planets)
 
     def rate(stacked: Array, time: Array) -> Array:
         state = State.of(stacked)
-        pull = solar_pull(state.r) + perturbation(state, planet_positions(planets, time))
+        pull = solar_pull(state.r) + perturbation(
+            forces, (), planet_positions(planets, time), state
+        )
         return jnp.nan_to_num(State(state.v, pull).stack())
 
     found, transition = linearize(
-        lambda start: _integrated(start, orbit.epoch, times, planets), State.of(orbit.state)
+        lambda start: flow(start, orbit.epoch, times, forces).stack(), State.of(orbit.state)
     )
     at_epoch = orbit_change.state - rate(orbit.state, orbit.epoch) * orbit_change.epoch[:, None]
     carried = inner(jnp.nan_to_num(transition), at_epoch.T[..., None])
@@ -97,8 +78,8 @@ def propagate(
     batch = common_batch({"orbit": orbit_batch(orbit), "mjd_tt": times.shape[:-1]})
     check_planets(planets)
     if planets is None:
-        start = State.of(orbit.state[..., None, :])
-        return kepler_flow(start, times - orbit.epoch[..., None]).stack()
+        start, epoch = State.of(orbit.state[..., None, :]), jnp.asarray(orbit.epoch[..., None])
+        return flow(start, epoch, times, Forces()).states.stack()
 
     orbit = Orbit(jnp.broadcast_to(orbit.state, (*batch, 6)), jnp.broadcast_to(orbit.epoch, batch))
     # The step that ran off the table would spoil the times within it, so none is taken.

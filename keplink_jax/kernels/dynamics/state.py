@@ -13,7 +13,7 @@ from keplink_jax.kernels.numerics.shapes import as_array, common_batch
 from keplink_jax.kernels.numerics.vectors import Vec
 
 # The parts of a state that is stacked along its last axis.
-POSITION, VELOCITY = slice(0, 3), slice(3, 6)
+POSITION, VELOCITY, STATE_SIZE = slice(0, 3), slice(3, 6), 6
 _STAND_IN = np.array([3.0, 0, 0, 0, 0.01, 0])  # any ordinary orbit would do
 
 

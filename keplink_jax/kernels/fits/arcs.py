@@ -4,6 +4,7 @@ The first member is the anchor. Arrays over the members are shaped (members, lan
 """
 
 import math
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
@@ -15,11 +16,12 @@ from keplink_jax.kernels.constants import MU, TWO_PI
 from keplink_jax.kernels.dynamics.light_time import Order, light_time, shifted
 from keplink_jax.kernels.dynamics.state import State
 from keplink_jax.kernels.fits import prior
-from keplink_jax.kernels.fits.drift import Leg, Model
+from keplink_jax.kernels.fits.drift import ConicModel, Leg
+from keplink_jax.kernels.fits.evidence import log_laplace
 from keplink_jax.kernels.fits.track import Track
 from keplink_jax.kernels.numerics.arrays import Lanes, Scalar
-from keplink_jax.kernels.numerics.derivatives import linearize_with_extra
 from keplink_jax.kernels.numerics.fusion import stored
+from keplink_jax.kernels.numerics.gauss_newton import LeastSquares, Linearized, Update, gauss_newton
 from keplink_jax.kernels.numerics.lanes import row_of, select
 from keplink_jax.kernels.numerics.matrices import Cholesky
 from keplink_jax.kernels.numerics.sums import inner, total
@@ -30,7 +32,7 @@ ANCHOR = 0  # its place among the members
 _LONGEST_STEP = 0.4
 
 
-class Chart(NamedTuple):
+class SkyState(NamedTuple):
     """The unknowns of Bernstein and Khushalani (2000), for the body when the light left it.
 
     Positions on the sky are nearly linear in them, however short the arc.
@@ -44,7 +46,7 @@ class Chart(NamedTuple):
     inverse_distance: Lanes  # 1/au
 
     @classmethod
-    def on_sight(cls, anchor: Track, rho: Lanes, velocity: Vec) -> "Chart":
+    def on_sight(cls, anchor: Track, rho: Lanes, velocity: Vec) -> "SkyState":
         motion = (velocity - anchor.sight.q_dot) * (1 / rho)
         return cls(
             east=0 * rho,
@@ -69,7 +71,7 @@ class Arcs(NamedTuple):
     tracks: Track
     suns: State  # barycentric, at each track's epoch
     used: Float[Array, "members lanes"]  # 0 or 1
-    model: Model
+    model: ConicModel
     prior_weight: Scalar  # 1 for the prior as it stands, and 0 for none
     # At which the model's error becomes an angle; by default the orbit's own.
     distance: Float[Array, "members lanes"] | None = None
@@ -119,8 +121,8 @@ def _position_noise(arcs: Arcs, distance: Float[Array, "members lanes"]) -> Chol
     return Cholesky.of([[element(i, j) for j in range(i + 1)] for i in range(len(arcs.used))])
 
 
-def arc_residuals(chart: Chart, arcs: Arcs) -> tuple[ArcResiduals, Viewing]:
-    state = chart.state(arcs.anchor)
+def arc_residuals(unknowns: SkyState, arcs: Arcs) -> tuple[ArcResiduals, Viewing]:
+    state = unknowns.state(arcs.anchor)
     carried = arcs.model.carry(state, arcs.legs)
     if arcs.pulls is not None:
         carried = jax.tree.map(jnp.add, carried, arcs.pulls)
@@ -130,7 +132,7 @@ def arc_residuals(chart: Chart, arcs: Arcs) -> tuple[ArcResiduals, Viewing]:
         arcs, jax.lax.stop_gradient(distance) if arcs.distance is None else arcs.distance
     )
     speed = [arcs.prior_weight * part for part in prior.speed_residuals(state)]
-    log_rho = -jnp.log(chart.inverse_distance)
+    log_rho = -jnp.log(unknowns.inverse_distance)
     residuals = ArcResiduals(
         judged=[*noise.whiten(east), *noise.whiten(north), *first_rate, *second_rate, *speed],
         distance_prior=arcs.prior_weight * prior.distance_residual(log_rho),
@@ -139,7 +141,7 @@ def arc_residuals(chart: Chart, arcs: Arcs) -> tuple[ArcResiduals, Viewing]:
 
 
 class ArcFit(NamedTuple):
-    chart: Chart
+    unknowns: SkyState
     chi2: Lanes
     cost: Lanes  # with the prior on distance
     normal: Cholesky  # of the normal matrix
@@ -147,67 +149,65 @@ class ArcFit(NamedTuple):
     distance: Float[Array, "members lanes"]
 
 
-def _look(chart: Chart, arcs: Arcs) -> tuple[ArcFit, Chart]:
-    """The fit as it stands at one point, and the Gauss-Newton step to be taken from that."""
-    values, derivatives, viewing = linearize_with_extra(lambda at: arc_residuals(at, arcs), chart)
-    slopes = stored(jax.tree.leaves(derivatives))
-    products = stored(total(slope[:, None] * slope for slope in slopes))
-    normal = Cholesky.of([list(row) for row in products])
-    change = normal.solve(list(stored(inner(slopes, jax.tree.leaves(values)))))
-    weights = jnp.stack([x**2 for x in viewing.noise.inverse_diagonal]) * arcs.tracks.rate_weight
-    fit = ArcFit(
-        chart=chart,
-        chi2=values.chi2,
-        cost=values.cost,
-        normal=normal,
-        log_weight=total(arcs.used * jnp.log(weights)),
-        distance=viewing.distance,
-    )
-    return fit, Chart._make(change)
+@dataclass(frozen=True)
+class _ArcProblem(LeastSquares[SkyState, ArcFit]):
+    """It keeps the best point that it meets."""
 
+    arcs: Arcs
 
-def fit_arcs(start: Chart, arcs: Arcs, iterations: Int[Array, ""] | int) -> ArcFit:
-    """Gauss-Newton. Returns the best of the points at which it looked; the first is `start`."""
+    def model(self, unknowns: SkyState, *_: object) -> tuple[ArcResiduals, Viewing]:
+        return arc_residuals(unknowns, self.arcs)
 
-    def step(_: Array, carried: tuple[Chart, ArcFit]) -> tuple[Chart, ArcFit]:
-        chart, best = carried
-        here, change = _look(chart, arcs)
-        gamma = chart.inverse_distance
+    def solve(self, here: Linearized[SkyState], _: ArcFit) -> Update:
+        slopes, gamma = stored(jax.tree.leaves(here.slopes)), here.unknowns.inverse_distance
+        products = stored(total(slope[:, None] * slope for slope in slopes))
+        normal = Cholesky.of([list(row) for row in products])
+        step = SkyState._make(
+            normal.solve(list(stored(-inner(slopes, jax.tree.leaves(here.value)))))
+        )
         circular_rate = jnp.sqrt(MU * gamma / (1 + gamma)) * gamma  # as if at opposition
-        size = (change.inverse_distance / gamma) ** 2 + (change.radial_rate / circular_rate) ** 2
-        shrink = jax.lax.rsqrt(jnp.maximum(1.0, size / _LONGEST_STEP**2))
-        moved = Chart._make(x - shrink * dx for x, dx in zip(chart, change, strict=True))
-        return moved, select(here.cost < best.cost, here, best)
+        size = (step.inverse_distance / gamma) ** 2 + (step.radial_rate / circular_rate) ** 2
+        return Update(list(step), jnp.sqrt(size) * (1 / _LONGEST_STEP), normal)
 
+    def assess(self, here: Linearized[SkyState], update: Update, fit: ArcFit) -> ArcFit:
+        arcs, (noise, distance) = self.arcs, here.extra
+        weights = jnp.stack([x**2 for x in noise.inverse_diagonal]) * arcs.tracks.rate_weight
+        new = ArcFit(
+            unknowns=here.unknowns,
+            chi2=here.value.chi2,
+            cost=here.value.cost,
+            normal=update.working,
+            log_weight=total(arcs.used * jnp.log(weights)),
+            distance=distance,
+        )
+        return select(new.cost < fit.cost, new, fit)
+
+
+def fit_arcs(start: SkyState, arcs: Arcs, iterations: Int[Array, ""] | int) -> ArcFit:
+    """The first iteration gives the fit at `start` itself."""
     worst = jnp.full_like(start.east, jnp.inf)
     blank = ArcFit(
-        chart=start,
+        unknowns=start,
         chi2=worst,
         cost=worst,
         normal=Cholesky([[worst] * (i + 1) for i in range(len(start))]),
         log_weight=worst,
         distance=arcs.used * worst,
     )
-    _, best = jax.lax.fori_loop(0, iterations, step, (start, blank))
-    return best
+    return gauss_newton(_ArcProblem(arcs), start, blank, iterations)
 
 
 def log_evidence(fit: ArcFit, arcs: Arcs) -> Lanes:
     """The log density of the other members' positions and rates, if they are the anchor's object.
 
-    It is Laplace's approximation to the likelihood of all m members, integrated over the chart:
-
-        -cost / 2 - log sqrt(det C) - 2 m log(2 pi)       the likelihood at its peak
-        + 3 log(2 pi) - log sqrt(det N) - log V           the share of the prior that fits
-
-    C is the measurements' covariance, N the normal matrix, and V = 2 pi sigma sigma' the prior's
-    area in inverse distance and radial rate. The prior is flat in the other four unknowns, which
-    cancels the anchor's own density.
+    It is `evidence.log_laplace` with the measurements' own normalisation. The prior is flat in the
+    four unknowns that the anchor measures, which cancels the anchor's own density.
     """
-    gamma = fit.chart.inverse_distance
+    gamma = fit.unknowns.inverse_distance
     # To first order, the width in 1 / rho is the same share of it as the width in rho is of rho.
     gamma_sigma = prior.distance_sigma(gamma)
-    rate_sigma = prior.speed_sigma(fit.chart.state(arcs.anchor).r.norm()) * gamma
-    peak = -0.5 * fit.cost + fit.log_weight - 2 * math.log(TWO_PI) * total(arcs.used)
-    fitting = total(jnp.log(x) for x in fit.normal.inverse_diagonal) + 3 * math.log(TWO_PI)
-    return peak + (fitting - jnp.log(TWO_PI * gamma_sigma * rate_sigma))
+    rate_sigma = prior.speed_sigma(fit.unknowns.state(arcs.anchor).r.norm()) * gamma
+    log_det = -total(jnp.log(x) for x in fit.normal.inverse_diagonal)
+    normalisation = fit.log_weight - 2 * math.log(TWO_PI) * total(arcs.used)
+    fitting = log_laplace(fit.cost, log_det, len(fit.unknowns))
+    return normalisation + fitting - jnp.log(TWO_PI * gamma_sigma * rate_sigma)

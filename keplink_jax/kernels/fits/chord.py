@@ -13,7 +13,7 @@ from jax import Array
 from keplink_jax.kernels.constants import MU
 from keplink_jax.kernels.dynamics.forces import solar_pull
 from keplink_jax.kernels.dynamics.state import State
-from keplink_jax.kernels.fits.pair import Descent, PairOrbit, Residuals, TrackPair, descend
+from keplink_jax.kernels.fits.pair import PairFit, PairOrbit, PairProblem, TrackPair
 from keplink_jax.kernels.fits.prior import distance_residual, speed_residuals
 from keplink_jax.kernels.numerics.arrays import Lanes
 
@@ -66,11 +66,11 @@ def start_at_distance(rho1: Lanes, tracks: TrackPair) -> Chord:
     return Chord(jnp.log(rho1 + 0 * rho2), jnp.log(jnp.maximum(rho2, _LEAST_RATIO * rho1)))
 
 
-def fit_chord(start: Chord, tracks: TrackPair) -> Descent[Chord]:
+def fit_chord(start: Chord, tracks: TrackPair) -> PairFit[Chord]:
     """Its chi-square includes the prior on distance."""
 
-    def residuals(chord: Chord, _: Array) -> Residuals:
+    def residuals(chord: Chord, _: Array) -> tuple[list[Lanes], None]:
         distance = distance_residual(0.5 * (chord.log_rho1 + chord.log_rho2))
-        return Residuals([*fly_chord(chord, tracks).residuals, distance])
+        return [*fly_chord(chord, tracks).residuals, distance], None
 
-    return descend(residuals, start, steps=_STEPS)
+    return PairProblem(residuals).fit(start, _STEPS)

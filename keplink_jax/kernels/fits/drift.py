@@ -26,12 +26,12 @@ class Leg(NamedTuple):
     sun_after: State
 
 
-class Model(NamedTuple):
+class ConicModel(NamedTuple):
     barycentric: Lanes  # 0 or 1
     drift: Lanes  # au
 
     @classmethod
-    def at(cls, solar_distance: Lanes) -> "Model":
+    def at(cls, solar_distance: Lanes) -> "ConicModel":
         far = solar_distance > BARYCENTRIC_BEYOND_AU
         left = BARYCENTRIC_DRIFT * (BARYCENTRIC_BEYOND_AU / solar_distance) ** 3
         share = jnp.where(far, left + BARYCENTRIC_DRIFT_FLOOR, 1.0)

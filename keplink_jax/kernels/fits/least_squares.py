@@ -12,9 +12,11 @@ from keplink_jax.kernels.dynamics.detections import (
     check_detections,
     complete_detections,
 )
+from keplink_jax.kernels.dynamics.forces import Forces
 from keplink_jax.kernels.dynamics.planets import Planets, check_planets, covers
+from keplink_jax.kernels.dynamics.propagation import flow
 from keplink_jax.kernels.dynamics.state import Orbit, State, checked_orbit, orbit_batch
-from keplink_jax.kernels.fits.corrections import Controls, compute, correct_tile
+from keplink_jax.kernels.fits.corrections import Controls, OrbitProblem, sky_residuals
 from keplink_jax.kernels.fits.whitening import whiten
 from keplink_jax.kernels.numerics.implicit import implicit_root
 from keplink_jax.kernels.numerics.lanes import flatten_batch, unflatten_batch
@@ -44,25 +46,24 @@ class OrbitFit(NamedTuple):
     status: Int[Array, "..."]
 
 
-class _Held(NamedTuple):
+class _Fixed(NamedTuple):
     """What the derivative of one fit leaves as it is."""
 
     epoch: Float[Array, ""]
     kept: Bool[Array, "k"]
-    planets: Planets | None
+    forces: Forces
 
 
-def _half_chi2(state: Float[Array, "6"], seen: Detections, held: _Held) -> Array:
+def _half_chi2(state: Float[Array, "6"], seen: Detections, fixed: _Fixed) -> Array:
     seen = jax.tree.map(lambda leaf: leaf[None], seen)
-    computed, _ = compute(
-        State.of(state[None]), epoch=held.epoch[None], seen=seen, planets=held.planets
-    )
-    white = whiten(computed.residuals[..., None], seen, held.kept[None])
+    times = jnp.transpose(seen.mjd_tt)
+    states = flow(State.of(state[None]), fixed.epoch[None], times, fixed.forces).states
+    white = whiten(sky_residuals(states, seen)[..., None], seen, fixed.kept[None])
     return 0.5 * (white.independent**2).sum()
 
 
-def _normal_equations(state: Array, seen: Detections, held: _Held) -> Float[Array, "6"]:
-    return jax.jacfwd(_half_chi2)(state, seen, jax.lax.stop_gradient(held))
+def _normal_equations(state: Array, seen: Detections, fixed: _Fixed) -> Float[Array, "6"]:
+    return jax.jacfwd(_half_chi2)(state, seen, jax.lax.stop_gradient(fixed))
 
 
 @jax.jit
@@ -117,25 +118,19 @@ def fit_orbit(
     if planets is not None:
         astray = ~covers(planets, jnp.asarray(seen.mjd_tt)) & ~seen.used
         seen = seen._replace(mjd_tt=jnp.where(astray, guess.epoch[:, None], seen.mjd_tt))
-    end = correct_tile(
-        planets=planets,
-        how=Controls(
-            iterations=iterations, tolerance=_TOLERANCE, leniency=1.0 * reject, prior_weight=0.0
-        ),
-        guess=guess,
-        outliers=jnp.zeros_like(seen.used),
-        seen=jax.lax.stop_gradient(seen),
-    )
+    forces, how = Forces(planets), Controls(_TOLERANCE, leniency=1.0 * reject, prior_weight=0.0)
+    problem = OrbitProblem(forces, how, guess.epoch, jax.lax.stop_gradient(seen))
+    end = problem.fit(guess.state, jnp.zeros_like(seen.used), iterations)
     end = jax.tree.map(jnp.asarray, end)
 
     def with_derivative(orbit: Orbit, given: Detections, kept: Array, status: Array) -> Array:
         state, epoch = map(jnp.asarray, orbit)
-        held = _Held(epoch=epoch, kept=kept, planets=planets)
+        fixed = _Fixed(epoch=epoch, kept=kept, forces=forces)
         return implicit_root(
-            _normal_equations, state, given, valid=status == Status.OK, fixed=(held,)
+            _normal_equations, state, given, valid=status == Status.OK, fixed=(fixed,)
         )
 
-    solved = guess._replace(state=end.state)
+    solved = guess._replace(state=end.unknowns)
     state = jax.vmap(with_derivative)(solved, seen, seen.used & ~end.rejected, end.status)
     fit = OrbitFit(
         orbit=guess._replace(state=state),

@@ -25,7 +25,7 @@ class ParameterFit(NamedTuple):
     losses: Float[Array, "steps+1"]
 
 
-class _Search(NamedTuple):
+class _Descent(NamedTuple):
     parameters: PyTree
     optimizer_state: PyTree
     best: PyTree
@@ -76,7 +76,7 @@ def fit_parameters(
     objective = robust_objective(model, loss)
     method = optax.with_extra_args_support(optimizer or optax.lbfgs())
 
-    def step(now: _Search, _: None) -> tuple[_Search, Array]:
+    def step(now: _Descent, _: None) -> tuple[_Descent, Array]:
         value, gradient = jax.value_and_grad(objective)(now.parameters)
         updates, state = method.update(
             gradient,
@@ -86,7 +86,7 @@ def fit_parameters(
             grad=gradient,
             value_fn=objective,
         )
-        following = _Search(
+        following = _Descent(
             parameters=optax.apply_updates(now.parameters, updates),
             optimizer_state=state,
             best=select(value < now.least_loss, now.parameters, now.best),
@@ -95,7 +95,7 @@ def fit_parameters(
         return following, value
 
     start = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), parameters)
-    first = _Search(
+    first = _Descent(
         parameters=start,
         optimizer_state=method.init(start),
         best=start,

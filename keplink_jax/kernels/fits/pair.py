@@ -5,17 +5,19 @@ the four rates are fitted.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import PyTree
 
 from keplink_jax.kernels.dynamics.light_time import light_time
 from keplink_jax.kernels.fits.track import Track
 from keplink_jax.kernels.numerics.arrays import Lanes, Tree
-from keplink_jax.kernels.numerics.derivatives import linearize
 from keplink_jax.kernels.numerics.fusion import stored
+from keplink_jax.kernels.numerics.gauss_newton import LeastSquares, Linearized, Update, gauss_newton
 from keplink_jax.kernels.numerics.lanes import select
 from keplink_jax.kernels.numerics.matrices import Cholesky
 from keplink_jax.kernels.numerics.sums import inner
@@ -54,53 +56,47 @@ class TrackPair(NamedTuple):
         ]
 
 
-class Residuals(NamedTuple):
-    fitted: list[Lanes]  # sigmas
-    watched: Lanes | None = None  # not fitted, but wanted with its variance
+class PairFit(NamedTuple, Generic[Tree]):
+    """The best point that a fit met."""
 
-
-class Descent(NamedTuple, Generic[Tree]):
     unknowns: Tree
     chi2: Lanes
-    watched: Lanes
-    watched_variance: Lanes
+    phase: Lanes  # as in `Flight`; only where the problem has one that it does not fit
+    phase_variance: Lanes
 
 
-def _normal_matrix(columns: list[list[Lanes]]) -> list[list[Lanes]]:
-    return [
-        [inner(a, b) + (_DAMPING if a is b else 0) for b in columns[: i + 1]]
-        for i, a in enumerate(columns)
-    ]
+@dataclass(frozen=True)
+class PairProblem(LeastSquares[Tree, PairFit[Tree]]):
+    # From the unknowns and the iteration's number: residuals in sigmas, and the phase or None.
+    residuals: Callable[[Tree, Array], tuple[list[Lanes], Lanes | None]]
+    bound: Callable[[Tree], Tree] = lambda unknowns: unknowns
 
+    def model(self, unknowns: Tree, iteration: Array, _: PairFit[Tree]) -> tuple[PyTree, None]:
+        return self.residuals(unknowns, iteration), None
 
-def descend(
-    residuals: Callable[[Tree, Array], Residuals],
-    start: Tree,
-    *,
-    steps: int,
-    constrain: Callable[[Tree], Tree] = lambda unknowns: unknowns,
-) -> Descent[Tree]:
-    """Damped Gauss-Newton on residuals(unknowns, step number). Returns the best point met."""
-    structure = jax.tree.structure(start)
-    worst = jnp.full_like(jax.tree.leaves(start)[0], jnp.inf)
+    def solve(self, here: Linearized[Tree], _: PairFit[Tree]) -> Update:
+        (values, _), (slopes, phase_slopes) = here.value, stored(here.slopes)
+        columns = [list(column) for column in zip(*slopes, strict=True)]
+        normal = Cholesky.of(
+            [
+                [inner(a, b) + (_DAMPING if a is b else 0) for b in columns[: i + 1]]
+                for i, a in enumerate(columns)
+            ]
+        )
+        step = normal.solve([-inner(column, values) for column in columns])
+        variance = None if phase_slopes is None else normal.mahalanobis(list(phase_slopes))
+        return Update(step, jnp.sqrt(inner(step, step)) * (1 / _LONGEST_STEP), variance)
 
-    def step(number: Array, carried: tuple[Tree, Descent[Tree]]) -> tuple[Tree, Descent[Tree]]:
-        now, best = carried
-        value, slopes = linearize(lambda at: residuals(at, number), now)
-        slopes, unknowns = stored(slopes), jax.tree.leaves(now)
-        columns = [[slope[k] for slope in slopes.fitted] for k in range(len(unknowns))]
-        normal = Cholesky.of(_normal_matrix(columns))
-        change = normal.solve([inner(column, value.fitted) for column in columns])
-        shrink = jax.lax.rsqrt(jnp.maximum(1.0, inner(change, change) / _LONGEST_STEP**2))
-        moved = [x - shrink * dx for x, dx in zip(unknowns, change, strict=True)]
+    def assess(self, here: Linearized[Tree], update: Update, fit: PairFit[Tree]) -> PairFit[Tree]:
+        values, phase = here.value
+        new = fit._replace(unknowns=here.unknowns, chi2=inner(values, values))
+        if phase is not None:
+            new = new._replace(phase=phase, phase_variance=update.working)
+        return select(new.chi2 < fit.chi2, new, fit)
 
-        here = best._replace(unknowns=now, chi2=inner(value.fitted, value.fitted))
-        if value.watched is not None and slopes.watched is not None:
-            variance = normal.mahalanobis(list(slopes.watched))
-            here = here._replace(watched=value.watched, watched_variance=variance)
-        following = constrain(jax.tree.unflatten(structure, moved))
-        return following, select(here.chi2 < best.chi2, here, best)
+    def constrain(self, unknowns: Tree) -> Tree:
+        return self.bound(unknowns)
 
-    blank = Descent(unknowns=start, chi2=worst, watched=worst, watched_variance=worst)
-    _, best = jax.lax.fori_loop(0, steps, step, (start, blank))
-    return best
+    def fit(self, start: Tree, iterations: int) -> PairFit[Tree]:
+        worst = jnp.full_like(jax.tree.leaves(start)[0], jnp.inf)
+        return gauss_newton(self, start, PairFit(start, worst, worst, worst), iterations)

@@ -1,70 +1,68 @@
-"""Where the small bodies are among the Keplerian integrals. This only orders the search's work.
+"""The populations of small bodies: which orbits they have, and how many there are of each size.
 
-Fits and verdicts use the much broader `prior.py`. Units are au, with GM = 1.
+Ranging weighs a short arc's orbits by these, and the index orders its work by them. No fit and no
+verdict on a linkage uses them: those take the much broader `prior.py`, so that an unusual orbit is
+no fault. The figures are round ones, of the order that surveys have found.
 """
 
 import math
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 
-from keplink_jax.kernels.dynamics.state import State
-from keplink_jax.kernels.numerics.arrays import Lanes
-from keplink_jax.kernels.numerics.sums import total
+from keplink_jax.kernels.constants import NEAR_EARTH_AU, TWO_PI
+from keplink_jax.kernels.numerics.arrays import Numbers
+
+
+class Sizes(NamedTuple):
+    """The count for each magnitude of H: a power law with a knee."""
+
+    at_knee: float
+    knee: float
+    bright_slope: float  # in powers of ten for each magnitude
+    faint_slope: float
+
+    def log_count(self, h: np.ndarray) -> np.ndarray:
+        slope = np.where(h < self.knee, self.bright_slope, self.faint_slope)
+        return np.asarray(math.log(self.at_knee) + math.log(10) * slope * (h - self.knee))
 
 
 class Population(NamedTuple):
     """Normal in log a, and Rayleigh in eccentricity and inclination."""
 
-    share: float
     a: float  # au
     log_a_sigma: float
     e_sigma: float
     tilt_sigma: float  # rad
+    sizes: Sizes
+    # Its share of the index's work. All but the main belt's are far above their share of the sky.
+    attention: float
+    perihelia: tuple[float, float] = (NEAR_EARTH_AU, math.inf)  # au; the index ignores these
 
-    @property
-    def peak(self) -> float:
-        """Its density at the centre, but for a factor that all populations share."""
+    def log_density(self, log_a: Numbers, e_squared: Numbers, versine: Numbers) -> Numbers:
+        """Of one body, per unit of log a, e^2 / 2 and the inclination's versine, 1 - cos i.
+
+        By Delaunay's variables, that unit holds 4 pi^3 (mu a)^1.5 of position and velocity.
+        """
         eccentric = self.e_sigma**2 * -math.expm1(-0.5 / self.e_sigma**2)
         tilted = self.tilt_sigma**2 * -math.expm1(-2 / self.tilt_sigma**2)
-        usual_distance = max(self.a - 1, _LEAST_USUAL_DISTANCE)
-        seen = (usual_distance / self.a) ** _DIMMING
-        return self.share * seen / (self.log_a_sigma * eccentric * tilted)
+        log_volume = math.log(math.sqrt(TWO_PI) * self.log_a_sigma * eccentric * tilted)
+        size = (log_a - math.log(self.a)) * (1 / self.log_a_sigma)
+        shape = e_squared * (0.5 / self.e_sigma**2) + versine * (1 / self.tilt_sigma**2)
+        return -0.5 * size * size - shape - log_volume
 
 
-# The shares are of the search's attention. All but the first are far above their share of the sky.
 POPULATIONS = {
-    "main belt": Population(share=0.45, a=2.7, log_a_sigma=0.15, e_sigma=0.13, tilt_sigma=0.13),
-    "its fringes": Population(share=0.15, a=2.6, log_a_sigma=0.3, e_sigma=0.2, tilt_sigma=0.3),
-    "near-Earth": Population(share=0.25, a=1.8, log_a_sigma=0.35, e_sigma=0.45, tilt_sigma=0.25),
-    "Trojan": Population(share=0.05, a=5.2, log_a_sigma=0.03, e_sigma=0.08, tilt_sigma=0.25),
-    "distant": Population(share=0.05, a=44.0, log_a_sigma=0.25, e_sigma=0.2, tilt_sigma=0.25),
-    "any ellipse": Population(share=0.05, a=8.0, log_a_sigma=1.5, e_sigma=1.0, tilt_sigma=1.0),
+    "main belt": Population(2.7, 0.13, 0.12, 0.13, Sizes(2e5, 15.5, 0.45, 0.27), 0.45),
+    "its fringes": Population(2.4, 0.25, 0.22, 0.3, Sizes(1e4, 15.5, 0.5, 0.33), 0.15),
+    "near-Earth": Population(
+        1.8, 0.35, 0.5, 0.25, Sizes(3e4, 22.0, 0.33, 0.5), 0.25, (0, NEAR_EARTH_AU)
+    ),
+    "Trojan": Population(5.2, 0.03, 0.07, 0.25, Sizes(150, 10.0, 0.9, 0.42), 0.05),
+    "Centaur": Population(20.0, 0.5, 0.4, 0.35, Sizes(1e4, 12.0, 0.5, 0.4), 0.0),
+    "distant": Population(43.0, 0.12, 0.12, 0.2, Sizes(5e4, 8.0, 0.7, 0.35), 0.03),
+    "scattered": Population(70.0, 0.6, 0.45, 0.35, Sizes(5e4, 8.0, 0.7, 0.35), 0.02),
+    "comet": Population(20.0, 2.0, 1.0, 1.0, Sizes(300, 14.0, 0.4, 0.3), 0.05, (0, math.inf)),
 }
-# A body is seen less often where it is faint, as (rho r) to minus this power. Real surveys are
-# steeper; a mild one leaves room for a large body far from its perihelion.
-_DIMMING = 0.5
-_LEAST_USUAL_DISTANCE = 0.7  # au from the observer
-_WIDEST_AXIS = 1e4  # au; any wider orbit counts as unbound
-
-
-def seen_density(state: State, log_rho: Lanes) -> Lanes:
-    """Of observed bodies per unit of position and velocity, up to a factor; 0 if it is unbound.
-
-    The state is in the ecliptic frame. By Delaunay's variables, a volume of phase space is
-    a^1.5 e sin(i) dlog(a) de di, and a Rayleigh density cancels the e and the sin(i).
-    """
-    inverse_r, momentum = jax.lax.rsqrt(state.r.dot(state.r)), state.angular_momentum()
-    inverse_a = 2 * inverse_r - state.v.dot(state.v)
-    log_a = -jnp.log(jnp.maximum(inverse_a, 1 / _WIDEST_AXIS))
-    e_squared = 1 - inverse_a * momentum.dot(momentum)
-    versine = 1 - momentum.z * jax.lax.rsqrt(momentum.dot(momentum))
-    common = -1.5 * log_a - _DIMMING * (log_rho - jnp.log(inverse_r) - 2 * log_a)
-
-    def density(kind: Population) -> Lanes:
-        size = (log_a - math.log(kind.a)) * (1 / kind.log_a_sigma)
-        shape = e_squared * (0.5 / kind.e_sigma**2) + versine * (1 / kind.tilt_sigma**2)
-        return kind.peak * jnp.exp(common - 0.5 * size * size - shape)
-
-    return jnp.where(inverse_a > 1 / _WIDEST_AXIS, total(map(density, POPULATIONS.values())), 0.0)
+# Interstellar bodies: their count in a cubic au, and their spread of speeds (35 km/s) in au/day.
+INTERSTELLAR, INTERSTELLAR_SPEED = Sizes(0.1, 22.0, 0.4, 0.4), 0.02

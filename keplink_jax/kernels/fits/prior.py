@@ -1,6 +1,6 @@
-"""What is known of an object before any fit: its distance and its speed, both broadly.
+"""The prior: what is known of an object's distance and speed before any fit.
 
-Short arcs leave these two free. The same prior steers every fit and weighs every linkage:
+Short arcs leave these two free. This one broad prior steers every fit and weighs every linkage:
 
     log(rho / au) ~ Normal(LOG_DISTANCE_MEAN, LOG_DISTANCE_SIGMA)
     radial speed  ~ Normal(0, SPEED_SIGMA times the circular speed there)
@@ -30,16 +30,11 @@ class PriorResiduals(NamedTuple):
     escape: Lanes
 
 
-def radial_speed(state: State) -> Lanes:
-    """Away from the Sun, in circular speeds."""
-    return state.r.dot(state.v) * jax.lax.rsqrt(MU * state.r.norm())
-
-
 def speed_residuals(state: State) -> PriorResiduals:
     """Radial speeds are modest, and escape is rare."""
     excess = state.v.dot(state.v) * state.r.norm() / MU - _ESCAPE_WALL
     return PriorResiduals(
-        radial_speed=radial_speed(state) / SPEED_SIGMA,
+        radial_speed=state.r.dot(state.v) * jax.lax.rsqrt(MU * state.r.norm()) / SPEED_SIGMA,
         escape=_ESCAPE_SLOPE * jnp.maximum(excess, 0.0),
     )
 

@@ -10,17 +10,17 @@ from jaxtyping import Bool, Float, PyTree
 
 from keplink_jax.kernels.dynamics.light_time import light_time
 from keplink_jax.kernels.dynamics.state import Orbit, State
-from keplink_jax.kernels.fits.arcs import Arcs, Chart, arc_residuals, fit_arcs
+from keplink_jax.kernels.fits.arcs import Arcs, SkyState, arc_residuals, fit_arcs
 from keplink_jax.kernels.fits.conic import (
-    Conic,
-    Passage,
+    Transfer,
+    TwoPointConic,
     fit_geometry,
     fit_timed,
     fly,
     start_at_root,
     timed_residuals,
 )
-from keplink_jax.kernels.fits.drift import Model
+from keplink_jax.kernels.fits.drift import ConicModel
 from keplink_jax.kernels.fits.pair import TrackPair
 from keplink_jax.kernels.fits.track import track_of
 from keplink_jax.kernels.gronchi.attributable import Attributable
@@ -66,33 +66,33 @@ def _at_minimum(
     return jax.tree.unflatten(structure, solved(jnp.stack(leaves, axis=-1), data, valid).T)
 
 
-def _pair_chi2(conic: Conic, passage: Passage) -> Array:
-    residuals = timed_residuals(conic, passage)
+def _pair_chi2(conic: TwoPointConic, transfer: Transfer) -> Array:
+    residuals = timed_residuals(conic, transfer)
     return inner(residuals, residuals)
 
 
-def _pair_gradient(unknowns: Float[Array, "3"], passage: Passage) -> Float[Array, "3"]:
-    return jax.jacfwd(lambda at: _pair_chi2(Conic._make(at), passage))(unknowns)
+def _pair_gradient(unknowns: Float[Array, "3"], transfer: Transfer) -> Float[Array, "3"]:
+    return jax.jacfwd(lambda at: _pair_chi2(TwoPointConic._make(at), transfer))(unknowns)
 
 
 def refine_pairs(atts: Sequence[Attributable], root: Root) -> Refined:
     """For one axis of lanes."""
     frozen, root = jax.lax.stop_gradient((TrackPair._make(map(track_of, atts)), root))
-    start, passage = start_at_root(list(root.rho.T), list(root.rho_dot.T), frozen)
+    start, transfer = start_at_root(list(root.rho.T), list(root.rho_dot.T), frozen)
     turns = jnp.array(_TURNS)[:, None]
-    starts = Conic._make(x + 0 * turns for x in fit_geometry(start, passage).unknowns)
-    trials = fit_timed(starts, passage, turns=turns, steps=_PAIR_STEPS)
+    starts = TwoPointConic._make(x + 0 * turns for x in fit_geometry(start, transfer).unknowns)
+    trials = fit_timed(starts, transfer, turns=turns, steps=_PAIR_STEPS)
     best, *others = (row_of(trials, k) for k in range(len(_TURNS)))
     for other in others:
         best = select(other.chi2 < best.chi2 - _CLEARLY_BETTER, other, best)
 
     sound = jnp.isfinite(best.chi2)
-    passage = passage._replace(tracks=TrackPair._make(map(track_of, mask_inputs(sound, atts))))
+    transfer = transfer._replace(tracks=TrackPair._make(map(track_of, mask_inputs(sound, atts))))
     # At a minimum chi-square does not feel the unknowns move, so it needs no implicit step.
-    chi2 = jnp.where(sound, _pair_chi2(best.unknowns, passage), jnp.inf)
-    unknowns = _at_minimum(_pair_gradient, best.unknowns, data=passage, valid=sound)
-    pair = fly(unknowns, passage).orbit
-    state = State(passage.tracks.first.sight.position(pair.rho1), pair.v1)
+    chi2 = jnp.where(sound, _pair_chi2(best.unknowns, transfer), jnp.inf)
+    unknowns = _at_minimum(_pair_gradient, best.unknowns, data=transfer, valid=sound)
+    pair = fly(unknowns, transfer).orbit
+    state = State(transfer.tracks.first.sight.position(pair.rho1), pair.v1)
     first, _ = atts
     return Refined(
         chi2=chi2,
@@ -116,19 +116,19 @@ class _Triplet(NamedTuple):
             tracks=members,
             suns=State(still, still),
             used=jnp.ones_like(distance),
-            model=Model.at(jnp.ones(distance.shape[1:])),
+            model=ConicModel.at(jnp.ones(distance.shape[1:])),
             prior_weight=0.0,
             distance=distance,
         )
 
 
-def _triplet_chi2(chart: Chart, arcs: Arcs) -> Array:
-    residuals, _ = arc_residuals(chart, arcs)
+def _triplet_chi2(unknowns: SkyState, arcs: Arcs) -> Array:
+    residuals, _ = arc_residuals(unknowns, arcs)
     return residuals.chi2
 
 
 def _triplet_gradient(unknowns: Float[Array, "6"], triplet: _Triplet) -> Float[Array, "6"]:
-    return jax.jacfwd(lambda at: _triplet_chi2(Chart._make(at), triplet.arcs()))(unknowns)
+    return jax.jacfwd(lambda at: _triplet_chi2(SkyState._make(at), triplet.arcs()))(unknowns)
 
 
 def refine_triplets(atts: Sequence[Attributable], root: Root) -> Refined:
@@ -136,20 +136,20 @@ def refine_triplets(atts: Sequence[Attributable], root: Root) -> Refined:
     triplet = _Triplet(atts, root.rho)
     frozen = jax.lax.stop_gradient(triplet.arcs())
     rho, rho_dot = (jax.lax.stop_gradient(jnp.asarray(part[:, _MIDDLE])) for part in root)
-    start = Chart.on_sight(frozen.anchor, rho, frozen.anchor.sight.state(rho, rho_dot).v)
+    start = SkyState.on_sight(frozen.anchor, rho, frozen.anchor.sight.state(rho, rho_dot).v)
     fit = fit_arcs(start, frozen, _TRIPLET_STEPS)
 
     sound = jnp.isfinite(fit.cost)
     triplet = mask_inputs(sound, triplet)
-    chart = _at_minimum(_triplet_gradient, fit.chart, data=triplet, valid=sound)
+    unknowns = _at_minimum(_triplet_gradient, fit.unknowns, data=triplet, valid=sound)
     arcs = triplet.arcs()
-    chi2 = jnp.where(sound, _triplet_chi2(fit.chart, arcs), jnp.inf)
-    _, viewing = arc_residuals(chart, arcs)
+    chi2 = jnp.where(sound, _triplet_chi2(fit.unknowns, arcs), jnp.inf)
+    _, viewing = arc_residuals(unknowns, arcs)
     return Refined(
         chi2=chi2,
         accepted=chi2 < ACCEPT_CHI2[3],
         rho=jnp.stack([viewing.distance[k] for k in _MIDDLE_FIRST], axis=-1),
-        orbit=Orbit(chart.state(arcs.anchor).stack(), atts[_MIDDLE].epoch),
+        orbit=Orbit(unknowns.state(arcs.anchor).stack(), atts[_MIDDLE].epoch),
     )
 
 

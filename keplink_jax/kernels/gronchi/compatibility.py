@@ -72,7 +72,7 @@ def compatibility_at(atts: Sequence[Attributable], root: Root) -> Compatibility:
     """For one root."""
     phi, reference = (phi2, _FIRST) if len(atts) == 2 else (phi3, _SECOND)
 
-    def mapped(angles: Float[Array, "n 4"]) -> tuple[Array, tuple[Array, Orbit]]:
+    def map_rows(angles: Float[Array, "n 4"]) -> tuple[Array, tuple[Array, Orbit]]:
         given = [replace(att, angles=own) for att, own in zip(atts, angles, strict=True)]
         # R(A): the same root, now with its derivative in the angles.
         moving = implicit_root(phi, root.stack(), StackedSights.of(given), valid=jnp.array(True))
@@ -88,7 +88,7 @@ def compatibility_at(atts: Sequence[Attributable], root: Root) -> Compatibility:
         return values, (values, orbit)
 
     angles = jnp.stack([att.angles for att in atts])
-    slope, (values, orbit) = jax.jacfwd(mapped, has_aux=True)(angles)
+    slope, (values, orbit) = jax.jacfwd(map_rows, has_aux=True)(angles)
     # Gamma = (d/dA) Gamma_A (d/dA)', where Gamma_A has one block for each attributable.
     gamma = total(slope[:, k] @ att.covariance @ slope[:, k].T for k, att in enumerate(atts))
     return Compatibility(

@@ -58,14 +58,14 @@ def curves(
     )
 
 
-class Elimination(NamedTuple):
+class PairElimination(NamedTuple):
     momenta: EqualMomenta
     p1: LinearInX  # modulo q, the paper's a~10(rho2) + a~11(rho2) rho1
     polynomial: Polynomial  # of degree 9 in rho2
     degenerate: Mask
 
 
-def eliminate(sights: Sequence[Sight]) -> Elimination:
+def eliminate(sights: Sequence[Sight]) -> PairElimination:
     """Section 3.1: modulo q, p1 and p2 are linear in rho1, and their resultant has degree 9.
 
     `OnConic` applies equations (28) to (30) to each product as it forms.
@@ -76,15 +76,17 @@ def eliminate(sights: Sequence[Sight]) -> Elimination:
     polynomial = p1.linear * p2.constant - p1.constant * p2.linear  # equation (33)
     W = first.D.cross(second.D)
     regular = (W.dot(W) > SINGULAR**2) & polynomial.keeps_its_degree()
-    return Elimination(momenta=momenta, p1=p1.in_x(), polynomial=polynomial, degenerate=~regular)
+    return PairElimination(
+        momenta=momenta, p1=p1.in_x(), polynomial=polynomial, degenerate=~regular
+    )
 
 
-def _candidates(found: Elimination, rho: Sequence[Lanes], roots: Roots) -> Candidates:
+def _candidates(found: PairElimination, rho: Sequence[Lanes], roots: Roots) -> Candidates:
     rho_dot = (found.momenta.rho_dot1(*rho), found.momenta.rho_dot2(*rho))
     return Candidates(rho=rho, rho_dot=rho_dot, roots=roots, degenerate=found.degenerate)
 
 
-def _rough(found: Elimination, solver: Solver) -> Candidates:
+def _rough(found: PairElimination, solver: Solver) -> Candidates:
     roots = solver(found.polynomial.terms)
     rho2 = roots.value
     return _candidates(found, (-found.p1.constant(rho2) / found.p1.linear(rho2), rho2), roots)

@@ -24,7 +24,7 @@ from keplink_jax.kernels.numerics.vectors import cross
 _ON_THE_STRAIGHT_LINE = 1e-6  # relative distance from it; polished roots are far sharper than this
 
 
-class Elimination(NamedTuple):
+class TripletElimination(NamedTuple):
     momenta: list[EqualMomenta]  # for the pairs 12, 23 and 31
     remainder: LinearInX  # in rho1 and rho2; it vanishes at a solution
     rho3: LinearInX  # likewise; it equals rho3 there
@@ -32,7 +32,7 @@ class Elimination(NamedTuple):
     degenerate: Mask
 
 
-def eliminate(sights: Sequence[Sight]) -> Elimination:
+def eliminate(sights: Sequence[Sight]) -> TripletElimination:
     """From the three conics of equation (51) to the paper's polynomial of degree 8.
 
     The paper takes two resultants. It is cheaper to note that modulo q3 and q1 the squares of rho1
@@ -51,7 +51,7 @@ def eliminate(sights: Sequence[Sight]) -> Elimination:
     polynomial = remainder.resultant()
     D1, D2, D3 = (term.D for term in terms)
     independent = jnp.abs(D1.cross(D2).dot(D3)) > SINGULAR  # condition (47)
-    return Elimination(
+    return TripletElimination(
         momenta=momenta,
         remainder=remainder.in_x(),
         rho3=rho3.in_x(),
@@ -69,13 +69,13 @@ def straight_line_distance(sight: Sight) -> Lanes:
     return -q.cross(q_dot).dot(e) / q.cross(eta).dot(e)
 
 
-def _candidates(found: Elimination, rho: Sequence[Lanes], roots: Roots) -> Candidates:
+def _candidates(found: TripletElimination, rho: Sequence[Lanes], roots: Roots) -> Candidates:
     # Equations (48b), (48d) and (48f): each radial velocity from the pair that ends there.
     rho_dot = [found.momenta[k - 1].rho_dot2(rho[k - 1], rho[k]) for k in range(3)]
     return Candidates(rho=rho, rho_dot=rho_dot, roots=roots, degenerate=found.degenerate)
 
 
-def _rough(found: Elimination, solver: Solver) -> Candidates:
+def _rough(found: TripletElimination, solver: Solver) -> Candidates:
     roots = solver(found.polynomial.terms)
     rho2 = roots.value
     # a + b rho1 = 0, and rho3 = c + d rho1.

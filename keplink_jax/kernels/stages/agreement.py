@@ -20,21 +20,29 @@ from keplink_jax.kernels import thresholds
 from keplink_jax.kernels.constants import MU
 from keplink_jax.kernels.dynamics.state import VELOCITY
 from keplink_jax.kernels.fits.arcs import ANCHOR
-from keplink_jax.kernels.numerics.arrays import AnyArray, Lanes, Mask
-from keplink_jax.kernels.numerics.fusion import stored
-from keplink_jax.kernels.numerics.lanes import every, take
-from keplink_jax.kernels.numerics.lists import Held, appended, empty, mapped, places, sifted
-from keplink_jax.kernels.numerics.matrices import Cholesky
-from keplink_jax.kernels.numerics.ordering import (
+from keplink_jax.kernels.lists.buffers import (
+    Buffer,
+    appended,
+    empty,
+    filter_rows,
+    map_rows,
+    places,
+)
+from keplink_jax.kernels.lists.ordering import (
     ascending,
     best_in_groups,
     first_in_groups,
     group_starts,
     order_by,
 )
-from keplink_jax.kernels.numerics.ranges import RUN, Entries, Runs, over_matches
+from keplink_jax.kernels.lists.ranges import RUN, Entries, Runs, over_matches
+from keplink_jax.kernels.numerics.arrays import AnyArray, Lanes, Mask
+from keplink_jax.kernels.numerics.fusion import stored
+from keplink_jax.kernels.numerics.lanes import every, take
+from keplink_jax.kernels.numerics.matrices import Cholesky
 from keplink_jax.kernels.numerics.sums import inner, total
-from keplink_jax.kernels.stages import rooms
+from keplink_jax.kernels.stages import capacities
+from keplink_jax.kernels.stages.capacities import LIGHT_LANES, scale_of
 from keplink_jax.kernels.stages.seed_lists import Start, padded_members
 from keplink_jax.kernels.stages.seeds import (
     EAST_RATE,
@@ -66,9 +74,9 @@ class LikelyPair(NamedTuple):
 
 
 class Agreed(NamedTuple):
-    triplets: Held[Start]  # on three nights
+    triplets: Buffer[Start]  # on three nights
     # Each anchor with its likeliest partner of its season, if that is likelier than chance.
-    best_pairs: Held[LikelyPair]
+    best_pairs: Buffer[LikelyPair]
 
 
 class _Estimate(NamedTuple):
@@ -101,8 +109,8 @@ def _covariance(fit: ConicFit) -> Float[Array, "lanes 5 5"]:
 
 
 def _estimates(
-    tracklets: Tracklets, pairs: Held[Start], fits: Held[ConicFit], most: Array | int
-) -> Held[_Estimate]:
+    tracklets: Tracklets, pairs: Buffer[Start], fits: Buffer[ConicFit], most: Array | int
+) -> Buffer[_Estimate]:
     """Each anchor's likeliest, by anchor."""
     anchor, partner = (stored(jnp.asarray(pairs.rows.members[:, k])) for k in (ANCHOR, _PARTNER))
     odds = jnp.asarray(fits.rows.log_evidence - take(tracklets.log_density, partner))
@@ -114,8 +122,8 @@ def _estimates(
         own = take((anchor, partner, odds), row)
         return _Estimate(*own, x=jnp.asarray(fit.free), covariance=_covariance(fit))
 
-    lanes = rooms.scale_of(pairs, rooms.SEEDS) * rooms.LIGHT_LANES
-    return mapped(estimate, first_in_groups(order, anchor, most, order.room), lanes)
+    lanes = scale_of(pairs, capacities.SEEDS) * LIGHT_LANES
+    return map_rows(estimate, first_in_groups(order, anchor, most, order.capacity), lanes)
 
 
 def _start(packed: PackedRows, x: Float[Array, "n 5"], anchor: Array, *partners: Array) -> Start:
@@ -143,10 +151,10 @@ def _join(one: _Estimate, other: _Estimate, by_odds: Array | bool) -> tuple[_Joi
     return joined, (chi2 < thresholds.AGREEMENT_CHI2) & (mean[INVERSE_DISTANCE] > 0)
 
 
-def _joins(tracklets: Tracklets, estimates: Held[_Estimate], limits: Limits) -> Held[_Join]:
+def _joins(tracklets: Tracklets, estimates: Buffer[_Estimate], limits: Limits) -> Buffer[_Join]:
     """Each anchor's best. Their number can be the square of its orbits', so they are culled."""
-    rows, scale = estimates.rows, rooms.scale_of(estimates, rooms.SEEDS)
-    lanes, place = scale * rooms.LIGHT_LANES, places(estimates.room)
+    rows, scale = estimates.rows, scale_of(estimates, capacities.SEEDS)
+    lanes, place = scale * LIGHT_LANES, places(estimates.capacity)
     night, value, spread = jax.tree.map(
         lambda column: stored(jnp.pad(column, (0, RUN))),
         (
@@ -163,29 +171,29 @@ def _joins(tracklets: Tracklets, estimates: Held[_Estimate], limits: Limits) -> 
             for x, s in zip(value, spread, strict=True)
         )
 
-    def culled(joins: Held[_Join]) -> Held[_Join]:
+    def culled(joins: Buffer[_Join]) -> Buffer[_Join]:
         group, groups, cost = joins.rows.anchor, len(tracklets.night), joins.rows.cost
         best = best_in_groups(joins, group=group, groups=groups, cost=cost, most=limits.triplets)
-        return best._replace(spilled=best.spilled | (best.size > estimates.room))
+        return best._replace(overflowed=best.overflowed | (best.size > estimates.capacity))
 
-    def add(joins: Held[_Join], hit: Entries) -> Held[_Join]:
+    def add(joins: Buffer[_Join], hit: Entries) -> Buffer[_Join]:
         joined, agrees = _join(take(rows, hit.at), take(rows, hit.which), limits.by_odds)
         joins = appended(joins, joined, agrees & hit.present)
         return jax.lax.while_loop(
-            lambda now: (now.size > now.room - lanes) & ~now.spilled, culled, joins
+            lambda now: (now.size > now.capacity - lanes) & ~now.overflowed, culled, joins
         )
 
     example = _Join(rows.anchor, jnp.zeros((1, 2), jnp.int32), cost=rows.odds, mean=rows.x)
-    none = empty(example, scale * rooms.OFFERS, estimates.spilled)
+    none = empty(example, scale * capacities.MATCHES, estimates.overflowed)
     earlier = group_starts(estimates.of(place), rows.anchor)
     end = jnp.where(estimates.present, place, earlier)
     return culled(over_matches(earlier, end, lanes, plausible, add, none))
 
 
 def _best_pairs(
-    packed: PackedRows, tracklets: Tracklets, estimates: Held[_Estimate]
-) -> Held[LikelyPair]:
-    rows, scale = estimates.rows, rooms.scale_of(estimates, rooms.SEEDS)
+    packed: PackedRows, tracklets: Tracklets, estimates: Buffer[_Estimate]
+) -> Buffer[LikelyPair]:
+    rows, scale = estimates.rows, scale_of(estimates, capacities.SEEDS)
     epoch = tracklets.motion.epoch
     in_season = (
         jnp.abs(take(epoch, rows.partner) - take(epoch, rows.anchor)) < thresholds.SEASON_DAYS
@@ -197,7 +205,7 @@ def _best_pairs(
         cost=-rows.odds,
         most=1,
         among=in_season & (rows.odds + take(tracklets.season_odds, rows.anchor) > 0),
-        room=scale * rooms.ANCHORS,
+        capacity=scale * capacities.ANCHORS,
     )
     rows = best.rows
     return best.of(LikelyPair(_start(packed, rows.x, rows.anchor, rows.partner), rows.odds))
@@ -207,10 +215,10 @@ def join_pairs(
     *,
     packed: PackedRows,
     tracklets: Tracklets,
-    pairs: Held[Start],
-    fits: Held[ConicFit],
+    pairs: Buffer[Start],
+    fits: Buffer[ConicFit],
     limits: Limits,
-    triplets: Held[Start],
+    triplets: Buffer[Start],
 ) -> Agreed:
     """Adds to these `triplets`."""
     estimates = _estimates(tracklets, pairs, fits, limits.orbits)
@@ -218,8 +226,8 @@ def join_pairs(
     def start(join: _Join) -> tuple[Start, Mask]:
         return _start(packed, join.mean, join.anchor, *join.partners.T), jnp.bool(True)
 
-    lanes = rooms.scale_of(pairs, rooms.SEEDS) * rooms.LIGHT_LANES
+    lanes = scale_of(pairs, capacities.SEEDS) * LIGHT_LANES
     return Agreed(
-        triplets=sifted(start, _joins(tracklets, estimates, limits), lanes, triplets),
+        triplets=filter_rows(start, _joins(tracklets, estimates, limits), lanes, triplets),
         best_pairs=_best_pairs(packed, tracklets, estimates),
     )

@@ -11,7 +11,7 @@ from jaxtyping import Float, Int
 from keplink_jax.kernels import thresholds
 from keplink_jax.kernels.dynamics.light_time import Order, light_path
 from keplink_jax.kernels.dynamics.state import State
-from keplink_jax.kernels.fits.drift import Leg, Model
+from keplink_jax.kernels.fits.drift import ConicModel, Leg
 from keplink_jax.kernels.fits.track import SkyResiduals
 from keplink_jax.kernels.gronchi.attribution import k4
 from keplink_jax.kernels.numerics.arrays import AnyArray, Lanes, Tree
@@ -48,10 +48,10 @@ class Attribution(NamedTuple):
     log_density: Float[Array, "2 lanes"]  # per steradian and (rad/day)^2
 
 
-def _route(packed: PackedRows, orbit: UncertainOrbit, row: TrackletRow) -> tuple[Model, Leg]:
+def _route(packed: PackedRows, orbit: UncertainOrbit, row: TrackletRow) -> tuple[ConicModel, Leg]:
     anchor = unpack(take(packed, jnp.asarray(orbit.anchor)))
     leg = Leg(days=row.track.epoch - anchor.track.epoch, sun_before=anchor.sun, sun_after=row.sun)
-    return Model.at(State.of(orbit.state).r.norm()), leg
+    return ConicModel.at(State.of(orbit.state).r.norm()), leg
 
 
 def _spread(function: Callable[[State], Tree], orbit: UncertainOrbit) -> tuple[Tree, Tree]:

@@ -1,4 +1,4 @@
-"""Where orbits are seen at given times, and how that depends on the orbit and the clock."""
+"""Where orbits are seen at given times, and how that depends on the orbit."""
 
 from typing import Generic, NamedTuple
 
@@ -8,19 +8,12 @@ from jaxtyping import Float
 
 from keplink_jax.kernels.dynamics.light_time import Order, light_path
 from keplink_jax.kernels.dynamics.planets import Planets
-from keplink_jax.kernels.dynamics.prediction import predict, propagate
-from keplink_jax.kernels.dynamics.state import Orbit, State
-from keplink_jax.kernels.numerics.arrays import AnyArray, Lanes, Numbers
-from keplink_jax.kernels.numerics.derivatives import linearize
+from keplink_jax.kernels.dynamics.prediction import propagate
+from keplink_jax.kernels.dynamics.state import POSITION, Orbit, State
+from keplink_jax.kernels.numerics.arrays import Numbers
+from keplink_jax.kernels.numerics.derivatives import linearize_with_extra
+from keplink_jax.kernels.numerics.fusion import stored
 from keplink_jax.kernels.numerics.vectors import Vec
-
-
-class SkySlopes(NamedTuple):
-    """The axis of length 2 holds right ascension and declination."""
-
-    angles: Float[AnyArray, "lanes k 2"]  # rad
-    by_state: Float[AnyArray, "lanes k 2 6"]
-    by_time: Float[AnyArray, "lanes k 2"]  # rad/day
 
 
 class Views(NamedTuple, Generic[Numbers]):
@@ -32,7 +25,7 @@ class Views(NamedTuple, Generic[Numbers]):
 
 def view_orbits(
     *,
-    planets: Planets,
+    planets: Planets | None,
     orbit: Orbit,
     mjd_tt: Float[Array, "lanes k"],
     observer_position: Float[Array, "lanes k 3"],
@@ -42,19 +35,37 @@ def view_orbits(
     return Views(states, jnp.stack(offset, axis=-1))
 
 
-def sky_slopes(
+class SkyMotion(NamedTuple, Generic[Numbers]):
+    """An orbit as a tracklet would show it. The four numbers are its place (rad) and its rate
+    (rad/day), along the tracklet's east and north.
+    """
+
+    computed: Numbers  # (..., 4)
+    slopes: Numbers  # (..., 4, 6), in the state at the epoch
+    state: Numbers  # (..., 6)
+    offset: Numbers  # (..., 3) from the observer, au
+
+
+def sky_motions(
     *,
     planets: Planets,
     orbit: Orbit,
     mjd_tt: Float[Array, "lanes k"],
-    observer_position: Float[Array, "lanes k 3"],
-    observer_velocity: Float[Array, "lanes k 3"],
-) -> SkySlopes:
-    def seen(unknowns: tuple[State, Lanes]) -> Array:
-        state, late = unknowns
-        observer = observer_position + observer_velocity * late[:, None, None]
-        return predict(Orbit(state.stack(), orbit.epoch), mjd_tt + late[:, None], observer, planets)
+    observer: Float[Array, "lanes k 6"],
+    across: Float[Array, "lanes k 2 3"],
+) -> SkyMotion[Array]:
+    axes = [Vec.of(across[..., k, :]) for k in range(2)]
 
-    angles, slopes = linearize(seen, (State.of(orbit.state), jnp.zeros_like(orbit.epoch)))
-    *by_state, by_time = slopes
-    return SkySlopes(angles=angles, by_state=jnp.stack(by_state, axis=-1), by_time=by_time)
+    def seen(start: State) -> tuple[Array, Views[Array]]:
+        moved, place = Orbit(start.stack(), orbit.epoch), observer[..., POSITION]
+        views = stored(
+            view_orbits(planets=planets, orbit=moved, mjd_tt=mjd_tt, observer_position=place)
+        )
+        offset, velocity = Vec.of(views.offset), State.of(views.state).v - State.of(observer).v
+        sight, motion = (part * (1 / offset.norm()) for part in (offset, velocity))
+        rate = motion - sight * motion.dot(sight)
+        computed = [part.dot(axis) for part in (sight, rate) for axis in axes]
+        return jnp.stack(stored(computed), axis=-1), views
+
+    computed, slopes, views = linearize_with_extra(seen, State.of(orbit.state))
+    return SkyMotion(computed, jnp.moveaxis(stored(slopes), 0, -1), views.state, views.offset)

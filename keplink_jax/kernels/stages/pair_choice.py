@@ -10,13 +10,14 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
+from keplink_jax.kernels.lists.buffers import Buffer, appended
+from keplink_jax.kernels.lists.ranges import Entries, Runs, over_matches, over_ranges
 from keplink_jax.kernels.numerics.arrays import AnyArray, Mask
 from keplink_jax.kernels.numerics.fusion import stored
 from keplink_jax.kernels.numerics.lanes import take
-from keplink_jax.kernels.numerics.lists import Held, appended
-from keplink_jax.kernels.numerics.ranges import Entries, Runs, over_matches, over_ranges
 from keplink_jax.kernels.numerics.vectors import Vec
-from keplink_jax.kernels.stages import rooms
+from keplink_jax.kernels.stages import capacities
+from keplink_jax.kernels.stages.capacities import LIGHT_LANES, scale_of
 from keplink_jax.kernels.stages.motion import (
     RATE_SIGMAS,
     chord_applies,
@@ -51,7 +52,7 @@ class Rates(NamedTuple):
     sigma: Float[AnyArray, "points"]
 
 
-def _ranges(anchors: Held[Anchors]) -> tuple[Array, Array, Array]:
+def _ranges(anchors: Buffer[Anchors]) -> tuple[Array, Array, Array]:
     """Each one's anchor, beginning and end."""
     tracklet, begin, end = anchors.rows
     end = jnp.where(anchors.present[:, None], end, begin)
@@ -65,13 +66,13 @@ def smooth_pairs(
     rates: Rates,
     nights: Nights,
     turn: Int[Array, "tracklets"],
-    anchors: Held[Anchors],
+    anchors: Buffer[Anchors],
     longest: Float[Array, ""],
-) -> Held[Pairs]:
+) -> Buffer[Pairs]:
     """Over short gaps. An anchor is carried to each night's moment by its own rate."""
-    scale, (owner, begin, end) = rooms.scale_of(anchors, rooms.ANCHORS), _ranges(anchors)
+    scale, (owner, begin, end) = scale_of(anchors, capacities.ANCHORS), _ranges(anchors)
 
-    def in_nights(pairs: Held[Pairs], night: Entries) -> Held[Pairs]:
+    def in_nights(pairs: Buffer[Pairs], night: Entries) -> Buffer[Pairs]:
         anchor = take(owner, night.which)
         own, own_turn = take((tracklets.motion, turn), anchor)
         moment, length = take((nights.moment, nights.length), night.at)
@@ -95,7 +96,7 @@ def smooth_pairs(
             aside = runs.read(points.place) - other.rate * wait - halfway
             return aside.dot(aside) <= (reach + RATE_SIGMAS * other.sigma * jnp.abs(wait)) ** 2
 
-        def add(pairs: Held[Pairs], hit: Entries) -> Held[Pairs]:
+        def add(pairs: Buffer[Pairs], hit: Entries) -> Buffer[Pairs]:
             first, second = take(own, hit.which), take(tracklets.motion, hit.at)
             keep = hit.present & (take(turn, hit.at) > take(own_turn, hit.which))
             keep &= (jnp.abs(second.epoch - first.epoch) <= longest) & moves_smoothly(first, second)
@@ -104,29 +105,29 @@ def smooth_pairs(
 
         return over_circles(points, nights.groups, circles, add, pairs, also=meets_halfway)
 
-    none = Pairs.room_for(scale, anchors.spilled)
-    return over_ranges(begin, end, 2 * scale * rooms.LIGHT_LANES, in_nights, none)
+    none = Pairs.empty_list(scale, anchors.overflowed)
+    return over_ranges(begin, end, 2 * scale * LIGHT_LANES, in_nights, none)
 
 
 def long_pairs(
     *,
     tracklets: Tracklets,
     turn: Int[Array, "tracklets"],
-    anchors: Held[Anchors],
+    anchors: Buffer[Anchors],
     screen: Bool[Array, ""],
-) -> Held[Pairs]:
+) -> Buffer[Pairs]:
     """Over longer gaps: every pair. With `screen` they ask for single precision first."""
-    scale, (owner, begin, end) = rooms.scale_of(anchors, rooms.ANCHORS), _ranges(anchors)
+    scale, (owner, begin, end) = scale_of(anchors, capacities.ANCHORS), _ranges(anchors)
     own_turn = take(turn, owner)
 
     def waits(runs: Runs) -> Mask:
         return runs.read(turn) > runs.own(own_turn)
 
-    def add(pairs: Held[Pairs], hit: Entries) -> Held[Pairs]:
+    def add(pairs: Buffer[Pairs], hit: Entries) -> Buffer[Pairs]:
         anchor, keep = take(owner, hit.which), hit.present
         scan = chord_applies(take(tracklets.motion, anchor), take(tracklets.motion, hit.at))
         ends = jnp.stack([anchor, hit.at], axis=1)
         return appended(pairs, Pairs(ends, keep & ~screen, single=keep & screen, scan=scan), keep)
 
-    none = Pairs.room_for(scale, anchors.spilled)
-    return over_matches(begin, end, 2 * scale * rooms.LIGHT_LANES, waits, add, none)
+    none = Pairs.empty_list(scale, anchors.overflowed)
+    return over_matches(begin, end, 2 * scale * LIGHT_LANES, waits, add, none)

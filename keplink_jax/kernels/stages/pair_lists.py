@@ -7,21 +7,22 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from keplink_jax.kernels.numerics.arrays import AnyArray, Mask
-from keplink_jax.kernels.numerics.fusion import stored
-from keplink_jax.kernels.numerics.lanes import take
-from keplink_jax.kernels.numerics.lists import (
-    Held,
+from keplink_jax.kernels.lists.buffers import (
+    Buffer,
     appended,
     empty,
+    filter_rows,
     numbered,
     over_chunks,
     places,
-    sifted,
 )
-from keplink_jax.kernels.numerics.ordering import ascending, gathered, order_by
+from keplink_jax.kernels.lists.ordering import ascending, gathered, order_by
+from keplink_jax.kernels.numerics.arrays import AnyArray, Mask
+from keplink_jax.kernels.numerics.fusion import stored
+from keplink_jax.kernels.numerics.lanes import take
 from keplink_jax.kernels.numerics.vectors import Vec
-from keplink_jax.kernels.stages import rooms
+from keplink_jax.kernels.stages import capacities
+from keplink_jax.kernels.stages.capacities import LIGHT_LANES, scale_of
 from keplink_jax.kernels.stages.pairs import ORBITS_PER_SCAN, PairFits, chord_tile, conic_tile
 from keplink_jax.kernels.stages.tracklet_rows import PackedRows
 from keplink_jax.kernels.thresholds import SAME_DISTANCE, SAME_VELOCITY
@@ -40,47 +41,49 @@ class Pairs(NamedTuple):
     scan: Bool[AnyArray, "n"]  # by the distance scan
 
     @classmethod
-    def room_for(cls, scale: int, spilled: Array) -> "Held[Pairs]":
+    def empty_list(cls, scale: int, overflowed: Array) -> "Buffer[Pairs]":
         flag = jnp.zeros(1, bool)
         example = cls(jnp.zeros((1, 2), jnp.int32), double=flag, single=flag, scan=flag)
-        return empty(example, scale * rooms.PAIRS, spilled)
+        return empty(example, scale * capacities.PAIRS, overflowed)
 
 
-class Found(NamedTuple):
+class SolvedPair(NamedTuple):
     pair: Int[AnyArray, "n"]  # its place in the list of pairs
     ends: Int[AnyArray, "n 2"]
     fits: PairFits
 
 
-def no_orbits(*, pairs: Held[Pairs]) -> Held[Found]:
+def no_orbits(*, pairs: Buffer[Pairs]) -> Buffer[SolvedPair]:
     fits = PairFits(jnp.zeros(1, jnp.float32), jnp.zeros((1, 2)), jnp.zeros((1, 2, 3)))
-    example = Found(places(1), pairs.rows.ends, fits)
-    return empty(example, rooms.scale_of(pairs, rooms.PAIRS) * rooms.OFFERS, pairs.spilled)
+    example = SolvedPair(places(1), pairs.rows.ends, fits)
+    return empty(example, scale_of(pairs, capacities.PAIRS) * capacities.MATCHES, pairs.overflowed)
 
 
-def _wanted(pairs: Held[Pairs], flag: Bool[AnyArray, "room"]) -> Held[Array]:
-    lanes = rooms.scale_of(pairs, rooms.PAIRS) * CONIC_LANES
-    return sifted(
-        lambda pair: (pair, take(jnp.asarray(flag), pair)), numbered(pairs), lanes, pairs.room
+def _wanted(pairs: Buffer[Pairs], flag: Bool[AnyArray, "capacity"]) -> Buffer[Array]:
+    lanes = scale_of(pairs, capacities.PAIRS) * CONIC_LANES
+    return filter_rows(
+        lambda pair: (pair, take(jnp.asarray(flag), pair)), numbered(pairs), lanes, pairs.capacity
     )
 
 
 def solve_conics(
     *,
-    found: Held[Found],
+    found: Buffer[SolvedPair],
     packed: PackedRows,
-    pairs: Held[Pairs],
+    pairs: Buffer[Pairs],
     gate: Float[Array, ""],
     kind: str,
     precision: str,
-) -> Held[Found]:
+) -> Buffer[SolvedPair]:
     """Adds the orbits of the pairs that ask for Link2 in this precision: "double" or "single"."""
     wanted = _wanted(pairs, getattr(pairs.rows, precision))
-    scale = rooms.scale_of(pairs, rooms.PAIRS)
+    scale = scale_of(pairs, capacities.PAIRS)
     lanes = scale * CONIC_LANES
     dtype = {"double": jnp.float64, "single": jnp.float32}[precision]
 
-    def step(carried: tuple[Array, Array, Held[Found]]) -> tuple[Array, Array, Held[Found]]:
+    def step(
+        carried: tuple[Array, Array, Buffer[SolvedPair]],
+    ) -> tuple[Array, Array, Buffer[SolvedPair]]:
         done, most, found = carried
         count = jnp.minimum(most, wanted.size - done)
         pair = take(wanted.rows, done + jnp.minimum(places(lanes), count - 1))
@@ -89,53 +92,59 @@ def solve_conics(
         tile = conic_tile(
             gate=gate.astype(dtype), first=first, second=second, count=count, kind=kind
         )
-        roomy = tile.load <= 1
+        all_fit = tile.load <= 1
 
-        def add(found: Held[Found], row: Array, present: Mask) -> Held[Found]:
+        def add(found: Buffer[SolvedPair], row: Array, present: Mask) -> Buffer[SolvedPair]:
             lane, fits = take((tile.lane, tile.fits), row)
-            return appended(found, Found(*take((pair, ends), lane), fits), present)
+            return appended(found, SolvedPair(*take((pair, ends), lane), fits), present)
 
-        found = over_chunks(jnp.where(roomy, tile.kept, 0), scale * rooms.LIGHT_LANES, add, found)
+        found = over_chunks(jnp.where(all_fit, tile.kept, 0), scale * LIGHT_LANES, add, found)
         fitting = jnp.minimum(count / (_THINNING_MARGIN * tile.load), lanes).astype(jnp.int32)
-        return done + count * roomy, jnp.maximum(fitting, 1), found
+        return done + count * all_fit, jnp.maximum(fitting, 1), found
 
-    def unfinished(carried: tuple[Array, Array, Held[Found]]) -> Array:
+    def unfinished(carried: tuple[Array, Array, Buffer[SolvedPair]]) -> Array:
         done, _, found = carried
-        return (done < wanted.size) & ~found.spilled
+        return (done < wanted.size) & ~found.overflowed
 
     *_, found = jax.lax.while_loop(unfinished, step, (jnp.int32(0), jnp.int32(lanes), found))
     return found
 
 
 def solve_chords(
-    *, found: Held[Found], packed: PackedRows, pairs: Held[Pairs], gate: Float[Array, ""]
-) -> Held[Found]:
+    *,
+    found: Buffer[SolvedPair],
+    packed: PackedRows,
+    pairs: Buffer[Pairs],
+    gate: Float[Array, ""],
+) -> Buffer[SolvedPair]:
     """Adds the orbits of the pairs that ask for the distance scan."""
     wanted = _wanted(pairs, pairs.rows.scan)
 
-    def add(found: Held[Found], place: Array, present: Mask) -> Held[Found]:
+    def add(found: Buffer[SolvedPair], place: Array, present: Mask) -> Buffer[SolvedPair]:
         pair = take(wanted.rows, place)
         ends = take(pairs.rows.ends, pair)
         fits = chord_tile(first=take(packed, ends[:, FIRST]), second=take(packed, ends[:, SECOND]))
         fits = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), stored(fits))
         pair, ends, present = (jnp.repeat(x, ORBITS_PER_SCAN, 0) for x in (pair, ends, present))
-        return appended(found, Found(pair, ends, fits), present & (fits.chi2 < gate))
+        return appended(found, SolvedPair(pair, ends, fits), present & (fits.chi2 < gate))
 
-    lanes = rooms.scale_of(pairs, rooms.PAIRS) * _CHORD_LANES
-    return over_chunks(jnp.where(found.spilled, 0, wanted.size), lanes, add, found)
+    lanes = scale_of(pairs, capacities.PAIRS) * _CHORD_LANES
+    return over_chunks(jnp.where(found.overflowed, 0, wanted.size), lanes, add, found)
 
 
-def screened(*, pairs: Held[Pairs], rough: Held[Found]) -> Held[Pairs]:
+def screened(*, pairs: Buffer[Pairs], rough: Buffer[SolvedPair]) -> Buffer[Pairs]:
     """Those with a rough orbit now ask for double precision."""
-    passed = jnp.where(rough.present, rough.rows.pair, pairs.room)
+    passed = jnp.where(rough.present, rough.rows.pair, pairs.capacity)
     double = jnp.zeros_like(pairs.rows.double).at[passed].set(True, mode="drop")
-    return Held(pairs.rows._replace(double=double), pairs.size, rough.spilled)
+    return Buffer(pairs.rows._replace(double=double), pairs.size, rough.overflowed)
 
 
-def distinct_orbits(*, found: Held[Found], reach: Float[Array, "2"]) -> Held[Found]:
+def distinct_orbits(*, found: Buffer[SolvedPair], reach: Float[Array, "2"]) -> Buffer[SolvedPair]:
     """Those whose distances lie within `reach`, each once: several starts often lead to one."""
-    scale, fits = rooms.scale_of(found, rooms.OFFERS), found.rows.fits
-    order = order_by(found, found.rows.pair, scale * rooms.PAIRS, ascending(fits.rho[:, FIRST]))
+    scale, fits = scale_of(found, capacities.MATCHES), found.rows.fits
+    order = order_by(
+        found, found.rows.pair, scale * capacities.PAIRS, ascending(fits.rho[:, FIRST])
+    )
 
     def is_new(place: Array) -> tuple[Array, Mask]:
         row, row_before = take(order.rows, place), take(order.rows, jnp.maximum(place - 1, 0))
@@ -148,5 +157,5 @@ def distinct_orbits(*, found: Held[Found], reach: Float[Array, "2"]) -> Held[Fou
         within = ((own.fits.rho >= nearest) & (own.fits.rho <= farthest)).all(axis=1)
         return row, within & ~repeats
 
-    new = sifted(is_new, numbered(order), scale * rooms.LIGHT_LANES, scale * rooms.SEEDS)
+    new = filter_rows(is_new, numbered(order), scale * LIGHT_LANES, scale * capacities.SEEDS)
     return gathered(found.rows, new)

@@ -12,19 +12,19 @@ from keplink_jax.kernels import thresholds
 from keplink_jax.kernels.constants import TWO_PI
 from keplink_jax.kernels.fits.chord import fit_chord, fly_chord, start_at_distance
 from keplink_jax.kernels.fits.conic import (
-    Conic,
-    Passage,
+    Transfer,
+    TwoPointConic,
     fit_geometry,
     fit_timed,
     fly,
     start_at_root,
 )
-from keplink_jax.kernels.fits.pair import Descent, PairOrbit, TrackPair
+from keplink_jax.kernels.fits.pair import PairFit, PairOrbit, TrackPair
 from keplink_jax.kernels.gronchi.integrals import Sight
 from keplink_jax.kernels.gronchi.link2 import link2_candidates
 from keplink_jax.kernels.gronchi.solutions import Candidates, is_bound
+from keplink_jax.kernels.lists.compaction import for_survivors, survivors
 from keplink_jax.kernels.numerics.arrays import AnyArray, Lanes, Mask
-from keplink_jax.kernels.numerics.compaction import for_survivors, survivors
 from keplink_jax.kernels.numerics.fusion import stored
 from keplink_jax.kernels.numerics.lanes import every, row_of, select, take
 from keplink_jax.kernels.numerics.roots import bracketed_roots
@@ -37,7 +37,7 @@ _TIMED_STEPS = 7  # enough to tell whether a fit will pass the gate
 ORBITS_PER_SCAN = 2  # a short arc often fits both a near and a far object
 
 
-class Room(NamedTuple):
+class TileCapacity(NamedTuple):
     """In a tile, for each of its lanes. A tile that overflows is done again with fewer pairs."""
 
     roots: int
@@ -46,7 +46,7 @@ class Room(NamedTuple):
 
 
 # One unrelated pair in a hundred has an orbit, and about half of those that the index chose.
-ROOMS = {"any": Room(2, 1, 1 / 8), "chosen": Room(4, 2, 1.25)}
+TILE_CAPACITIES = {"any": TileCapacity(2, 1, 1 / 8), "chosen": TileCapacity(4, 2, 1.25)}
 
 
 class PairFits(NamedTuple):
@@ -60,7 +60,7 @@ class PairFits(NamedTuple):
 class ConicTile(NamedTuple):
     load: Float[AnyArray, ""]  # above 1, some survivors found no room, and the rest are void
     kept: Int[AnyArray, ""]  # how many of the rows below are results
-    lane: Int[AnyArray, "room"]  # the pair that each is from
+    lane: Int[AnyArray, "capacity"]  # the pair that each is from
     fits: PairFits
 
 
@@ -77,7 +77,7 @@ class _Scored(NamedTuple):
         )
 
 
-class _Starts(NamedTuple):
+class _RootStarts(NamedTuple):
     """Arrays are shaped (slots, lanes)."""
 
     hopeful: Mask
@@ -95,16 +95,16 @@ def worth_refining(found: Candidates, sights: Sequence[Sight]) -> Bool[Array, "s
     return (found.roots.real | found.roots.near) & every(usable)
 
 
-def _link2_starts(tracks: TrackPair, count: Array) -> _Starts:
+def _link2_starts(tracks: TrackPair, count: Array) -> _RootStarts:
     @jax.jit
-    def solve(sights: list[Sight]) -> _Starts:
+    def solve(sights: list[Sight]) -> _RootStarts:
         found = link2_candidates(sights, bracketed_roots)
-        return stored(_Starts(worth_refining(found, sights), found.rho, found.rho_dot))
+        return stored(_RootStarts(worth_refining(found, sights), found.rho, found.rho_dot))
 
     sights, lanes = [track.sight for track in tracks], len(tracks.first.epoch)
     chunks = jax.tree.map(lambda leaf: leaf.reshape(_CHUNKS, -1), sights)
 
-    def step(chunk: Array, found: _Starts) -> _Starts:
+    def step(chunk: Array, found: _RootStarts) -> _RootStarts:
         new = solve(row_of(chunks, chunk))
         return jax.tree.map(lambda whole, part: whole.at[:, chunk].set(part), found, new)
 
@@ -116,10 +116,10 @@ def _link2_starts(tracks: TrackPair, count: Array) -> _Starts:
     return jax.tree.map(lambda leaf: leaf.reshape(-1, lanes), found)
 
 
-def _could_be_on_time(geometry: Descent[Conic]) -> Bool[Array, "2 roots"]:
+def _could_be_on_time(geometry: PairFit[TwoPointConic]) -> Bool[Array, "2 roots"]:
     """For the nearest whole number of revolutions, and for the next nearest."""
-    missed = jnp.stack([geometry.watched, TWO_PI - jnp.abs(geometry.watched)])
-    expected_chi2 = geometry.chi2 + missed**2 / geometry.watched_variance
+    missed = jnp.stack([geometry.phase, TWO_PI - jnp.abs(geometry.phase)])
+    expected_chi2 = geometry.chi2 + missed**2 / geometry.phase_variance
     return (geometry.chi2 < thresholds.GEOMETRY_CHI2) & (expected_chi2 < thresholds.PHASE_CHI2)
 
 
@@ -131,39 +131,39 @@ def conic_tile(
     count: Int[Array, ""],
     kind: str,
 ) -> ConicTile:
-    """Orbits with a chi-square below `gate`, for the first `count` pairs, of a kind in `ROOMS`.
+    """Orbits with a chi-square below `gate`, for the first `count` pairs, of a kind in `TILE_CAPACITIES`.
 
     Three steps, each dearer than the last and taken only by its survivors: Link2's roots, a fit of
     each to the rates, and a fit to the rates and the time of flight.
     """
-    lanes, chunk, room = len(first), len(first) // _CHUNKS, ROOMS[kind]
+    lanes, chunk, capacity = len(first), len(first) // _CHUNKS, TILE_CAPACITIES[kind]
     tracks = TrackPair(unpack(first).track, unpack(second).track)
     starts = _link2_starts(tracks, count)
     distances = jax.tree.map(jnp.ravel, (starts.rho, starts.rho_dot))
-    root_room = room.roots * lanes
+    root_capacity = capacity.roots * lanes
 
-    def fit_rates(slot_and_lane: Array) -> tuple[Lanes, Descent[Conic]]:
+    def fit_rates(slot_and_lane: Array) -> tuple[Lanes, PairFit[TwoPointConic]]:
         rho, rho_dot = take(distances, slot_and_lane)
-        start, passage = start_at_root(rho, rho_dot, take(tracks, slot_and_lane % lanes))
-        return passage.sense, fit_geometry(start, passage)
+        start, transfer = start_at_root(rho, rho_dot, take(tracks, slot_and_lane % lanes))
+        return transfer.sense, fit_geometry(start, transfer)
 
-    roots = survivors(starts.hopeful & (jnp.arange(lanes) < count), root_room)
+    roots = survivors(starts.hopeful & (jnp.arange(lanes) < count), root_capacity)
     sense, geometry = for_survivors(fit_rates, roots, chunk)
 
     def fit_time(turn_and_root: Array) -> tuple[Array, _Scored]:
-        root, nearest_turn = turn_and_root % root_room, turn_and_root < root_room
+        root, nearest_turn = turn_and_root % root_capacity, turn_and_root < root_capacity
         lane = take(roots.indices, root) % lanes
-        passage = Passage(take(tracks, lane), take(sense, root))
-        turns = jnp.where(nearest_turn, 0.0, -jnp.sign(take(geometry.watched, root)))
-        best = fit_timed(take(geometry.unknowns, root), passage, turns=turns, steps=_TIMED_STEPS)
-        return lane, _Scored(best.chi2, fly(best.unknowns, passage).orbit)
+        transfer = Transfer(take(tracks, lane), take(sense, root))
+        turns = jnp.where(nearest_turn, 0.0, -jnp.sign(take(geometry.phase, root)))
+        best = fit_timed(take(geometry.unknowns, root), transfer, turns=turns, steps=_TIMED_STEPS)
+        return lane, _Scored(best.chi2, fly(best.unknowns, transfer).orbit)
 
-    on_time = survivors(roots.present & _could_be_on_time(geometry), room.timed_fits * lanes)
+    on_time = survivors(roots.present & _could_be_on_time(geometry), capacity.timed_fits * lanes)
     lane, scored = for_survivors(fit_time, on_time, chunk)
 
     nearest = jnp.minimum(scored.orbit.rho1, scored.orbit.rho2)
     good = on_time.present & (scored.chi2 < gate) & (nearest > thresholds.NEAREST_AU)
-    kept = survivors(good.reshape(_RESULT_ROWS, -1), int(room.results * lanes))
+    kept = survivors(good.reshape(_RESULT_ROWS, -1), int(capacity.results * lanes))
     own_lane, own_fit = for_survivors(lambda rows: take((lane, scored), rows), kept, chunk)
     return ConicTile(
         load=jnp.maximum(jnp.maximum(roots.load, on_time.load), kept.load),

@@ -12,19 +12,20 @@ from keplink_jax.kernels.dynamics.light_time import Order, light_path
 from keplink_jax.kernels.dynamics.planets import Planets
 from keplink_jax.kernels.dynamics.state import VELOCITY, State
 from keplink_jax.kernels.fits.arcs import ANCHOR
-from keplink_jax.kernels.numerics.arrays import AnyArray, Lanes, Mask, Scalar
-from keplink_jax.kernels.numerics.fusion import stored
-from keplink_jax.kernels.numerics.lanes import take
-from keplink_jax.kernels.numerics.lists import Held, mapped, sifted
-from keplink_jax.kernels.numerics.ordering import (
+from keplink_jax.kernels.lists.buffers import Buffer, filter_rows, map_rows
+from keplink_jax.kernels.lists.ordering import (
     ascending,
     first_in_groups,
     gathered,
     kept,
     order_by,
 )
-from keplink_jax.kernels.stages import rooms
+from keplink_jax.kernels.numerics.arrays import AnyArray, Lanes, Mask, Scalar
+from keplink_jax.kernels.numerics.fusion import stored
+from keplink_jax.kernels.numerics.lanes import take
+from keplink_jax.kernels.stages import capacities
 from keplink_jax.kernels.stages.attribution import UncertainOrbit
+from keplink_jax.kernels.stages.capacities import scale_of
 from keplink_jax.kernels.stages.seeds import ConicFit, fit_perturbed_tile, fit_seed_tile
 from keplink_jax.kernels.stages.tracklet_rows import PackedRows, tracks_at
 
@@ -50,7 +51,7 @@ class Seed(NamedTuple):
 class Gates(NamedTuple):
     chi2: Scalar
     # The share of a chi-square's excess over its degrees of freedom that is blamed on the planets.
-    pardon: Scalar
+    planets_share: Scalar
     odds: Scalar
     per_anchor: Int[Array, ""] | int
 
@@ -72,16 +73,13 @@ def start_of(packed: PackedRows, seed: Seed) -> Start:
 def fit_conics(
     *,
     packed: PackedRows,
-    starts: Held[Start],
+    starts: Buffer[Start],
     iterations: Int[Array, ""],
     prior_weight: Float[Array, ""],
-    slots: int,
-) -> Held[ConicFit]:
-    """Through the members in the first `slots`."""
-
+) -> Buffer[ConicFit]:
     def fit(start: Start) -> ConicFit:
-        members = jnp.asarray(start.members[:, :slots])
-        found = fit_seed_tile(
+        members = jnp.asarray(start.members)
+        return fit_seed_tile(
             iterations=iterations,
             prior_weight=prior_weight,
             rows=take(jnp.asarray(packed), members),
@@ -89,9 +87,8 @@ def fit_conics(
             rho=jnp.asarray(start.rho),
             velocity=jnp.asarray(start.velocity),
         )
-        return found._replace(distance=jnp.pad(found.distance, ((0, 0), (0, SLOTS - slots))))
 
-    return mapped(fit, starts, rooms.scale_of(starts, rooms.SEEDS) * _FIT_LANES)
+    return map_rows(fit, starts, scale_of(starts, capacities.SEEDS) * _FIT_LANES)
 
 
 def _chance(members: AnyArray, log_density: Array) -> Lanes:
@@ -99,7 +96,7 @@ def _chance(members: AnyArray, log_density: Array) -> Lanes:
     return (take(log_density, jnp.asarray(members)) * _used(members))[:, 1:].sum(axis=1)
 
 
-def _without_repeats(order: Held[Array], members: Array, tracklets: int) -> Held[Array]:
+def _without_repeats(order: Buffer[Array], members: Array, tracklets: int) -> Buffer[Array]:
     """The first of an anchor's seeds with the same members."""
     members = take(members, order.rows)
     mixed = members.astype(jnp.uint32) * jnp.uint32(_HASH_FACTOR)
@@ -109,12 +106,12 @@ def _without_repeats(order: Held[Array], members: Array, tracklets: int) -> Held
     shared = stored(own[:, :, None] == jnp.roll(own, 1, axis=0)[:, None])
     repeats = shared.any(axis=1).all(axis=1) & shared.any(axis=2).all(axis=1)
     repeats = stored(repeats.at[0].set(False))
-    return kept(order, ~jnp.zeros_like(repeats).at[alike].set(repeats), order.room)
+    return kept(order, ~jnp.zeros_like(repeats).at[alike].set(repeats), order.capacity)
 
 
 def weigh_seeds(
-    *, starts: Held[Start], fits: Held[ConicFit], log_density: Array, gates: Gates
-) -> Held[Seed]:
+    *, starts: Buffer[Start], fits: Buffer[ConicFit], log_density: Array, gates: Gates
+) -> Buffer[Seed]:
     """Each anchor's best that pass the gates.
 
     Their odds compare the density of the members after the anchor if they are its object
@@ -122,12 +119,12 @@ def weigh_seeds(
     """
     members, fit = jnp.asarray(starts.rows.members), fits.rows
     anchor, freedom = stored((members[:, ANCHOR], 4 * _used(members).sum(axis=1) - 6))
-    pardoned = gates.pardon * jnp.clip(fit.chi2 - freedom, 0, jnp.finfo(float).max)
-    odds = stored(fit.log_evidence + pardoned / 2 - _chance(members, log_density))
-    passing = jnp.isfinite(odds) & (fit.chi2 - pardoned < gates.chi2) & (odds > gates.odds)
+    perturbation = gates.planets_share * jnp.clip(fit.chi2 - freedom, 0, jnp.finfo(float).max)
+    odds = stored(fit.log_evidence + perturbation / 2 - _chance(members, log_density))
+    passing = jnp.isfinite(odds) & (fit.chi2 - perturbation < gates.chi2) & (odds > gates.odds)
     order = order_by(fits, anchor, len(log_density), ascending(-odds), among=passing)
     order = _without_repeats(order, members, len(log_density))
-    best = first_in_groups(order, anchor, gates.per_anchor, order.room)
+    best = first_in_groups(order, anchor, gates.per_anchor, order.capacity)
     return gathered(Seed(members, odds, UncertainOrbit(anchor, fit.state, fit.factor)), best)
 
 
@@ -137,16 +134,16 @@ def weigh_perturbed(
     planets: Planets,
     epoch: Float[Array, "tracklets"],
     log_density: Float[Array, "tracklets"],
-    lists: Sequence[Held[Seed]],
+    lists: Sequence[Buffer[Seed]],
     least_odds: Float[Array, "rounds"],
-) -> Held[Seed]:
+) -> Buffer[Seed]:
     """The quadruplets that still fit with the planets' pull. Their states become osculating."""
     seeds, *others = lists
-    scale = rooms.scale_of(seeds, rooms.SEEDS)
+    scale = scale_of(seeds, capacities.SEEDS)
     for other in others:
-        seeds = sifted(lambda seed: (seed, jnp.bool(True)), other, scale * _FIT_LANES, seeds)
+        seeds = filter_rows(lambda seed: (seed, jnp.bool(True)), other, scale * _FIT_LANES, seeds)
 
-    def weigh(seeds: Held[Seed], least: Array) -> tuple[Held[Seed], None]:
+    def weigh(seeds: Buffer[Seed], least: Array) -> tuple[Buffer[Seed], None]:
         def refit(row: Array) -> tuple[Seed, Mask]:
             seed = take(seeds.rows, row)
             members, rho, velocity = map(jnp.asarray, start_of(packed, seed))
@@ -158,8 +155,8 @@ def weigh_perturbed(
 
         # A tile waits for its longest integration.
         span = jnp.ptp(take(epoch, jnp.asarray(seeds.rows.members)), axis=1)
-        order = order_by(seeds, jnp.zeros(seeds.room, jnp.int32), 1, ascending(span))
-        return sifted(refit, order, scale * _PERTURBED_LANES, seeds.room), None
+        order = order_by(seeds, jnp.zeros(seeds.capacity, jnp.int32), 1, ascending(span))
+        return filter_rows(refit, order, scale * _PERTURBED_LANES, seeds.capacity), None
 
     seeds, _ = jax.lax.scan(weigh, seeds, least_odds)
     return seeds

@@ -8,10 +8,11 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from keplink_jax.kernels.constants import MU
-from keplink_jax.kernels.dynamics.nbody import integrate
+from keplink_jax.kernels.dynamics.forces import Forces
 from keplink_jax.kernels.dynamics.planets import Planets
-from keplink_jax.kernels.fits.arcs import ANCHOR, Arcs, Chart, fit_arcs, log_evidence
-from keplink_jax.kernels.fits.drift import Model
+from keplink_jax.kernels.dynamics.propagation import flow
+from keplink_jax.kernels.fits.arcs import ANCHOR, Arcs, SkyState, fit_arcs, log_evidence
+from keplink_jax.kernels.fits.drift import ConicModel
 from keplink_jax.kernels.numerics.arrays import AnyArray, Lanes, Scalar
 from keplink_jax.kernels.numerics.derivatives import linearize
 from keplink_jax.kernels.numerics.fusion import stored
@@ -21,7 +22,7 @@ from keplink_jax.kernels.numerics.vectors import Vec
 from keplink_jax.kernels.stages.tracklet_rows import unpack
 from keplink_jax.kernels.thresholds import PERTURBED_DRIFT
 
-# Along the last axis of `ConicFit.free`: what the anchor's position leaves open, as in `Chart`, and
+# Along the last axis of `ConicFit.free`: what the anchor's position leaves open, as in `SkyState`, and
 # 1 / a. That follows from the others, but it is what a long gap measures best.
 EAST_RATE, NORTH_RATE, RADIAL_RATE, INVERSE_DISTANCE, INVERSE_AXIS = FREE = range(5)
 _PERTURBED_ITERATIONS = 3  # the planets move an orbit by little, so its fit is nearly linear
@@ -53,7 +54,7 @@ def _arcs(
         tracks=tracks,
         suns=suns,
         used=stored(used.T.astype(float)),
-        model=Model.at(row_of(tracks, ANCHOR).sight.position(rho).norm()),
+        model=ConicModel.at(row_of(tracks, ANCHOR).sight.position(rho).norm()),
         prior_weight=prior_weight,
     )
 
@@ -70,20 +71,22 @@ def fit_seed_tile(
     """From a distance and a heliocentric velocity at the anchor, which is the first member."""
     arcs = _arcs(rows, used, rho, prior_weight)
     anchor = arcs.anchor
-    fit = fit_arcs(Chart.on_sight(anchor, rho, Vec.of(velocity)), arcs, iterations)
-    chart_columns = jnp.stack([jnp.stack(column) for column in stored(fit.normal.inverse_factor())])
+    fit = fit_arcs(SkyState.on_sight(anchor, rho, Vec.of(velocity)), arcs, iterations)
+    unknown_columns = jnp.stack(
+        [jnp.stack(column) for column in stored(fit.normal.inverse_factor())]
+    )
 
-    def described(chart: Chart) -> tuple[list[Lanes], list[Lanes]]:
-        state = chart.state(anchor)
-        rates = [chart.east_rate, chart.north_rate, chart.radial_rate]
-        free = [*rates, chart.inverse_distance, -2 / MU * state.energy()]
+    def described(unknowns: SkyState) -> tuple[list[Lanes], list[Lanes]]:
+        state = unknowns.state(anchor)
+        rates = [unknowns.east_rate, unknowns.north_rate, unknowns.radial_rate]
+        free = [*rates, unknowns.inverse_distance, -2 / MU * state.energy()]
         return stored(([*state.r, *state.v], free))
 
     def factor(slopes: list[Array]) -> Float[Array, "lanes n 6"]:
-        rows = [stored(inner(slope, chart_columns.swapaxes(0, 1))) for slope in slopes]
+        rows = [stored(inner(slope, unknown_columns.swapaxes(0, 1))) for slope in slopes]
         return jnp.stack(rows).transpose(2, 0, 1)
 
-    (state, free), (state_slopes, free_slopes) = linearize(described, fit.chart)
+    (state, free), (state_slopes, free_slopes) = linearize(described, fit.unknowns)
     return ConicFit(
         chi2=fit.chi2,
         log_evidence=log_evidence(fit, arcs),
@@ -108,9 +111,9 @@ def fit_perturbed_tile(
     one integration without derivatives.
     """
     arcs = _arcs(rows, jnp.ones(rows.shape[:2]), rho, prior_weight=1.0)
-    anchor, start = arcs.anchor, Chart.on_sight(arcs.anchor, rho, Vec.of(velocity))
+    anchor, start = arcs.anchor, SkyState.on_sight(arcs.anchor, rho, Vec.of(velocity))
     state = stored(start.state(anchor))
-    path = integrate(state, anchor.epoch, arcs.tracks.epoch, planets)
+    path = flow(state, anchor.epoch, arcs.tracks.epoch, Forces(planets))
     pulls = jax.tree.map(jnp.subtract, path.states, arcs.model.carry(state, arcs.legs))
     model = arcs.model._replace(drift=PERTURBED_DRIFT * arcs.model.drift)
     arcs = arcs._replace(model=model, pulls=stored(pulls))
@@ -118,5 +121,5 @@ def fit_perturbed_tile(
     return PerturbedFit(
         chi2=jnp.where(path.reached.all(axis=0), fit.chi2, jnp.inf),
         log_evidence=log_evidence(fit, arcs),
-        state=stored(fit.chart.state(anchor)).stack(),
+        state=stored(fit.unknowns.state(anchor)).stack(),
     )

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Int
 
+from keplink_jax.kernels.lists.ranges import Entries, Runs, first_above, over_matches
 from keplink_jax.kernels.numerics.arrays import AnyArray, Lanes, Mask, Tree
 from keplink_jax.kernels.numerics.fusion import stored
 from keplink_jax.kernels.numerics.lanes import take
-from keplink_jax.kernels.numerics.ranges import Entries, Runs, first_above, over_matches
 from keplink_jax.kernels.numerics.vectors import Vec
 
 

@@ -28,7 +28,7 @@ class AllRoots(NamedTuple):
     status: Int[AnyArray, "lanes"]
 
 
-class Verdict(NamedTuple):
+class PaperVerdict(NamedTuple):
     chi2: Float[AnyArray, "lanes"]
     orbit: Orbit
 
@@ -55,10 +55,10 @@ def all_roots(*, atts: Sequence[Attributable], method: str) -> AllRoots:
     )
 
 
-def paper_verdict(*, atts: Sequence[Attributable], root: Root) -> Verdict:
+def paper_verdict(*, atts: Sequence[Attributable], root: Root) -> PaperVerdict:
     """The compatibility test of one root in each lane."""
     found = jax.vmap(compatibility_at)(atts, root)
-    return Verdict(found.chi2, found.orbit)
+    return PaperVerdict(found.chi2, found.orbit)
 
 
 def preliminary(*, atts: Sequence[Attributable]) -> Preliminary:

@@ -15,7 +15,7 @@ from keplink_jax.astrometry.observations import (
 )
 from keplink_jax.astrometry.solar_system import earth_velocity
 from keplink_jax.kernels.dynamics.detections import Detections
-from keplink_jax.kernels.fits.ranging import Frame
+from keplink_jax.kernels.fits.ranging import ObserverFrame
 from keplink_jax.kernels.numerics.sphere import sky_angles, sky_basis
 from keplink_jax.runtime.groups import Ragged, median_in_groups, runs, spread_evenly
 from keplink_jax.tracking.table import TrackletTable
@@ -52,9 +52,9 @@ class Arc(NamedTuple):
         return [run for part, n in zip(own, count, strict=True) for run in np.array_split(part, n)]
 
 
-class Arcs(NamedTuple):
+class RangingArcs(NamedTuple):
     anchor: Int[np.ndarray, "arcs"]  # the tracklet that has the frame
-    frame: Frame
+    frame: ObserverFrame
     seen: Detections  # (arcs, PLACES)
     magnitude: Float[np.ndarray, "arcs"]  # in V; NaN where none is given
 
@@ -92,7 +92,9 @@ def _normal_places(observations: Observations, bins: Ragged) -> Detections:
     )
 
 
-def gather_arcs(tracklets: TrackletTable, arcs: Sequence[Arc], *, thinned: bool = False) -> Arcs:
+def gather_arcs(
+    tracklets: TrackletTable, arcs: Sequence[Arc], *, thinned: bool = False
+) -> RangingArcs:
     """`thinned` takes one detection of each bin: less precise, but true to any curve."""
     own_bins = [[arc.rows[run] for run in arc.bins()] for arc in arcs]
     bins = [rows[[len(rows) // 2]] if thinned else rows for own in own_bins for rows in own]
@@ -107,9 +109,11 @@ def gather_arcs(tracklets: TrackletTable, arcs: Sequence[Arc], *, thinned: bool 
     anchor = np.array([arc.anchor for arc in arcs])
     epoch = tracklets.epoch[anchor]
     origin = np.hstack([tracklets.observer[anchor], earth_velocity(epoch)])
-    frame = Frame(epoch, origin, axes=np.stack([axis[anchor] for axis in tracklets.axes], axis=1))
+    frame = ObserverFrame(
+        epoch, origin, axes=np.stack([axis[anchor] for axis in tracklets.axes], axis=1)
+    )
 
     rows = Ragged.of([arc.rows for arc in arcs])
     known = np.isfinite(magnitude := tracklets.magnitude[rows.values])
     typical = median_in_groups(rows.owner[known], magnitude[known], len(arcs))
-    return Arcs(anchor, frame, seen._replace(used=slot < count), typical)
+    return RangingArcs(anchor, frame, seen._replace(used=slot < count), typical)

@@ -4,11 +4,11 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from keplink_jax.kernels.fits.ranging import NEARNESS
+from keplink_jax.kernels.fits.ranging import INVERSE_RHO
 from keplink_jax.orbits import thresholds
 from keplink_jax.orbits.first_guesses import Guess, best_of_each_night
 from keplink_jax.orbits.ranging.arcs import Arc, gather_arcs
-from keplink_jax.orbits.ranging.rungs import Rungs, fit_rungs, states_of, whole_ladder
+from keplink_jax.orbits.ranging.trials import Trials, fit_trials, scan_distances, states_of
 from keplink_jax.runtime.groups import best_in_group
 from keplink_jax.tracking.table import TrackletTable
 
@@ -21,11 +21,11 @@ def _windows(tracklets: TrackletTable, members: np.ndarray) -> Iterator[tuple[in
     pairs, is_few = [best[k : k + 2] for k in closest], len(members) < thresholds.DECISIVE_TRACKLETS
     for window in (members, *pairs, longest) if is_few else (*pairs, members, longest):
         span = tracklets.ends[window].max() - tracklets.begins[window].min()
-        if 0 < span <= thresholds.LADDER_DAYS and tracklets.size[window].sum() >= 3:
+        if 0 < span <= thresholds.RANGING_DAYS and tracklets.size[window].sum() >= 3:
             yield tuple(window.tolist())
 
 
-def _different(fits: Rungs) -> Rungs:
+def _different(fits: Trials) -> Trials:
     """Each arc's best few at different distances, by arc and chi-square."""
     fits = fits[np.lexsort((fits.log_distance, fits.arc))]
     apart = np.diff(fits.log_distance, prepend=-np.inf) > thresholds.SAME_GUESS
@@ -33,7 +33,7 @@ def _different(fits: Rungs) -> Rungs:
     return fits[best_in_group(fits.arc, fits.chi2, thresholds.GUESSES_PER_TRIPLET)]
 
 
-def ladder_guesses(
+def ranging_guesses(
     tracklets: TrackletTable, objects: Sequence[np.ndarray], tried: slice
 ) -> list[list[Guess]]:
     """For each object's tracklets, the likeliest first. None comes of an arc that fixes nothing.
@@ -46,11 +46,13 @@ def ladder_guesses(
         return guesses
     owner = np.repeat(np.arange(len(objects)), [len(own) for own in own_windows])
     arcs = gather_arcs(tracklets, [Arc.of(tracklets, window) for window in windows], thinned=True)
-    rungs = whole_ladder(tracklets.planets, arcs, np.arange(len(windows)), thresholds.GUESS_RUNGS)
-    rungs = rungs[best_in_group(rungs.arc, rungs.chi2, thresholds.FREED_RUNGS)]
-    fits = fit_rungs(tracklets.planets, arcs, rungs.arc, rungs.unknowns, fixed=())
+    trials = scan_distances(
+        tracklets.planets, arcs, np.arange(len(windows)), thresholds.GUESS_TRIALS
+    )
+    trials = trials[best_in_group(trials.arc, trials.chi2, thresholds.FREED_TRIALS)]
+    fits = fit_trials(tracklets.planets, arcs, trials.arc, trials.unknowns, fixed=())
 
-    width = fits.factor[:, NEARNESS, NEARNESS] / fits.unknowns[:, NEARNESS]
+    width = fits.factor[:, INVERSE_RHO, INVERSE_RHO] / fits.unknowns[:, INVERSE_RHO]
     scatter = fits.chi2 / arcs.freedom[fits.arc]
     fits = _different(fits[(scatter < thresholds.GUESS_CHI2) & (width < thresholds.WIDEST_GUESS)])
     # The windows take turns, and within a turn the one with the most places comes first.

@@ -6,15 +6,15 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import chdtri
 
+from keplink_jax.astrometry.orbit_classes import shape_of
 from keplink_jax.astrometry.spread import Spread
 from keplink_jax.kernels.dynamics.state import Orbit
 from keplink_jax.kernels.fits.ranging import OPEN
 from keplink_jax.kernels.thresholds import REJECT_CHI2
 from keplink_jax.orbits import thresholds
-from keplink_jax.orbits.ranging.arcs import Arc, Arcs, gather_arcs
-from keplink_jax.orbits.ranging.census import shape_of
+from keplink_jax.orbits.ranging.arcs import Arc, RangingArcs, gather_arcs
 from keplink_jax.orbits.ranging.draws import Range, draw_ranges, share_near
-from keplink_jax.orbits.ranging.rungs import Rungs, fit_rungs, states_of, unknowns_of
+from keplink_jax.orbits.ranging.trials import Trials, fit_trials, states_of, unknowns_of
 from keplink_jax.orbits.verdicts import NOT_LINEAR, Case, Quality, Solution, Verdict
 from keplink_jax.orbits.views import stacked, views_of
 from keplink_jax.tracking.table import TrackletTable
@@ -24,17 +24,17 @@ _LEAST_SHARE = 0.1  # of the range, without which a solution says nothing of it
 _FEWEST_PLACES = 4  # of which one can be told as the bad one
 
 
-def _solutions_on(tracklets: TrackletTable, arcs: Arcs, cases: Sequence[Case]) -> Rungs:
+def _solutions_on(tracklets: TrackletTable, arcs: RangingArcs, cases: Sequence[Case]) -> Trials:
     """Each case's in turn, as fits to its arc."""
     arc = np.repeat(np.arange(len(cases)), [len(case.solutions) for case in cases])
     if not len(arc):
-        return Rungs.none()
+        return Trials.none()
     orbits = stacked([solution.orbit for case in cases for solution in case.solutions])
     states = views_of(tracklets.planets, orbits, np.arange(len(arc)), arcs.frame.epoch[arc]).state
-    return fit_rungs(tracklets.planets, arcs, arc, unknowns_of(arcs, arc, states), fixed=())
+    return fit_trials(tracklets.planets, arcs, arc, unknowns_of(arcs, arc, states), fixed=())
 
 
-def _are_apart(first: Rungs, second: Rungs) -> bool:
+def _are_apart(first: Trials, second: Trials) -> bool:
     """Each lies outside the errors of the other."""
     step = (second.unknowns - first.unknowns)[0, OPEN]
     sigmas = [
@@ -53,7 +53,7 @@ def _why_undetermined(case: Case, best: Solution | None) -> str:
     return "the arc is too short for an orbit"
 
 
-def _verdict(case: Case, arcs: Arcs, fits: Rungs, found: Range) -> Verdict:
+def _verdict(case: Case, arcs: RangingArcs, fits: Trials, found: Range) -> Verdict:
     """`fits` are the case's solutions."""
     likely = found.fits[[found.likely]]
     epoch = float(arcs.frame.epoch[likely.arc[0]])
@@ -78,7 +78,7 @@ def _verdict(case: Case, arcs: Arcs, fits: Rungs, found: Range) -> Verdict:
     if best and best.width < thresholds.GOOD_WIDTH and share[usable[0]] > 1 / 2:
         orbit = best.bound  # which has seen every detection
     # Over a long gap no ladder rules the bound orbits out, and two tracklets fit many others.
-    is_long = arcs.span[likely.arc[0]] > thresholds.LADDER_DAYS
+    is_long = arcs.span[likely.arc[0]] > thresholds.RANGING_DAYS
     is_unproven = is_long and len(set(case.kept.tracklet)) < 3
     if is_unproven and shape_of(np.asarray(orbit.state)).inverse_a < 0:
         return Verdict(case.kept, reason="no bound orbit was found for these two tracklets")
@@ -117,7 +117,7 @@ def judge_by_range(
         case = cases[k]
         verdicts[k] = _verdict(case, arcs, fits[fits.arc == k], found)
         may_drop = verdicts[k].quality == Quality.UNDETERMINED and dropped < _MOST_DROPPED
-        times, is_short = np.asarray(arcs.seen.mjd_tt[k]), arcs.span[k] <= thresholds.LADDER_DAYS
+        times, is_short = np.asarray(arcs.seen.mjd_tt[k]), arcs.span[k] <= thresholds.RANGING_DAYS
         if may_drop and is_short and (kept := _without_outlier(case.kept, times, found)):
             again[k] = Case(kept, case.most_kept)
     cleaner = judge_by_range(tracklets, list(again.values()), dropped + 1)

@@ -13,11 +13,11 @@ from keplink_jax.kernels.numerics.fusion import stored
 
 
 class Survivors(NamedTuple):
-    indices: Int[Array, "room"]  # into the flattened mask, padded with 0
+    indices: Int[Array, "capacity"]  # into the flattened mask, padded with 0
     number: Int[Array, ""]  # of all that passed, which may be more than there is room for
 
     @property
-    def present(self) -> Bool[Array, "room"]:
+    def present(self) -> Bool[Array, "capacity"]:
         return jnp.arange(len(self.indices)) < self.number
 
     @property
@@ -26,8 +26,8 @@ class Survivors(NamedTuple):
         return self.number / len(self.indices)
 
 
-def survivors(mask: Bool[Array, "rows lanes"], room: int) -> Survivors:
-    """The first `room` true elements, lane by lane."""
+def survivors(mask: Bool[Array, "rows lanes"], capacity: int) -> Survivors:
+    """The first `capacity` true elements, lane by lane."""
     flags = stored(mask).astype(jnp.int32)
     # A sum down the few rows vectorises, so the slow cumulative sum runs only once over the lanes.
     running = [flags[0]]
@@ -35,9 +35,9 @@ def survivors(mask: Bool[Array, "rows lanes"], room: int) -> Survivors:
         running.append(running[-1] + row)
     in_lane = running[-1]
     before = jnp.cumsum(in_lane, dtype=jnp.int32) - in_lane
-    place = stored(jnp.where(flags > 0, before + jnp.stack(running) - 1, room)).ravel()
+    place = stored(jnp.where(flags > 0, before + jnp.stack(running) - 1, capacity)).ravel()
     everyone = jnp.arange(flags.size, dtype=jnp.int32)
-    index = jnp.zeros(room, jnp.int32).at[place].set(everyone, mode="drop")
+    index = jnp.zeros(capacity, jnp.int32).at[place].set(everyone, mode="drop")
     return Survivors(index, before[-1] + in_lane[-1])
 
 
@@ -45,7 +45,7 @@ def for_survivors(
     function: Callable[[Int[Array, "chunk"]], Tree], passed: Survivors, lanes: int
 ) -> Tree:
     """`function` of their indices, a chunk at a time and only as far as they go; zero beyond."""
-    room, function = len(passed.indices), jax.jit(function)
+    capacity, function = len(passed.indices), jax.jit(function)
 
     def chunk(which: Array, results: Tree) -> Tree:
         start = which * lanes
@@ -57,6 +57,6 @@ def for_survivors(
         )
 
     example = jax.eval_shape(function, passed.indices[:lanes])
-    blank = jax.tree.map(lambda leaf: jnp.zeros(room, leaf.dtype), example)
-    chunks = (jnp.minimum(passed.number, room) + lanes - 1) // lanes
+    blank = jax.tree.map(lambda leaf: jnp.zeros(capacity, leaf.dtype), example)
+    chunks = (jnp.minimum(passed.number, capacity) + lanes - 1) // lanes
     return jax.lax.fori_loop(0, chunks, chunk, blank)

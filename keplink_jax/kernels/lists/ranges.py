@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Int
 
+from keplink_jax.kernels.lists.buffers import over_chunks, places
 from keplink_jax.kernels.numerics.arrays import AnyArray, Mask, Tree
 from keplink_jax.kernels.numerics.fusion import stored
 from keplink_jax.kernels.numerics.lanes import take
-from keplink_jax.kernels.numerics.lists import over_chunks, places
 
 RUN = 16  # entries that are read together: in single precision, one line of a processor's cache
 

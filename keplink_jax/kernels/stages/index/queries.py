@@ -9,32 +9,33 @@ from jaxtyping import Float, Int, UInt8
 
 from keplink_jax.kernels.constants import MU
 from keplink_jax.kernels.dynamics.elements import ecliptic_state
-from keplink_jax.kernels.numerics.arrays import AnyArray, Mask, Scalar
-from keplink_jax.kernels.numerics.lanes import take
-from keplink_jax.kernels.numerics.lists import (
-    Held,
+from keplink_jax.kernels.lists.buffers import (
+    Buffer,
     appended,
-    mapped,
+    filter_rows,
+    map_rows,
     numbered,
     over_chunks,
-    sifted,
 )
-from keplink_jax.kernels.stages import rooms
-from keplink_jax.kernels.stages.cells import BLANK
-from keplink_jax.kernels.stages.draws import Cloud, draw_cells
-from keplink_jax.kernels.stages.index import (
-    ASKING_TURNS,
+from keplink_jax.kernels.numerics.arrays import AnyArray, Mask, Scalar
+from keplink_jax.kernels.numerics.lanes import take
+from keplink_jax.kernels.stages import capacities
+from keplink_jax.kernels.stages.capacities import LIGHT_LANES, scale_of
+from keplink_jax.kernels.stages.index.cells import BLANK
+from keplink_jax.kernels.stages.index.draws import ArcGaussian, draw_cells
+from keplink_jax.kernels.stages.index.table import (
     NOBODY,
-    Asking,
-    Filing,
+    QUERY_ROUNDS,
+    CellEntries,
     Gaps,
     Index,
+    QueryTile,
     arcs_near_orbits,
     likeliest_partners,
 )
+from keplink_jax.kernels.stages.matches import Hit
 from keplink_jax.kernels.stages.motion import chord_applies
-from keplink_jax.kernels.stages.offers import Hit
-from keplink_jax.kernels.stages.pair_lists import FIRST, SECOND, Found, Pairs
+from keplink_jax.kernels.stages.pair_lists import FIRST, SECOND, Pairs, SolvedPair
 from keplink_jax.kernels.stages.seed_lists import Seed, Start, padded_members
 from keplink_jax.kernels.stages.tracklet_rows import Tracklets
 from keplink_jax.kernels.thresholds import SEASON_DAYS
@@ -46,64 +47,66 @@ _DRAW_LANES, _LOOKUP_LANES = 16, 256  # in a tile
 _TO_INDEX = ecliptic_state(np.eye(6)) / np.repeat([1.0, GAUSS], 3)
 
 
-class Arcs(NamedTuple):
+class IndexedArcs(NamedTuple):
     """The columns are those of `ArcTable`. The last row is spare."""
 
     members: Int[AnyArray, "arcs 3"]
     size: Int[AnyArray, "arcs"]
     time: Float[AnyArray, "arcs"]
-    sightings: Float[AnyArray, "arcs columns"]
+    astrometry: Float[AnyArray, "arcs columns"]
 
 
-class Turn(NamedTuple):
+class Query(NamedTuple):
     arc: Int[AnyArray, "n"]
     after: Int[AnyArray, "n"]  # only arcs of higher numbers can be its partners
     quota: Int[AnyArray, "n"]
 
 
-class Begun(NamedTuple):
+class SeedStarts(NamedTuple):
     """Each pair orbit with the other nights of its two arcs, by how many that makes."""
 
-    two: Held[Start]
-    three: Held[Start]
-    four: Held[Start]
+    two: Buffer[Start]
+    three: Buffer[Start]
+    four: Buffer[Start]
 
 
-class Notable(NamedTuple):
+class KeptOdds(NamedTuple):
     """The odds above which a triplet is of use although it found no fourth."""
 
     candidate: Scalar
-    hunch: Scalar  # within one season, and against that season's tracklets
+    tentative: Scalar  # within one season, and against that season's tracklets
 
 
-def draw_arcs(*, clouds: Cloud, arcs: Held[Array], nudge: Float[Array, ""]) -> Held[Array]:
-    lanes = rooms.scale_of(arcs, rooms.ANCHORS) * _DRAW_LANES
-    return mapped(lambda arc: draw_cells(nudge=nudge, cloud=take(clouds, arc)), arcs, lanes)
+def draw_arcs(
+    *, gaussians: ArcGaussian, arcs: Buffer[Array], nudge: Float[Array, ""]
+) -> Buffer[Array]:
+    lanes = scale_of(arcs, capacities.ANCHORS) * _DRAW_LANES
+    return map_rows(lambda arc: draw_cells(nudge=nudge, gaussian=take(gaussians, arc)), arcs, lanes)
 
 
 def chosen_pairs(
     *,
     index: Index,
-    arcs: Arcs,
+    arcs: IndexedArcs,
     tracklets: Tracklets,
     active: UInt8[Array, "bytes"],
-    turns: Held[Turn],
-    words: Held[Array],
+    turns: Buffer[Query],
+    words: Buffer[Array],
     gaps: Gaps,
     double_from: Int[Array, ""],
     places: int,
-) -> Held[Pairs]:
+) -> Buffer[Pairs]:
     """Each arc with its likeliest partners that are still `active`: a bit for each tracklet.
 
     A pair with `double_from` nights or more asks for Link2 in double precision.
     """
-    scale, time = rooms.scale_of(turns, rooms.ANCHORS), jnp.asarray(arcs.time)
+    scale, time = scale_of(turns, capacities.ANCHORS), jnp.asarray(arcs.time)
 
-    def ask(ends: Held[Array], row: Array, present: Mask) -> Held[Array]:
+    def ask(ends: Buffer[Array], row: Array, present: Mask) -> Buffer[Array]:
         turn = take(turns.rows, row)
         own_time = take(time, jnp.asarray(turn.arc))
         own_words = jnp.where(present[:, None], take(words.rows, row), BLANK)
-        asking = Asking(own_words, own_time, after=turn.after, quota=turn.quota)
+        asking = QueryTile(own_words, own_time, after=turn.after, quota=turn.quota)
         found = likeliest_partners(index=index, times=time, gaps=gaps, asking=asking, places=places)
         new = jnp.stack([jnp.repeat(turn.arc, places), found.ravel()], axis=1)
         return appended(ends, new, found.ravel() != NOBODY)
@@ -118,14 +121,14 @@ def chosen_pairs(
         double = size.sum(axis=1) >= double_from
         return Pairs(ends, double=double, single=~double, scan=scan), apart & is_active
 
-    none = Pairs.room_for(scale, turns.spilled)
-    ends = over_chunks(turns.size, scale * ASKING_TURNS, ask, none.of(jnp.asarray(none.rows.ends)))
-    return sifted(judge, ends, scale * rooms.LIGHT_LANES, none)
+    none = Pairs.empty_list(scale, turns.overflowed)
+    ends = over_chunks(turns.size, scale * QUERY_ROUNDS, ask, none.of(jnp.asarray(none.rows.ends)))
+    return filter_rows(judge, ends, scale * LIGHT_LANES, none)
 
 
-def begin_seeds(*, arcs: Arcs, orbits: Held[Found]) -> Begun:
-    def with_members(count: int) -> Held[Start]:
-        def start(found: Found) -> tuple[Start, Mask]:
+def seed_starts(*, arcs: IndexedArcs, orbits: Buffer[SolvedPair]) -> SeedStarts:
+    def with_members(count: int) -> Buffer[Start]:
+        def start(found: SolvedPair) -> tuple[Start, Mask]:
             members, size = take((arcs.members, arcs.size), jnp.asarray(found.ends))
             own, other = members[:, FIRST], members[:, SECOND]
             fourth = jnp.where(size[:, SECOND] > 1, other[:, NEXT], own[:, LAST])
@@ -134,30 +137,30 @@ def begin_seeds(*, arcs: Arcs, orbits: Held[Found]) -> Begun:
             rho, velocity = found.fits.rho[:, FIRST], found.fits.velocity[:, FIRST]
             return Start(padded_members(*everyone[:count]), rho, velocity), nights == count
 
-        lanes = rooms.scale_of(orbits, rooms.SEEDS) * rooms.LIGHT_LANES
-        return sifted(start, orbits, lanes, orbits.room)
+        lanes = scale_of(orbits, capacities.SEEDS) * LIGHT_LANES
+        return filter_rows(start, orbits, lanes, orbits.capacity)
 
-    return Begun(two=with_members(2), three=with_members(3), four=with_members(4))
+    return SeedStarts(two=with_members(2), three=with_members(3), four=with_members(4))
 
 
 def hits_in_index(
     *,
-    filed: Filing,
-    arcs: Arcs,
+    filed: CellEntries,
+    arcs: IndexedArcs,
     arc_of: Int[Array, "tracklets"],
     tracklets: Tracklets,
     middle: Float[Array, ""],
-    triplets: Held[Seed],
-) -> Held[Hit]:
+    triplets: Buffer[Seed],
+) -> Buffer[Hit]:
     """The heads of a few arcs near each triplet's path. The index's times run from `middle`."""
-    scale = rooms.scale_of(triplets, rooms.SEEDS)
+    scale = scale_of(triplets, capacities.SEEDS)
 
-    def look_up(hits: Held[Hit], row: Array, present: Mask) -> Held[Hit]:
+    def look_up(hits: Buffer[Hit], row: Array, present: Mask) -> Buffer[Hit]:
         members, _, orbit = take(triplets.rows, row)
         epoch = take(tracklets.motion.epoch, jnp.asarray(orbit.anchor))
         found = arcs_near_orbits(
             filed=filed,
-            sightings=jnp.asarray(arcs.sightings),
+            astrometry=jnp.asarray(arcs.astrometry),
             state=jnp.matmul(orbit.state, _TO_INDEX).astype(jnp.float32),
             time=(GAUSS * (epoch - middle)).astype(jnp.float32),
             known=take(arc_of, jnp.asarray(members[:, :3])),
@@ -166,17 +169,19 @@ def hits_in_index(
         head = take(arcs.members, jnp.maximum(found, 0).ravel())[:, HEAD]
         return appended(hits, Hit(jnp.repeat(row, found.shape[1]), head), found.ravel() != NOBODY)
 
-    none = Hit.room_for(scale, triplets.spilled)
+    none = Hit.empty_list(scale, triplets.overflowed)
     return over_chunks(triplets.size, scale * _LOOKUP_LANES, look_up, none)
 
 
-def notable_triplets(*, tracklets: Tracklets, triplets: Held[Seed], least: Notable) -> Held[Seed]:
+def triplets_to_keep(
+    *, tracklets: Tracklets, triplets: Buffer[Seed], least: KeptOdds
+) -> Buffer[Seed]:
     def judge(row: Array) -> tuple[Seed, Mask]:
         seed = take(triplets.rows, row)
         span = jnp.ptp(take(tracklets.motion.epoch, jnp.asarray(seed.members)), axis=1)
         in_season = seed.odds + take(tracklets.season_odds, jnp.asarray(seed.orbit.anchor))
-        hunch = (span < SEASON_DAYS) & (in_season > least.hunch)
-        return seed, hunch | (seed.odds > least.candidate)
+        tentative = (span < SEASON_DAYS) & (in_season > least.tentative)
+        return seed, tentative | (seed.odds > least.candidate)
 
-    lanes = rooms.scale_of(triplets, rooms.SEEDS) * rooms.LIGHT_LANES
-    return sifted(judge, numbered(triplets), lanes, triplets.room)
+    lanes = scale_of(triplets, capacities.SEEDS) * LIGHT_LANES
+    return filter_rows(judge, numbered(triplets), lanes, triplets.capacity)

@@ -15,42 +15,42 @@ from keplink_jax.kernels.numerics.lanes import select_rows, take
 Result = TypeVar("Result")
 
 
-class Held(NamedTuple, Generic[Tree]):
+class Buffer(NamedTuple, Generic[Tree]):
     """A record of arrays, of which the first `size` rows count."""
 
     rows: Tree
     size: Int[Array, ""]
     # Some rows found no room, here or in a list that this came from. The driver then asks for less.
-    spilled: Bool[Array, ""]
+    overflowed: Bool[Array, ""]
 
     @property
-    def room(self) -> int:
+    def capacity(self) -> int:
         return len(jax.tree.leaves(self.rows)[0])
 
     @property
-    def present(self) -> Bool[Array, "room"]:
-        return places(self.room) < self.size
+    def present(self) -> Bool[Array, "capacity"]:
+        return places(self.capacity) < self.size
 
-    def of(self, rows: Result) -> "Held[Result]":
+    def of(self, rows: Result) -> "Buffer[Result]":
         """Other columns for the same rows."""
-        return Held(rows, self.size, self.spilled)
+        return Buffer(rows, self.size, self.overflowed)
 
 
 def places(count: int) -> Int[Array, "count"]:
     return jnp.arange(count, dtype=jnp.int32)
 
 
-def empty(example: Tree, room: int, spilled: Array | bool = False) -> Held[Tree]:
+def empty(example: Tree, capacity: int, overflowed: Array | bool = False) -> Buffer[Tree]:
     """For rows like those of `example`."""
-    rows = jax.tree.map(lambda leaf: jnp.zeros((room, *leaf.shape[1:]), leaf.dtype), example)
-    return Held(rows, jnp.zeros((), jnp.int32), jnp.asarray(spilled, bool))
+    rows = jax.tree.map(lambda leaf: jnp.zeros((capacity, *leaf.shape[1:]), leaf.dtype), example)
+    return Buffer(rows, jnp.zeros((), jnp.int32), jnp.asarray(overflowed, bool))
 
 
-def appended(held: Held[Tree], rows: Tree, keep: Mask) -> Held[Tree]:
+def appended(held: Buffer[Tree], rows: Tree, keep: Mask) -> Buffer[Tree]:
     """Only the rows' numbers are scattered: XLA cannot compile several scatters with one index."""
-    keep, width = stored(keep), min(len(keep), held.room)
+    keep, width = stored(keep), min(len(keep), held.capacity)
     reached = held.size + jnp.cumsum(keep, dtype=jnp.int32)
-    first = jnp.minimum(held.size, held.room - width)
+    first = jnp.minimum(held.size, held.capacity - width)
     place = stored(jnp.where(keep, reached - 1 - first, width))
     source = stored(jnp.zeros(width, jnp.int32).at[place].set(places(len(keep)), mode="drop"))
     is_new = places(width) >= held.size - first
@@ -61,8 +61,8 @@ def appended(held: Held[Tree], rows: Tree, keep: Mask) -> Held[Tree]:
         return jax.lax.dynamic_update_slice_in_dim(whole, window, first, 0)
 
     longer = jax.tree.map(extend, held.rows, take(stored(rows), source))
-    spilled = held.spilled | (reached[-1] > held.room)
-    return Held(longer, jnp.minimum(reached[-1], held.room), spilled)
+    overflowed = held.overflowed | (reached[-1] > held.capacity)
+    return Buffer(longer, jnp.minimum(reached[-1], held.capacity), overflowed)
 
 
 def over_chunks(
@@ -80,16 +80,16 @@ def over_chunks(
     return jax.lax.fori_loop(jnp.int32(0), (size + lanes - 1) // lanes, step, start)
 
 
-def _usable(held: Held[Tree]) -> Array:
+def _usable(held: Buffer[Tree]) -> Array:
     """Nothing is spent on a list that will be thrown away."""
-    return jnp.where(held.spilled, 0, held.size)
+    return jnp.where(held.overflowed, 0, held.size)
 
 
-def _shapes(function: Callable[[Tree], PyTree], held: Held[Tree], lanes: int) -> PyTree:
+def _shapes(function: Callable[[Tree], PyTree], held: Buffer[Tree], lanes: int) -> PyTree:
     return jax.eval_shape(function, jax.tree.map(lambda leaf: leaf[:lanes], held.rows))
 
 
-def mapped(function: Callable[[Tree], Result], held: Held[Tree], lanes: int) -> Held[Result]:
+def map_rows(function: Callable[[Tree], Result], held: Buffer[Tree], lanes: int) -> Buffer[Result]:
     """Row for row, so many at a time. They must divide the room."""
     function = jax.jit(function)  # so that it is traced once
     example = _shapes(function, held, lanes)
@@ -101,39 +101,39 @@ def mapped(function: Callable[[Tree], Result], held: Held[Tree], lanes: int) -> 
             stored(function(take(held.rows, place))),
         )
 
-    return held.of(over_chunks(_usable(held), lanes, update, empty(example, held.room).rows))
+    return held.of(over_chunks(_usable(held), lanes, update, empty(example, held.capacity).rows))
 
 
-def sifted(
+def filter_rows(
     function: Callable[[Tree], tuple[Result, Mask]],
-    held: Held[Tree],
+    held: Buffer[Tree],
     lanes: int,
-    into: Held[Result] | int,
-) -> Held[Result]:
+    into: Buffer[Result] | int,
+) -> Buffer[Result]:
     """What `function` makes of the rows and says to keep. `into` is a list, or a new one's room."""
     function = jax.jit(function)
     example, _ = _shapes(function, held, lanes)
     start = empty(example, into) if isinstance(into, int) else into
 
-    def update(results: Held[Result], place: Array, present: Mask) -> Held[Result]:
+    def update(results: Buffer[Result], place: Array, present: Mask) -> Buffer[Result]:
         rows, keep = function(take(held.rows, place))
         return appended(results, rows, keep & present)
 
-    start = start._replace(spilled=start.spilled | held.spilled)
+    start = start._replace(overflowed=start.overflowed | held.overflowed)
     return over_chunks(_usable(held), lanes, update, start)
 
 
-def numbered(held: Held[Tree]) -> Held[Array]:
+def numbered(held: Buffer[Tree]) -> Buffer[Array]:
     """Each row's place."""
-    return held.of(places(held.room))
+    return held.of(places(held.capacity))
 
 
-def resized(*, rows: Tree, room: int) -> Tree:
+def resized(*, rows: Tree, capacity: int) -> Tree:
     """Cut short, or filled up with zeros."""
 
     def resize(leaf: Array) -> Array:
-        spare = max(room - len(leaf), 0)
-        return jnp.pad(leaf[:room], [(0, spare)] + [(0, 0)] * (leaf.ndim - 1))
+        spare = max(capacity - len(leaf), 0)
+        return jnp.pad(leaf[:capacity], [(0, spare)] + [(0, 0)] * (leaf.ndim - 1))
 
     return jax.tree.map(resize, rows)
 

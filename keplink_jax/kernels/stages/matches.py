@@ -2,6 +2,7 @@
 rate, and K4.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -9,15 +10,23 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from keplink_jax.kernels import thresholds
+from keplink_jax.kernels.lists.buffers import (
+    Buffer,
+    appended,
+    empty,
+    filter_rows,
+    map_rows,
+    places,
+)
+from keplink_jax.kernels.lists.ordering import best_in_groups
+from keplink_jax.kernels.lists.ranges import Entries, over_ranges
 from keplink_jax.kernels.numerics.arrays import AnyArray, Lanes, Mask
 from keplink_jax.kernels.numerics.fusion import stored
 from keplink_jax.kernels.numerics.lanes import take
-from keplink_jax.kernels.numerics.lists import Held, appended, empty, mapped, places, sifted
-from keplink_jax.kernels.numerics.ordering import best_in_groups
-from keplink_jax.kernels.numerics.ranges import Entries, over_ranges
 from keplink_jax.kernels.numerics.vectors import Vec
-from keplink_jax.kernels.stages import rooms
+from keplink_jax.kernels.stages import capacities
 from keplink_jax.kernels.stages.attribution import Forecast, UncertainOrbit, attribute, forecast
+from keplink_jax.kernels.stages.capacities import LIGHT_LANES, scale_of
 from keplink_jax.kernels.stages.motion import Motion
 from keplink_jax.kernels.stages.seed_lists import Seed, Start, start_of
 from keplink_jax.kernels.stages.sky import Circles, SkyGroups, SkyPoints, over_circles
@@ -41,7 +50,7 @@ class VisitTable(NamedTuple):
     uncarried: Float[AnyArray, "visits"]
 
 
-class Outlook(NamedTuple):
+class ForecastRequest(NamedTuple):
     """An orbit, and the visits in which to look for it."""
 
     orbit: UncertainOrbit
@@ -49,19 +58,50 @@ class Outlook(NamedTuple):
     end: Int[AnyArray, "n windows"]
 
 
+class ForecastEpochs(NamedTuple):
+    """Tracklets to whose epochs orbits are integrated, each with the visits that lie about it."""
+
+    tracklet: Int[AnyArray, "k"]
+    begin: Int[AnyArray, "k"]
+    end: Int[AnyArray, "k"]
+
+
 class Hit(NamedTuple):
     orbit: Int[AnyArray, "n"]  # its place in a list
     tracklet: Int[AnyArray, "n"]
 
     @classmethod
-    def room_for(cls, scale: int, spilled: Array) -> "Held[Hit]":
-        return empty(cls(places(1), places(1)), scale * rooms.PAIRS, spilled)
+    def empty_list(cls, scale: int, overflowed: Array) -> "Buffer[Hit]":
+        return empty(cls(places(1), places(1)), scale * capacities.PAIRS, overflowed)
 
 
-class Offer(NamedTuple):
+class Match(NamedTuple):
     orbit: Int[AnyArray, "n"]
     tracklet: Int[AnyArray, "n"]
     odds: Float[AnyArray, "n"]  # that the tracklet is that orbit's rather than chance
+
+
+def request_forecasts(
+    at_epoch: Callable[[Array, Array], tuple[Array, Array, Mask]],
+    orbits: Buffer,
+    epochs: ForecastEpochs,
+    scale: int,
+) -> Buffer[ForecastRequest]:
+    """A request for each orbit at each of the k epochs in turn.
+
+    `at_epoch` takes both their places, and gives the state, its factor, and whether to look at all.
+    """
+    slots = len(epochs.tracklet)
+
+    def request(number: Array) -> tuple[ForecastRequest, Mask]:
+        orbit, slot = jnp.divmod(number, slots)
+        (state, factor, sought), (tracklet, begin, end) = at_epoch(orbit, slot), take(epochs, slot)
+        window = (begin, jnp.where(sought, end, begin))
+        windows = (jnp.pad(edge[:, None], ((0, 0), (0, WINDOWS - 1))) for edge in window)
+        return ForecastRequest(UncertainOrbit(tracklet, state, factor), *windows), jnp.bool(True)
+
+    everyone = Buffer(places(orbits.capacity * slots), orbits.size * slots, orbits.overflowed)
+    return filter_rows(request, everyone, scale * LIGHT_LANES, scale * capacities.SEEDS)
 
 
 def _moves_alike(expected: Forecast, seen: Motion, observer_velocity: Vec, wait: Lanes) -> Mask:
@@ -81,12 +121,12 @@ def forecast_hits(
     tracklets: Tracklets,
     points: SkyPoints,
     visits: VisitTable,
-    outlooks: Held[Outlook],
-) -> Held[Hit]:
+    requests: Buffer[ForecastRequest],
+) -> Buffer[Hit]:
     """The tracklets that are about where an orbit is forecast, and move about as it does."""
-    scale, (orbits, begin, end) = rooms.scale_of(outlooks, rooms.SEEDS), outlooks.rows
+    scale, (orbits, begin, end) = scale_of(requests, capacities.SEEDS), requests.rows
 
-    def in_visits(hits: Held[Hit], asked: Entries) -> Held[Hit]:
+    def in_visits(hits: Buffer[Hit], asked: Entries) -> Buffer[Hit]:
         orbit, visit = stored(asked.which // WINDOWS), take(visits, asked.at)
         leader, wait = jnp.asarray(visit.leader), jnp.asarray(visit.wait)
         expected = stored(forecast(packed, take(orbits, orbit), leader))
@@ -100,7 +140,7 @@ def forecast_hits(
         useful = (from_leader < visit.extent + radius) & (sigma < thresholds.WIDEST_FORECAST)
         circles = Circles(asked.at, expected.direction, radius, asked=asked.present & useful)
 
-        def add(hits: Held[Hit], hit: Entries) -> Held[Hit]:
+        def add(hits: Buffer[Hit], hit: Entries) -> Buffer[Hit]:
             own, own_wait, own_orbit = take((expected, wait, orbit), hit.which)
             seen, observer = take(tracklets.motion, hit.at), tracks_at(packed, hit.at).sight
             alike = _moves_alike(own, seen, observer.q_dot, own_wait)
@@ -109,58 +149,58 @@ def forecast_hits(
         return over_circles(points, visits.groups, circles, add, hits)
 
     end, none = (
-        jnp.where(outlooks.present[:, None], end, begin),
-        Hit.room_for(scale, outlooks.spilled),
+        jnp.where(requests.present[:, None], end, begin),
+        Hit.empty_list(scale, requests.overflowed),
     )
     return over_ranges(jnp.ravel(begin), end.ravel(), scale * _FORECAST_LANES, in_visits, none)
 
 
 def score_hits(
-    *, packed: PackedRows, tracklets: Tracklets, orbits: UncertainOrbit, hits: Held[Hit]
-) -> Held[Offer]:
+    *, packed: PackedRows, tracklets: Tracklets, orbits: UncertainOrbit, hits: Buffer[Hit]
+) -> Buffer[Match]:
     """The odds are a tracklet's density about the forecast, over that of tracklets like it."""
 
-    def score(hit: Hit) -> tuple[Offer, Mask]:
+    def score(hit: Hit) -> tuple[Match, Mask]:
         orbit, tracklet = map(jnp.asarray, hit)
         found = attribute(packed, take(orbits, orbit), tracklet)
         either_way = found.log_density + jnp.array([[0.0], [thresholds.BAD_DETECTION_ODDS]])
         best = jnp.maximum(*jnp.where(found.k4 < thresholds.ATTRIBUTION_K4, either_way, -jnp.inf))
         odds = best - take(tracklets.log_density, tracklet)
-        return Offer(orbit, tracklet, odds), odds > thresholds.OFFER_ODDS
+        return Match(orbit, tracklet, odds), odds > thresholds.LEAST_MATCH_ODDS
 
-    scale = rooms.scale_of(hits, rooms.PAIRS)
-    return sifted(score, hits, scale * _ATTRIBUTION_LANES, scale * rooms.OFFERS)
+    scale = scale_of(hits, capacities.PAIRS)
+    return filter_rows(score, hits, scale * _ATTRIBUTION_LANES, scale * capacities.MATCHES)
 
 
 def with_fourths(
     *,
     packed: PackedRows,
     tracklets: Tracklets,
-    triplets: Held[Seed],
-    offers: Held[Offer],
+    triplets: Buffer[Seed],
+    matches: Buffer[Match],
     least_odds: Float[Array, ""],
     most: Int[Array, ""],
-) -> Held[Start]:
-    """Each triplet with each of its `most` likeliest offers of another night.
+) -> Buffer[Start]:
+    """Each triplet with each of its `most` likeliest matches of another night.
 
-    Its own odds and the offer's must add up to more than `least_odds`.
+    Its own odds and the match's must add up to more than `least_odds`.
     """
-    orbit, tracklet, odds = map(jnp.asarray, offers.rows)
+    orbit, tracklet, odds = map(jnp.asarray, matches.rows)
     members, own_odds = take((triplets.rows.members, triplets.rows.odds), orbit)
     nights = take(tracklets.night, jnp.asarray(members))
     new = (nights != take(tracklets.night, tracklet)[:, None]).all(axis=1)
     best = best_in_groups(
-        offers,
+        matches,
         group=orbit,
-        groups=triplets.room,
+        groups=triplets.capacity,
         cost=-odds,
         most=most,
         among=new & (own_odds + odds > least_odds),
-        room=triplets.room,
+        capacity=triplets.capacity,
     )
 
-    def start(offer: Offer) -> Start:
-        own = start_of(packed, take(triplets.rows, jnp.asarray(offer.orbit)))
-        return own._replace(members=jnp.asarray(own.members).at[:, -1].set(offer.tracklet))
+    def start(match: Match) -> Start:
+        own = start_of(packed, take(triplets.rows, jnp.asarray(match.orbit)))
+        return own._replace(members=jnp.asarray(own.members).at[:, -1].set(match.tracklet))
 
-    return mapped(start, best, rooms.scale_of(triplets, rooms.SEEDS) * rooms.LIGHT_LANES)
+    return map_rows(start, best, scale_of(triplets, capacities.SEEDS) * LIGHT_LANES)

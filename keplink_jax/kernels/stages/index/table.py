@@ -14,19 +14,19 @@ from scipy.special import ndtri
 
 from keplink_jax.kernels.dynamics.kepler import kepler_flow
 from keplink_jax.kernels.dynamics.state import State
+from keplink_jax.kernels.lists.buffers import Buffer
+from keplink_jax.kernels.lists.compaction import survivors
+from keplink_jax.kernels.lists.ranges import RUN, Runs, over_runs
 from keplink_jax.kernels.numerics.arrays import AnyArray, Lanes, Mask, Scalar
-from keplink_jax.kernels.numerics.compaction import survivors
 from keplink_jax.kernels.numerics.fusion import stored
 from keplink_jax.kernels.numerics.lanes import every, take
-from keplink_jax.kernels.numerics.lists import Held
-from keplink_jax.kernels.numerics.ranges import RUN, Runs, over_runs
 from keplink_jax.kernels.numerics.vectors import Vec
-from keplink_jax.kernels.stages import cells
-from keplink_jax.kernels.stages.draws import even_points
+from keplink_jax.kernels.stages.index import cells
+from keplink_jax.kernels.stages.index.draws import even_points
 
 NOBODY = -1
 _RUNS_AT_ONCE = 256
-ASKING_TURNS = 32  # in a tile. One lane's sums at a time fit a processor's cache.
+QUERY_ROUNDS = 32  # in a tile. One lane's sums at a time fit a processor's cache.
 # Of the mean weight for each entry read. Cells that yield less hold 60% of the entries that an arc
 # would read, and 5% of its weight.
 _LEAST_YIELD = 0.25
@@ -48,7 +48,7 @@ _ALONG, _ACROSS, _VELOCITY = 0.025, 0.005, 0.02
 _MOST_MISS = 32.0  # in squares of those; K4 judges what is left
 
 
-class Tally(NamedTuple):
+class CellCounts(NamedTuple):
     """By cell, with one more for the blanks."""
 
     size: UInt32[Array, "cells"]
@@ -56,17 +56,17 @@ class Tally(NamedTuple):
     entries: Int[Array, ""]  # in all
 
 
-class Filing(NamedTuple):
+class CellEntries(NamedTuple):
     ends: UInt32[Array, "cells"]  # of each cell's entries so far
-    entries: UInt32[Array, "room"]  # words that name an arc; a last run is left spare
+    entries: UInt32[Array, "capacity"]  # words that name an arc; a last run is left spare
 
 
 class Index(NamedTuple):
-    filed: Filing
+    filed: CellEntries
     weight: Float[Array, "cells"]  # of all its entries
 
 
-class Sightings(NamedTuple):
+class ArcAstrometry(NamedTuple):
     """One for each arc. They are the columns of a table, in this order."""
 
     time: Lanes
@@ -77,7 +77,7 @@ class Sightings(NamedTuple):
     rate_sigma: Lanes
 
 
-class Asking(NamedTuple):
+class QueryTile(NamedTuple):
     words: UInt32[AnyArray, "lanes draws"]
     time: Float[AnyArray, "lanes"]
     after: Int[AnyArray, "lanes"]  # only arcs of higher numbers can be its partners
@@ -93,33 +93,33 @@ class Gaps(NamedTuple):
     season_favour: Scalar  # multiplies the score of a partner within that
 
 
-_SIGHTINGS = jax.tree.structure(Sightings._make([0, *[Vec._make(range(3))] * 4, 0]))
+_ASTROMETRY = jax.tree.structure(ArcAstrometry._make([0, *[Vec._make(range(3))] * 4, 0]))
 
 
-def empty_tally() -> Tally:
-    return Tally(
+def empty_counts() -> CellCounts:
+    return CellCounts(
         size=jnp.zeros(cells.CELLS + 1, jnp.uint32),
         weight=jnp.zeros(cells.CELLS + 1, jnp.float32),
         entries=jnp.zeros((), jnp.int64),
     )
 
 
-def _present(words: Held[Array]) -> UInt32[Array, "lanes draws"]:
+def _present(words: Buffer[Array]) -> UInt32[Array, "lanes draws"]:
     return stored(jnp.where(words.present[:, None], words.rows, cells.BLANK))
 
 
-def tally_cells(*, tally: Tally, words: Held[Array]) -> Tally:
+def count_cells(*, tally: CellCounts, words: Buffer[Array]) -> CellCounts:
     own = _present(words)
     cell, weight = stored((cells.number_in(own), cells.weight_in(own)))
     filled = stored((weight > 0).astype(jnp.uint32))
-    return Tally(
+    return CellCounts(
         size=tally.size.at[cell].add(filled),
         weight=tally.weight.at[cell].add(weight),
         entries=tally.entries + filled.sum(dtype=jnp.int64),
     )
 
 
-def file_cells(*, filed: Filing, first: Int[Array, ""], words: Held[Array]) -> Filing:
+def file_cells(*, filed: CellEntries, first: Int[Array, ""], words: Buffer[Array]) -> CellEntries:
     """The lanes are arcs numbered from `first`. One at a time, since two may share a cell."""
 
     def claim(ends: Array, cell: Array) -> tuple[Array, Array]:
@@ -128,17 +128,17 @@ def file_cells(*, filed: Filing, first: Int[Array, ""], words: Held[Array]) -> F
 
     own = _present(words)
     ends, place = jax.lax.scan(claim, filed.ends, cells.number_in(own))
-    own = cells.renumbered(own, first + jnp.arange(words.room)[:, None])
-    return Filing(ends, filed.entries.at[place.astype(jnp.int64)].set(stored(own)))
+    own = cells.renumbered(own, first + jnp.arange(words.capacity)[:, None])
+    return CellEntries(ends, filed.entries.at[place.astype(jnp.int64)].set(stored(own)))
 
 
-def empty_filing(*, tally: Tally, room: int) -> Filing:
+def empty_entries(*, tally: CellCounts, capacity: int) -> CellEntries:
     """An index with so much room, in which every cell is still empty."""
     begins = jnp.cumsum(tally.size, dtype=jnp.uint32) - tally.size
-    return Filing(ends=begins, entries=jnp.zeros(room, jnp.uint32))
+    return CellEntries(ends=begins, entries=jnp.zeros(capacity, jnp.uint32))
 
 
-def _bounds(filed: Filing, cell: Array) -> tuple[Array, Array]:
+def _bounds(filed: CellEntries, cell: Array) -> tuple[Array, Array]:
     """Where each one's entries begin and end."""
     begin, end = jnp.where(cell > 0, filed.ends[cell - 1], 0), filed.ends[cell]
     return stored((begin.astype(jnp.int64), end.astype(jnp.int64)))
@@ -174,7 +174,7 @@ def likeliest_partners(
     index: Index,
     times: Float[Array, "arcs"],
     gaps: Gaps,
-    asking: Asking,
+    asking: QueryTile,
     places: int,
 ) -> Int[Array, "lanes places"]:
     """The arcs with the highest sum over cells of P(cell | own) P(cell | other) / P(cell).
@@ -186,7 +186,7 @@ def likeliest_partners(
         times: The last is padding.
     """
     (lanes, draws), arcs, buckets = asking.words.shape, len(times), BUCKETS_PER_PLACE * places
-    together = lanes // ASKING_TURNS
+    together = lanes // QUERY_ROUNDS
 
     def take_turn(scores: Array, own: list[Array]) -> tuple[Array, Array]:
         begin, end, share, after, time = (part.ravel() for part in own)
@@ -222,7 +222,7 @@ def likeliest_partners(
         return over_runs(begin, end, together * _RUNS_AT_ONCE, collect, (scores, none))
 
     by_lane = [*_worth_reading(index, jnp.asarray(asking.words)), asking.after, asking.time]
-    turns = [jnp.reshape(part, (ASKING_TURNS, together, -1)) for part in by_lane]
+    turns = [jnp.reshape(part, (QUERY_ROUNDS, together, -1)) for part in by_lane]
     _, best = jax.lax.scan(take_turn, jnp.zeros(together * arcs, jnp.float32), turns)
     best = best.reshape(lanes, buckets)
     arc = (best & (1 << _ROW_BITS) - 1) * buckets + jnp.arange(buckets, dtype=jnp.int32)
@@ -234,7 +234,7 @@ def likeliest_partners(
     return jax.vmap(listed)(_highest(best, jnp.asarray(asking.quota)), stored(arc))
 
 
-def _miss(state: State, seen: Sightings) -> Lanes:
+def _miss(state: State, seen: ArcAstrometry) -> Lanes:
     """A rough chi-square of a sighting about an orbit's state at its time."""
     offset = state.r - seen.observer
     inverse = jax.lax.rsqrt(offset.dot(offset))
@@ -249,8 +249,8 @@ def _miss(state: State, seen: Sightings) -> Lanes:
 
 def arcs_near_orbits(
     *,
-    filed: Filing,
-    sightings: Float[Array, "arcs columns"],
+    filed: CellEntries,
+    astrometry: Float[Array, "arcs columns"],
     state: Float[Array, "lanes 6"],
     time: Float[Array, "lanes"],
     known: Int[Array, "lanes members"],
@@ -269,8 +269,10 @@ def arcs_near_orbits(
     def keep_nearest(nearest: Array, runs: Runs) -> Array:
         lane = runs.which // _ORBIT_DRAWS
         arc = stored(jnp.where(runs.present, cells.number_in(runs.read(filed.entries)), 0))
-        rows = stored(sightings.at[arc].get(mode="promise_in_bounds"))
-        seen = jax.tree.unflatten(_SIGHTINGS, [stored(rows[..., k]) for k in range(rows.shape[-1])])
+        rows = stored(astrometry.at[arc].get(mode="promise_in_bounds"))
+        seen = jax.tree.unflatten(
+            _ASTROMETRY, [stored(rows[..., k]) for k in range(rows.shape[-1])]
+        )
         own, then = jax.tree.map(lambda x: x[:, None], take((start, time), lane))
         there = kepler_flow(own, seen.time - then, mu=1.0, iterations=_KEPLER_ITERATIONS)
         miss = _miss(stored(there), seen)

@@ -9,29 +9,29 @@ from keplink_jax.kernels.constants import EARTH, MU, PLANET_MU
 from keplink_jax.kernels.dynamics.planets import Planets
 from keplink_jax.kernels.dynamics.state import POSITION, VELOCITY
 from keplink_jax.kernels.fits.ranging import (
-    NEARNESS,
+    INVERSE_RHO,
     OPEN,
-    RECESSION,
-    Frame,
-    Hold,
-    fit_held,
+    RADIAL_RATE,
+    ObserverFrame,
+    RangePrior,
+    fit_ranges,
     state_in,
 )
 from keplink_jax.kernels.numerics.sphere import length, sky_basis
 from keplink_jax.orbits import thresholds
-from keplink_jax.orbits.ranging.arcs import PLACES, Arcs
+from keplink_jax.orbits.ranging.arcs import PLACES, RangingArcs
 from keplink_jax.runtime.rows import Rows
 from keplink_jax.runtime.tiles import Tiled, looked_up
 
-_FIT = Tiled(fit_held, lanes=16, common=("planets", "iterations"))
+_FIT = Tiled(fit_ranges, lanes=16, common=("planets", "iterations"))
 _ITERATIONS, _FREE_ITERATIONS = 6, 14
 _FIXED = 1e-9  # the width of a hold that fixes an unknown, as a share of one that does not
-_LOOSE_NEARNESS = 3.0  # times its start: this only keeps an undetermined distance finite
+_LOOSE_INVERSE_RHO = 3.0  # times its start: this only keeps an undetermined distance finite
 
 
 @dataclass
-class Rungs(Rows):
-    """The fields of `HeldFit`, with the arc of each."""
+class Trials(Rows):
+    """The fields of `RangeFit`, with the arc of each."""
 
     arc: Int[np.ndarray, "n"]
     unknowns: Float[np.ndarray, "n 6"]
@@ -40,9 +40,9 @@ class Rungs(Rows):
     converged: Bool[np.ndarray, "n"]
 
     @staticmethod
-    def none() -> "Rungs":
+    def none() -> "Trials":
         void = (np.zeros((0, *shape)) for shape in ((6,), (6, 6), (PLACES,)))
-        return Rungs(np.zeros(0, np.int64), *void, np.zeros(0, bool))  # type: ignore[call-arg]
+        return Trials(np.zeros(0, np.int64), *void, np.zeros(0, bool))  # type: ignore[call-arg]
 
     @property
     def chi2(self) -> Float[np.ndarray, "n"]:
@@ -50,18 +50,20 @@ class Rungs(Rows):
 
     @property
     def log_distance(self) -> Float[np.ndarray, "n"]:
-        return np.asarray(-np.log(self.unknowns[:, NEARNESS]))
+        return np.asarray(-np.log(self.unknowns[:, INVERSE_RHO]))
 
 
-def frames_of(arcs: Arcs, arc: np.ndarray) -> Frame:
-    return Frame._make(leaf[arc] for leaf in arcs.frame)
+def frames_of(arcs: RangingArcs, arc: np.ndarray) -> ObserverFrame:
+    return ObserverFrame._make(leaf[arc] for leaf in arcs.frame)
 
 
-def states_of(arcs: Arcs, arc: np.ndarray, unknowns: np.ndarray) -> Float[np.ndarray, "... 6"]:
+def states_of(
+    arcs: RangingArcs, arc: np.ndarray, unknowns: np.ndarray
+) -> Float[np.ndarray, "... 6"]:
     return np.asarray(state_in(frames_of(arcs, arc), unknowns))
 
 
-def unknowns_of(arcs: Arcs, arc: np.ndarray, state: np.ndarray) -> Float[np.ndarray, "n 6"]:
+def unknowns_of(arcs: RangingArcs, arc: np.ndarray, state: np.ndarray) -> Float[np.ndarray, "n 6"]:
     """The inverse of `states_of`."""
     frame = frames_of(arcs, arc)
     relative = (state - frame.origin).reshape(-1, 2, 3) @ np.asarray(frame.axes).mT
@@ -69,41 +71,41 @@ def unknowns_of(arcs: Arcs, arc: np.ndarray, state: np.ndarray) -> Float[np.ndar
     return np.asarray(np.column_stack([x, y, *velocity, np.ones_like(x)]) / depth[:, None])
 
 
-def recession_hold(unknowns: Float[np.ndarray, "n 6"]) -> Float[np.ndarray, "n"]:
+def radial_rate_sigma(unknowns: Float[np.ndarray, "n 6"]) -> Float[np.ndarray, "n"]:
     """The width, about zero, of the hold that steers a fit where the arc leaves this open."""
-    return thresholds.LOOSE_SPEED * unknowns[:, NEARNESS]
+    return thresholds.LOOSE_SPEED * unknowns[:, INVERSE_RHO]
 
 
-def fit_rungs(
+def fit_trials(
     planets: Planets,
-    arcs: Arcs,
+    arcs: RangingArcs,
     arc: Int[np.ndarray, "n"],
     start: Float[np.ndarray, "n 6"],
     *,
     fixed: tuple[int, ...],
-) -> Rungs:
+) -> Trials:
     """`fixed` are those of the open unknowns that stay as they start."""
     centre, sigma = start.copy(), np.ones_like(start)
-    sigma[:, RECESSION], sigma[:, NEARNESS] = (
-        recession_hold(start),
-        _LOOSE_NEARNESS * start[:, NEARNESS],
+    sigma[:, RADIAL_RATE], sigma[:, INVERSE_RHO] = (
+        radial_rate_sigma(start),
+        _LOOSE_INVERSE_RHO * start[:, INVERSE_RHO],
     )
     sigma[:, fixed] *= _FIXED
-    centre[:, RECESSION] *= RECESSION in fixed
+    centre[:, RADIAL_RATE] *= RADIAL_RATE in fixed
     # A tile waits for its slowest lane, and the nearest take the most steps.
-    order = np.argsort(arcs.span[arc] * start[:, NEARNESS] ** 1.5)
+    order = np.argsort(arcs.span[arc] * start[:, INVERSE_RHO] ** 1.5)
     found = _FIT(
         planets=planets,
         iterations=_ITERATIONS if fixed else _FREE_ITERATIONS,
         start=start[order],
-        hold=Hold(centre[order, OPEN], sigma[order, OPEN]),
+        prior=RangePrior(centre[order, OPEN], sigma[order, OPEN]),
         frame=looked_up(arcs.frame, arc[order]),
         seen=looked_up(arcs.seen, arc[order]),
     )
-    return Rungs(arc[order], *map(np.asarray, found))[np.argsort(order)]
+    return Trials(arc[order], *map(np.asarray, found))[np.argsort(order)]
 
 
-def whole_ladder(planets: Planets, arcs: Arcs, which: np.ndarray, count: int) -> Rungs:
+def scan_distances(planets: Planets, arcs: RangingArcs, which: np.ndarray, count: int) -> Trials:
     """`count` rungs for each of these arcs, from the nearest to the farthest that it allows.
 
     Each starts as a body that keeps its distance up to the place that is farthest off in time.
@@ -116,9 +118,9 @@ def whole_ladder(planets: Planets, arcs: Arcs, which: np.ndarray, count: int) ->
     rate = length(sight - outward) / np.abs(wait.ravel())
 
     circling = np.cbrt(PLANET_MU[EARTH] * (arcs.span[which] / thresholds.MOST_EARTH_RADIANS) ** 2)
-    nearest = np.maximum(circling, thresholds.NEAREST_RUNG_AU)
+    nearest = np.maximum(circling, thresholds.NEAREST_TRIAL_AU)
     farthest = thresholds.FASTEST_SPEED / np.maximum(rate, 1e-9)
-    farthest = np.clip(farthest, 10 * nearest, thresholds.FARTHEST_RUNG_AU)
+    farthest = np.clip(farthest, 10 * nearest, thresholds.FARTHEST_TRIAL_AU)
     rho = np.geomspace(nearest, farthest, count, axis=1)[..., None]
 
     state = np.zeros((len(which), count, 6))
@@ -128,4 +130,4 @@ def whole_ladder(planets: Planets, arcs: Arcs, which: np.ndarray, count: int) ->
     state[..., VELOCITY] = (there - here) / wait - fall
     arc = np.repeat(which, count)
     start = unknowns_of(arcs, arc, state.reshape(-1, 6))
-    return fit_rungs(planets, arcs, arc, start, fixed=(NEARNESS,))
+    return fit_trials(planets, arcs, arc, start, fixed=(INVERSE_RHO,))

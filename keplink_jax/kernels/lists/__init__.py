@@ -1,0 +1,1 @@
+"""Work of a varying amount in arrays of a fixed shape: lists, their order, and ranges."""
