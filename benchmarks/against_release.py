@@ -1,7 +1,8 @@
-"""This checkout beside an earlier commit: python benchmarks/against_release.py COMMIT [SET...]
+"""This checkout beside a release: python benchmarks/against_release.py COMMIT [SET...]
 
-Both link each real set in turn, with warm caches. Prints whether their linkages are the same, and
-the ratio of their times. Fails if the linkages differ.
+Both link each real set in turn, with warm caches. Prints their scores, and the ratios of their
+times and peak memory. Fails if a score fell by more than 0.3%, or if time or memory grew. All the
+sets take about 45 minutes on two cores.
 """
 
 import io
@@ -10,50 +11,74 @@ import subprocess
 import sys
 import tarfile
 import tempfile
-from collections import defaultdict
 from pathlib import Path
 
 import numpy as np
-from common import CLONE, SETS, linkages, observations_of, require_data
+from common import CLONE, DATA, SETS, linkages, observations_of, require_data
 
+import keplink_jax as kl
 from keplink_jax.cli.benchmark import run_measured
+from keplink_jax.io.lists import read_truth
+from keplink_jax.runtime.cache import Cache
 
-# After one that warms the caches. A shared machine's speed wanders from minute to minute, so each
-# round gives a ratio of its own, and the median counts.
-ROUNDS = 5
-
-
-def compare(name, trees, scratch):
-    source, seconds = observations_of(name), defaultdict(list)
-    for turn in range(ROUNDS + 1):
-        for side in sorted(trees, reverse=turn % 2 == 1):
-            # With a safe path, the package comes from PYTHONPATH and not from the current folder.
-            environment = {"PYTHONPATH": os.fspath(trees[side]), "PYTHONSAFEPATH": "1"}
-            command = ("link", source, "--out", scratch / side, "--overwrite")
-            seconds[side].append(run_measured(*command, environment=environment).seconds)
-    old, new = (linkages(scratch / side) for side in ("earlier", "now"))
-    before, after = (np.array(seconds[side][1:]) for side in ("earlier", "now"))
-    ratios = after / before
-    common = old.keys() & new.keys()
-    axis = max(abs(new[key]["a_au"] - old[key]["a_au"]) / old[key]["sigma_a_au"] for key in common)
-    print(
-        f"{name}: {len(common)} linkages in common, {len(old) - len(common)} lost,",
-        f"{len(new) - len(common)} gained; a within {axis:.0e} sigma;",
-        f"{np.median(before):.1f} s then, {np.median(after):.1f} s now;",
-        f"{np.median(ratios):.2f} times ({ratios.min():.2f} to {ratios.max():.2f})",
-        flush=True,
-    )
-    return old.keys() == new.keys()
+EVERY_SET = (*SETS, "month", "detections/deep", "detections/ztf")
+# After one that warms the caches. A shared machine's speed wanders from minute to minute, so the
+# two take turns, and each one's quickest run counts: the one that was disturbed least.
+ROUNDS = 3
+MOST_SCORE_LOST = 0.003
 
 
-if len(sys.argv) < 2:
-    sys.exit(__doc__)
-require_data()
-commit, *names = sys.argv[1:]
-with tempfile.TemporaryDirectory() as folder:
+def unpack(commit, folder):
+    """The package as it was at the commit."""
     archive = subprocess.check_output(["git", "archive", commit, "keplink_jax"], cwd=CLONE)
     with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-        files.extractall(Path(folder, "source"), filter="data")
-    trees = {"earlier": Path(folder, "source"), "now": CLONE}
-    same = [compare(name, trees, Path(folder)) for name in names or SETS]
-sys.exit(0 if all(same) else 1)
+        files.extractall(folder, filter="data")
+    return folder
+
+
+def compare(name, environments, scratch):
+    """Prints a line, and returns whether this checkout is as good."""
+    runs = {side: [] for side in environments}
+    for turn in range(ROUNDS + 1):
+        for side in sorted(environments, reverse=turn % 2 == 1):
+            command = ("link", observations_of(name), "--out", scratch / side, "--overwrite")
+            runs[side].append(run_measured(*command, environment=environments[side]))
+    truth, sides = read_truth(next((DATA / name).glob("truth.*"))), ("release", "now")
+    old, new = (kl.score(kl.read_result(scratch / side), truth) for side in sides)
+    seconds = [min(run.seconds for run in runs[side][1:]) for side in sides]
+    memory = [np.median([run.peak_gb for run in runs[side][1:]]) for side in sides]
+    print(
+        f"{name}: completeness {old.completeness:.2%} to {new.completeness:.2%};",
+        f"purity {old.purity:.2%} to {new.purity:.2%};",
+        f"{seconds[0]:.1f} s to {seconds[1]:.1f} s ({seconds[1] / seconds[0]:.2f});",
+        f"{memory[0]:.2f} GB to {memory[1]:.2f} GB ({memory[1] / memory[0]:.2f})",
+        flush=True,
+    )
+    if name in (*SETS, "month"):  # formed tracklets need not have the same names in both
+        before, after = (linkages(scratch / side).keys() for side in sides)
+        print(f"  {len(before & after)} linkages in common, {len(before - after)} lost,", end=" ")
+        print(f"{len(after - before)} gained", flush=True)
+    lost = max(old.completeness - new.completeness, old.purity - new.purity)
+    return lost <= MOST_SCORE_LOST and seconds[1] <= seconds[0] and memory[1] <= memory[0]
+
+
+def main(commit, *names):
+    require_data()
+    cache = Cache.from_environment().folder
+    with tempfile.TemporaryDirectory() as folder:
+        scratch = Path(folder)
+        # With a safe path, the package comes from PYTHONPATH and not from the current folder.
+        environments = {
+            "now": {"PYTHONPATH": os.fspath(CLONE), "PYTHONSAFEPATH": "1"},
+            "release": {
+                "PYTHONPATH": os.fspath(unpack(commit, scratch / "source")),
+                "PYTHONSAFEPATH": "1",
+                "KEPLINK_CACHE": f"{cache}-{commit}",  # so that neither evicts the other's kernels
+            },
+        }
+        worse = [name for name in names or EVERY_SET if not compare(name, environments, scratch)]
+    sys.exit(f"worse than {commit}: {', '.join(worse)}" if worse else 0)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:]) if len(sys.argv) > 1 else sys.exit(__doc__)

@@ -13,7 +13,7 @@ from common import DATA, require_data
 from invented_arcs import invent
 
 import keplink_jax as kl
-from keplink_jax.astrometry.observations import details_of
+from keplink_jax.api.observations import as_internal
 from keplink_jax.runtime.baseline import baseline_seconds
 
 # The set and its file; the nights in an arc; and the most days from its first to the follow-up.
@@ -65,7 +65,7 @@ def real_arcs():
     rng, parts, truths = np.random.default_rng(0), [], []
     for name, file, count, most_days in REAL:
         seen = kl.read_observations(DATA / name / file)
-        details, index = details_of(seen), {own: k for k, own in enumerate(seen.tracklets)}
+        details, index = as_internal(seen), {own: k for k, own in enumerate(seen.tracklets)}
         usable = (details.size > 1) & (details.records.frame[details.first_row] == 0)
         objects = defaultdict(dict)
         with open(DATA / name / "truth.csv") as truth:

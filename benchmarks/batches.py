@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 import keplink_jax as kl
-from keplink_jax.benchmark import random_triplets, share_found
+from keplink_jax.api.benchmark import random_triplets, share_found
 from keplink_jax.runtime.baseline import baseline_seconds, best_time
 
 SOLVERS, BATCHES, MILLION = {2: kl.link2, 3: kl.link3}, (2048, 16_384, 262_144), 1_000_000

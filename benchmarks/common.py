@@ -3,6 +3,7 @@
 import os
 import sys
 from collections import defaultdict
+from itertools import chain
 from pathlib import Path
 
 import keplink_jax as kl
@@ -20,7 +21,7 @@ def require_data():
 
 
 def observations_of(name):
-    return next((DATA / name).glob("observations.*"))
+    return next(chain(*map((DATA / name).glob, ("observations.*", "detections.*"))))
 
 
 def truth_of(name):

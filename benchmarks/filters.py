@@ -7,17 +7,17 @@ import numpy as np
 from common import DATA, labels_of, observations_of, require_data, truth_of
 
 import keplink_jax as kl
-from keplink_jax.astrometry.observations import details_of
+from keplink_jax.api.reading import as_table
+from keplink_jax.data.tracklets import TrackletTable
 from keplink_jax.kernels.stages import capacities
 from keplink_jax.kernels.stages.motion import chord_applies
 from keplink_jax.kernels.thresholds import NEAREST_AU, SHORT_GAP_DAYS
 from keplink_jax.orbits.pairs import conic_orbits
 from keplink_jax.runtime.groups import factorize
 from keplink_jax.runtime.lists import fetch, in_batches
-from keplink_jax.search.pair_choice import SmoothPairs, turns_on_device
+from keplink_jax.search.propose.pair_choice import SmoothPairs, turns_on_device
 from keplink_jax.search.settings import Settings
 from keplink_jax.search.thresholds import PAIR_CHI2
-from keplink_jax.tracking.table import TrackletTable
 
 
 class Labelled(NamedTuple):
@@ -27,9 +27,9 @@ class Labelled(NamedTuple):
 
     @classmethod
     def load(cls, name):
-        tracklets = TrackletTable(kl.read_observations(observations_of(name)))
+        tracklets = TrackletTable(as_table(observations_of(name)))
         labels = labels_of(name)
-        names = tracklets.stated.tracklets[tracklets.source]
+        names = tracklets.name
         return cls(
             tracklets, names, factorize(np.array([labels[own] for own in names], object)).which
         )
@@ -69,7 +69,7 @@ def over_days():
         f"fortnight, sky index: drops {1 - (~true).sum() / all_false:.4%} of false pairs,",
         f"loses {1 - true.sum() / all_true:.3%} of true",
     )
-    one, other = details_of(tracklets.stated).records.magnitude[tracklets.first_row][pairs].T
+    one, other = tracklets.stated.records.magnitude[tracklets.first_row][pairs].T
     report("fortnight, then brightness within 1 mag", ~(np.abs(one - other) > 1), true)
 
 

@@ -79,9 +79,9 @@ def extrapolate(name, runs):
     size, solves, memory = runs.tracklets[-2:], runs.million_solves[-2:], runs.peak_gb[-2:]
     power = np.log(solves[1] / solves[0]) / np.log(size[1] / size[0])
     time = solves[1] * (WHOLE_ARCHIVE / size[1]) ** power
-    room = np.polyval(np.polyfit(size, memory, 1), WHOLE_ARCHIVE)
+    gigabytes = np.polyval(np.polyfit(size, memory, 1), WHOLE_ARCHIVE)
     print(f"\n{name}: from {size[0]:,} to {size[1]:,}, time grows with the power {power:.2f};")
-    print(f"{WHOLE_ARCHIVE:,} would take {time:.0f} million baseline solves and {room:.0f} GB")
+    print(f"{WHOLE_ARCHIVE:,} would take {time:.0f} million baseline solves and {gigabytes:.0f} GB")
 
 
 def main(folder, *named):

@@ -1,4 +1,4 @@
-"""`keplink benchmark` on the real sets, or else on a synthetic survey; then start-up times."""
+"""`keplink benchmark` on the real sets, or else on a synthetic survey; then a start-up time."""
 
 import tempfile
 from pathlib import Path
@@ -13,9 +13,6 @@ if not DATA.is_dir():
 main(["benchmark", *(str(observations_of(name)) for name in SETS if DATA.is_dir())])
 
 with tempfile.TemporaryDirectory() as scratch:
-    empty = {"KEPLINK_CACHE": f"{scratch}/cache", "JAX_COMPILATION_CACHE_DIR": ""}
-    cold, warm = (run_measured("demo", environment=empty).seconds for _ in range(2))
-    print(f"\ndemo: {cold:.1f} s from an empty cache, then {warm:.1f} s")
     run_measured("simulate", "--objects", "1", "--tracklets", "2", "--out", scratch)
     times = [run_measured("link2", Path(scratch, "observations.csv")).seconds for _ in range(4)]
-    print(f"link2 on two tracklets: {times[0]:.1f} s, then at best {min(times[1:]):.1f} s")
+    print(f"\nlink2 on two tracklets: {times[0]:.1f} s, then at best {min(times[1:]):.1f} s")

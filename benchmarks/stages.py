@@ -1,4 +1,4 @@
-"""What survives each stage of `link` on the real sets: python benchmarks/stages.py [SET...]
+"""What survives each step of `link` on the real sets: python benchmarks/stages.py [SET...]
 
 Then the score, and each object missed and each impure linkage.
 """
@@ -10,35 +10,34 @@ import numpy as np
 from common import SETS, labels_of, observations_of, require_data, truth_of
 
 import keplink_jax as kl
-from keplink_jax.linking import run_search
-from keplink_jax.search.monitor import STAGES, Monitor
-from keplink_jax.search.settings import Settings
+from keplink_jax.api.linking import run_search
+from keplink_jax.api.reading import as_table
+from keplink_jax.data.tracklets import TrackletTable
+from keplink_jax.runtime.monitor import Monitor
+from keplink_jax.search.run import STEPS, Run
 from keplink_jax.search.thresholds import CONFIRM_NIGHTS
 
 
 class Funnel(Monitor):
     """Counts the survivors by kind, and notes the objects that have a true one."""
 
-    def __init__(self, objects):
+    def __init__(self, objects, detections):
         super().__init__()
         self.objects, self.kinds, self.reached = objects, defaultdict(Counter), defaultdict(set)
-
-    def plan(self, tracklets, *, budget, resumed):
-        names = [
-            self.objects.get(name, "") for name in tracklets.stated.tracklets[tracklets.source]
-        ]
+        # The search's own table has the same order, whatever errors it assumes.
+        names = [objects.get(name, "") for name in TrackletTable(detections).name]
         self.names, (self.unknown, *label) = np.unique(["", *names], return_inverse=True)
         self.label = np.array(label)
 
-    def passed(self, stage, members):
-        super().passed(stage, members)
+    def passed(self, step, members):
+        super().passed(step, members)
         if len(members):
             first, *others = self.label[np.array(members)].T
             alike, known = (others == first).all(axis=0), first != self.unknown
-            self.kinds[stage].update(
+            self.kinds[step].update(
                 true=(alike & known).sum(), unlabelled=(alike & ~known).sum(), false=(~alike).sum()
             )
-            self.reached[stage] |= set(self.names[first[alike & known]])
+            self.reached[step] |= set(self.names[first[alike & known]])
 
 
 def findable_objects(truth):
@@ -59,21 +58,21 @@ def print_faults(result, funnel, findable):
         elif row["status"] == "confirmed":
             found.update(own)
     for label in sorted(findable.keys() - found):
-        passed = [stage for stage in STAGES if label in funnel.reached[stage]] or ["none"]
-        print(f"  missed: {label}, with {findable[label]} nights; last stage passed: {passed[-1]}")
+        passed = [step for step in STEPS if label in funnel.reached[step]] or ["none"]
+        print(f"  missed: {label}, with {findable[label]} nights; last step passed: {passed[-1]}")
 
 
 require_data()
 for name in sys.argv[1:] or SETS:
-    truth, funnel = truth_of(name), Funnel(labels_of(name))
-    observations, findable = kl.read_observations(observations_of(name)), findable_objects(truth)
-    result = run_search(observations, settings=Settings(), monitor=funnel)
+    truth, detections = truth_of(name), as_table(observations_of(name))
+    funnel, findable = Funnel(labels_of(name), detections), findable_objects(truth)
+    result = run_search(detections, Run(monitor=funnel))
     print(
         f"\n{name:<20}{'true':>10}{'false':>12}{'unlabelled':>12}{'objects':>9} of {len(findable)}"
     )
-    for stage in STAGES:
-        kinds, reached = funnel.kinds[stage], len(funnel.reached[stage] & findable.keys())
+    for step in STEPS:
+        kinds, reached = funnel.kinds[step], len(funnel.reached[step] & findable.keys())
         counts = f"{kinds['true']:>10,}{kinds['false']:>12,}{kinds['unlabelled']:>12,}"
-        print(f"{stage:<20}{counts}{reached:>9}")
+        print(f"{step:<20}{counts}{reached:>9}")
     print(result, kl.score(result, truth), sep="\n")
     print_faults(result, funnel, findable)

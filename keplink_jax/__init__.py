@@ -3,13 +3,17 @@
 The names below are the public ones. Importing this switches JAX to float64.
 """
 
-from keplink_jax import paper
-from keplink_jax.astrometry.observations import Observations
+from keplink_jax.api import paper, released_paths
+from keplink_jax.api.fitting import fit
+from keplink_jax.api.grouping import tracklets
+from keplink_jax.api.identifying import identify
+from keplink_jax.api.linking import link
+from keplink_jax.api.observations import Observations
+from keplink_jax.api.plots import plot_curves
+from keplink_jax.api.predicting import ephemeris
+from keplink_jax.api.reading import attributables, read_observations
+from keplink_jax.api.scoring import score
 from keplink_jax.astrometry.solar_system import planets
-from keplink_jax.errors import InputError
-from keplink_jax.fitting import fit
-from keplink_jax.grouping import tracklets
-from keplink_jax.identifying import identify
 from keplink_jax.io.results.link_result import LinkResult, read_result
 from keplink_jax.kernels.dynamics.detections import Detections
 from keplink_jax.kernels.dynamics.elements import from_elements, to_elements
@@ -26,11 +30,7 @@ from keplink_jax.kernels.gronchi.link2 import link2
 from keplink_jax.kernels.gronchi.link3 import link3
 from keplink_jax.kernels.gronchi.preliminary import keplerian_rms, preliminary_orbits
 from keplink_jax.kernels.status import Status
-from keplink_jax.linking import link
-from keplink_jax.plots import plot_curves
-from keplink_jax.predicting import ephemeris
-from keplink_jax.reading import attributables, read_observations
-from keplink_jax.scoring import score
+from keplink_jax.runtime.errors import InputError
 from keplink_jax.simulation.survey import simulate
 
 __all__ = [
@@ -69,3 +69,5 @@ __all__ = [
     "to_elements",
     "tracklets",
 ]
+
+released_paths.register()

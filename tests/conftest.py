@@ -1,13 +1,16 @@
 import os
+from contextlib import contextmanager
 from pathlib import Path
 
 import jax
 import pytest
 from hypothesis import HealthCheck, settings
+from places import CLONE
 
 import keplink_jax as kl
 from keplink_jax.cli.main import main
 from keplink_jax.runtime.cache import Cache
+from keplink_jax.search.run import Run
 
 # Kernels that the tests call directly are compiled by JAX itself, which has a cache of its own.
 jax.config.update("jax_compilation_cache_dir", str(Cache.from_environment().folder))
@@ -21,12 +24,21 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+# `pytest -m quick` runs these files, but for their slow tests and those on real astrometry.
+QUICK = {
+    "kernels": ("algebra", "attributables", "dynamics", "lists", "numerics", "paper"),
+    "reading": ("bad_input", "catalogues", "damaged_records", "grouping", "other_forms", "readers"),
+    "search": ("forming", "identities", "raw_detections", "stages", "verdicts"),
+    "orbits": ("doubts",),
+    "writing": ("exports", "mpc_files", "outputs"),
+    "runtime": ("manners",),
+    "project": ("architecture", "stored"),
+}
+
 
 @pytest.fixture(scope="session")
 def data():
-    folder = Path(
-        os.environ.get("KEPLINK_DATA") or Path(__file__).resolve().parents[2] / "shared" / "data"
-    )
+    folder = Path(os.environ.get("KEPLINK_DATA") or CLONE.parent / "shared" / "data")
     if not folder.is_dir():
         pytest.skip(f"no real astrometry at {folder}; set KEPLINK_DATA")
     return folder
@@ -35,10 +47,14 @@ def data():
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:
-        if "figure" in getattr(item, "fixturenames", ()):
+        fixtures, is_slow = getattr(item, "fixturenames", ()), item.get_closest_marker("slow")
+        is_listed = item.path.stem.removeprefix("test_") in QUICK.get(item.path.parent.name, ())
+        if "figure" in fixtures:
             item.add_marker("figures")
-        if "data" in getattr(item, "fixturenames", ()) and item.get_closest_marker("slow"):
+        if "data" in fixtures and is_slow:
             item.add_marker("large_sets")
+        if is_listed and not is_slow and "data" not in fixtures:
+            item.add_marker("quick")
 
 
 def pytest_terminal_summary(terminalreporter, config):
@@ -75,6 +91,26 @@ def keplink(capsys):
         return printed
 
     return run
+
+
+@pytest.fixture
+def interrupted(monkeypatch):
+    """Within `interrupted(stage, when)`, Ctrl-C follows the first such block of that stage."""
+
+    @contextmanager
+    def after(stage, when=lambda progress: True):
+        save = Run.save_progress
+
+        def save_and_interrupt(run, progress, tracklets):
+            save(run, progress, tracklets)
+            if run.current_stage == stage and when(progress):
+                raise KeyboardInterrupt
+
+        with monkeypatch.context() as patch:
+            patch.setattr(Run, "save_progress", save_and_interrupt)
+            yield
+
+    return after
 
 
 @pytest.fixture(scope="session")

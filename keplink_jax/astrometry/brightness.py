@@ -72,9 +72,9 @@ def same_night_odds(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 
 def log_magnitude_density(magnitude: Float[np.ndarray, "n"]) -> Float[np.ndarray, "n"]:
-    """Per magnitude, of all that are given, at each. They are blurred by a night's scatter."""
+    """Per magnitude, of all that are given, at each. They are smoothed by a night's scatter."""
     given = magnitude[np.isfinite(magnitude)]
     counts, edges = np.histogram(given, np.arange(_POSSIBLE[0] - 5, _POSSIBLE[1] + 5, _BIN))
     centres = edges[:-1] + _BIN / 2
-    blur = np.exp(_log_normal(centres[:, None] - centres, NIGHT_SIGMA**2))
-    return np.log(np.interp(magnitude, centres, blur @ counts / max(len(given), 1)))
+    scatter = np.exp(_log_normal(centres[:, None] - centres, NIGHT_SIGMA**2))
+    return np.log(np.interp(magnitude, centres, scatter @ counts / max(len(given), 1)))

@@ -7,11 +7,11 @@ import numpy as np
 from jaxtyping import Bool, Float, Shaped
 
 from keplink_jax.kernels.dynamics.state import Orbit
-from keplink_jax.kernels.stages.known import blurred_factors
+from keplink_jax.kernels.stages.known import assumed_factors
 from keplink_jax.runtime.rows import Rows
 from keplink_jax.runtime.tiles import Tiled
 
-_BLURRED = Tiled(blurred_factors, lanes=512)
+_ASSUMED = Tiled(assumed_factors, lanes=512)
 
 
 @dataclass
@@ -23,10 +23,10 @@ class Catalogue(Rows):
     epoch: Float[np.ndarray, "n"]  # MJD in TT
     h: Float[np.ndarray, "n"]  # NaN where unknown
     factor: Shaped[np.ndarray, "n"]  # None, or F, where the state's covariance is F F'
-    spread: Shaped[np.ndarray, "n"]  # None, or a `Spread`, which then stands for the covariance
+    samples: Shaped[np.ndarray, "n"]  # None, or `SampleOrbits` that stand for the covariance
     quality: Shaped[np.ndarray, "n"]  # as `fit` gave it; else empty
     # For want of a covariance: the state was wrong by this share, when it was last seen.
-    blur: Float[np.ndarray, "n"]
+    relative_sigma: Float[np.ndarray, "n"]
     last_seen: Float[np.ndarray, "n"]
     recovered: Bool[np.ndarray, "n"]  # it is known to have been seen in two apparitions
 
@@ -34,7 +34,7 @@ class Catalogue(Rows):
     def of(cls, name: np.ndarray, orbits: Orbit, **given: np.ndarray) -> Self:
         """The columns that are not `given` are filled as unknown."""
         state, epoch = map(np.asarray, orbits)
-        absent = {"h": np.nan, "blur": np.nan, "recovered": False, "factor": None, "spread": None}
+        absent = dict(h=np.nan, relative_sigma=np.nan, recovered=False, factor=None, samples=None)
         columns = {key: np.full(len(name), fill) for key, fill in absent.items()}
         columns |= {"quality": np.full(len(name), "", object), "last_seen": epoch}
         return cls(name=name, state=state, epoch=epoch, **columns | given)
@@ -47,12 +47,13 @@ class Catalogue(Rows):
     def has_covariance(self) -> Bool[np.ndarray, "n"]:
         return np.array([own is not None for own in self.factor], bool)
 
-    def factors(self, least_blur: float = np.nan) -> Float[np.ndarray, "n 6 6"]:
-        """Each one's own, or else from its blur, which is at least this; else NaN."""
+    def factors(self, least_relative_sigma: float = np.nan) -> Float[np.ndarray, "n 6 6"]:
+        """Each one's own, or else from its `relative_sigma`, which is at least this; else NaN."""
         factors, own = np.zeros((len(self), 6, 6)), self.has_covariance
         if not own.all():
-            since, blur = (self.epoch - self.last_seen)[~own], np.fmax(self.blur[~own], least_blur)
-            factors[~own] = _BLURRED(state=self.state[~own], since=since, blur=blur)
+            since = (self.epoch - self.last_seen)[~own]
+            sigma = np.fmax(self.relative_sigma[~own], least_relative_sigma)
+            factors[~own] = _ASSUMED(state=self.state[~own], since=since, relative_sigma=sigma)
         factors[own] = np.reshape(self.factor[own].tolist(), (-1, 6, 6))
         return factors
 

@@ -7,8 +7,8 @@ import numpy as np
 from keplink_jax.astrometry.records import Frame, Ledger, Records
 from keplink_jax.astrometry.solar_system import FIRST_MJD, LAST_MJD
 from keplink_jax.astrometry.stations import Station
-from keplink_jax.errors import Option
 from keplink_jax.kernels.constants import DAY_S
+from keplink_jax.runtime.errors import Option
 from keplink_jax.runtime.groups import factorize
 
 _POSSIBLE_ERRORS_ARCSEC = (1e-9, 1e5)  # beyond these a weight would swamp, or vanish in, a fit

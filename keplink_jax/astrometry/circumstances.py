@@ -35,7 +35,7 @@ def _horizons(records: Records, stations: Mapping[str, Station]) -> Float[np.nda
     return np.where(grounded[:, None, None], np.stack(axes, axis=1), np.nan)
 
 
-def outlooks_of(records: Records, stations: Mapping[str, Station]) -> Viewpoints:
+def viewpoints_of(records: Records, stations: Mapping[str, Station]) -> Viewpoints:
     """The times are true ones, so no station's clock offset applies."""
     places = {code: stations.get(code, Station()) for code in set(records.station)}
     places = {code: own._replace(clock_offset_s=0.0) for code, own in places.items()}

@@ -12,7 +12,6 @@ from keplink_jax.kernels.numerics.sphere import dot, length
 _ECLIPTIC_POLE = np.array([0.0, -np.sin(OBLIQUITY), np.cos(OBLIQUITY)])
 # au: the Earth's perihelion and aphelion, the aphelion of Mars, and the axis of Neptune.
 _EARTH_NEAREST, _EARTH_FARTHEST, _MARS_FARTHEST, _NEPTUNE = 0.983, 1.017, 1.666, 30.1
-NEAR_EARTH_CLASSES = ("Atira", "Aten", "Apollo", "Amor")
 
 
 class OrbitShape(NamedTuple):
@@ -28,9 +27,8 @@ def shape_of(state: Float[np.ndarray, "... 6"]) -> OrbitShape:
     momentum, inverse_a = np.cross(r, v), 2 / length(r) - dot(v, v) / MU
     semilatus = dot(momentum, momentum) / MU
     e = np.sqrt(np.maximum(1 - inverse_a * semilatus, 0))
-    return OrbitShape(
-        inverse_a, e, momentum @ _ECLIPTIC_POLE / length(momentum), semilatus / (1 + e)
-    )
+    cos_tilt = momentum @ _ECLIPTIC_POLE / length(momentum)
+    return OrbitShape(inverse_a, e, cos_tilt, semilatus / (1 + e))
 
 
 def orbit_classes(a_au: np.ndarray, e: np.ndarray, i_deg: np.ndarray) -> np.ndarray:

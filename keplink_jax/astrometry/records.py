@@ -8,7 +8,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from keplink_jax.errors import InputError
+from keplink_jax.runtime.errors import InputError
 from keplink_jax.runtime.rows import Rows
 
 

@@ -1,15 +1,17 @@
 """Each detection's astrometric errors, per coordinate. docs/conventions.md lists the defaults."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Shaped
 
 from keplink_jax.astrometry.records import Records
 from keplink_jax.astrometry.stations import Station
 from keplink_jax.kernels.constants import ARCSEC
 from keplink_jax.runtime.groups import factorize
+from keplink_jax.runtime.rows import Rows
 
 # rad. Stated errors leave out what catalogues and clocks add, and deciding on them alone loses true
 # links, so decisions are made with these floors.
@@ -54,12 +56,38 @@ def default_errors(station: str) -> StationErrors:
     return _BY_STATION.get(station, _ANY_OTHER)
 
 
+@dataclass
+class ErrorTable(Rows):
+    """Errors that replace some stations' defaults, in the order of their codes."""
+
+    station: Shaped[np.ndarray, "n"]
+    arcsec: Float[np.ndarray, "n 2"]  # as in `StationErrors`
+
+    @classmethod
+    def from_dict(cls, errors: Mapping[str, Sequence[float]]) -> "ErrorTable":
+        codes = sorted(errors)
+        return cls(np.array(codes, str), np.array([errors[code] for code in codes]).reshape(-1, 2))
+
+    def to_dict(self) -> dict[str, StationErrors]:
+        errors = map(StationErrors._make, self.arcsec.tolist())
+        return dict(zip(self.station.tolist(), errors, strict=True))
+
+    def updated(self, newer: "ErrorTable") -> "ErrorTable":
+        return self.from_dict(self.to_dict() | newer.to_dict())
+
+    def of(self, stations: np.ndarray, otherwise: float | None = None) -> Float[np.ndarray, "n 2"]:
+        """For each of these codes. One that is not listed gets `otherwise`, or else its default."""
+        (codes, which), listed = factorize(stations), self.to_dict()
+        unlisted = default_errors if otherwise is None else lambda _: (otherwise, otherwise)
+        by_code = np.array([listed.get(code) or unlisted(code) for code in codes])
+        return by_code.reshape(-1, 2)[which]
+
+
 def _era_floor(mode: np.ndarray, mjd: np.ndarray) -> np.ndarray:
     """Zero for digital detectors."""
     floor = np.select([mjd < _MJD_1890, mjd < _MJD_1950], [_OLDEST_FLOOR, _OLD_FLOOR], _PLATE_FLOOR)
-    analogue = (
-        (mjd < DIGITAL_SINCE_MJD) & (mode != "CCD") & (mode != "PMT")
-    )  # the second is Hipparcos
+    # PMT is Hipparcos.
+    analogue = (mjd < DIGITAL_SINCE_MJD) & (mode != "CCD") & (mode != "PMT")
     for name in _NOT_DIGITAL:
         analogue |= mode == name
     return np.where(analogue, floor, 0.0)

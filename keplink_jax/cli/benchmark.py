@@ -17,9 +17,9 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from keplink_jax.benchmark import SLOW_BATCH, time_kernels
-from keplink_jax.errors import InputError
+from keplink_jax.api.benchmark import SLOW_BATCH, time_kernels
 from keplink_jax.runtime.baseline import baseline_seconds
+from keplink_jax.runtime.errors import InputError
 
 
 class Measured(NamedTuple):
@@ -91,13 +91,8 @@ def run(options: Namespace) -> None:
         with tempfile.TemporaryDirectory() as scratch:
             _whole_runs(options.files, Path(scratch))
     # On a shared machine the baseline wanders. Its least value is the strictest.
-    timings, units = zip(
-        *(
-            (timing, baseline_seconds())
-            for timing in time_kernels(options.batch, not options.quick)
-        ),
-        strict=True,
-    )
+    timed = time_kernels(options.batch, not options.quick)
+    timings, units = zip(*((timing, baseline_seconds()) for timing in timed), strict=True)
     unit = min(units)
     print(
         f"\ndevice: {jax.device_count()} x {jax.devices()[0].device_kind};",

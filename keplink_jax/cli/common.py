@@ -6,14 +6,14 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 import pyarrow as pa
 
-from keplink_jax.astrometry.doubts import tell_of_doubts
-from keplink_jax.astrometry.observations import Observations, details_of
+from keplink_jax.api.observations import Observations
+from keplink_jax.api.reading import as_table, read_observations, require_tracklets
 from keplink_jax.cli.console import print_table
-from keplink_jax.errors import Option
+from keplink_jax.data.warnings import print_warnings
 from keplink_jax.io.files import refuse_overwrite
 from keplink_jax.io.results.link_result import skipped_table
 from keplink_jax.io.tabular.write import write_table
-from keplink_jax.reading import read_observations, require_tracklets
+from keplink_jax.runtime.errors import Option
 from keplink_jax.runtime.messages import warn
 
 
@@ -26,19 +26,16 @@ def read_input(options: Namespace, *, names_needed: bool = True) -> Observations
         ungrouped=vars(options).get("ungrouped", False),
         **{name: vars(options)[name] for name in passed_on},
     )
+    table = as_table(observations)
     if names_needed and "ungrouped" not in options:
-        require_tracklets(observations)
-    unnamed = np.count_nonzero(observations.tracklets == "")
-    if named := len(observations.tracklets) - unnamed:
-        warn(f"{len(observations) - unnamed:,} observations in {named:,} tracklets")
+        require_tracklets(table)
+    unnamed = np.count_nonzero(table.names == "")
+    if named := len(table.names) - unnamed:
+        warn(f"{len(table) - unnamed:,} observations in {named:,} tracklets")
     if unnamed:
         warn(f"{unnamed:,} detections in no tracklet yet")
-    lone = np.count_nonzero(details_of(observations).size == 1) - unnamed
-    if (
-        "ungrouped" in options
-        and named / 2 < lone < named
-        and not details_of(observations).loose.any()
-    ):
+    lone = np.count_nonzero(table.size == 1) - unnamed
+    if "ungrouped" in options and named / 2 < lone < named and not table.regroupable.any():
         warn(f"  most names have one detection; if they name no tracklets, pass {Option.UNGROUPED}")
     for what, count in observations.notes.items():
         warn(f"  {what}: {count:,}")
@@ -46,7 +43,7 @@ def read_input(options: Namespace, *, names_needed: bool = True) -> Observations
         warn(f"  bad lines skipped: {len(observations.skipped):,}")
     for skipped in observations.skipped if options.out is None else ():
         warn(f"  {skipped.file}, line {skipped.line}: {skipped.reason}")
-    tell_of_doubts(observations)
+    print_warnings(table)
     return observations
 
 

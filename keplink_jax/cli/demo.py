@@ -6,18 +6,14 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
+from keplink_jax.api.linking import link
+from keplink_jax.api.paper import LAPLACE, MOSSOTTI, Example
+from keplink_jax.api.scoring import score
 from keplink_jax.io.results.orbit_columns import ELEMENTS
 from keplink_jax.kernels.numerics.lanes import row_of
 from keplink_jax.kernels.stages.solutions import preliminary
-from keplink_jax.linking import run_search
 from keplink_jax.orbits.description import describe_orbits
-from keplink_jax.paper import LAPLACE, MOSSOTTI, Example
-from keplink_jax.reading import read_observations
-from keplink_jax.runtime.bars import progress_bars
 from keplink_jax.runtime.tiles import Tiled
-from keplink_jax.scoring import score
-from keplink_jax.search.display import Display
-from keplink_jax.search.settings import Settings
 from keplink_jax.simulation.survey import simulate
 
 _OBJECTS, _UNRELATED = 60, 200
@@ -52,10 +48,7 @@ def run(_: Namespace) -> None:
         examples = pool.map(_compare, (MOSSOTTI, LAPLACE))
         populations = ("main-belt",) * 3 + ("near-earth", "trojan", "distant")
         survey = simulate(_OBJECTS, populations=populations, unrelated=_UNRELATED)
-        with progress_bars() as bars:
-            result = run_search(
-                read_observations(survey.observations), settings=Settings(), monitor=Display(bars)
-            )
+        result = link(survey.observations)
         print(*examples, sep="\n")
     found, confirmed = score(result, survey.truth), result.record["counts"]["confirmed"]
     print(

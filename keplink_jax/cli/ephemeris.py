@@ -5,16 +5,17 @@ from pathlib import Path
 
 import pyarrow as pa
 
+from keplink_jax.api.identifying import tell_of_omissions
+from keplink_jax.api.predicting import Sources, Wanted, predict_objects, sort_sources
+from keplink_jax.api.reading import as_table
 from keplink_jax.astrometry.records import Ledger
 from keplink_jax.cli.common import check_output, deliver, read_input
 from keplink_jax.cli.remarks import impact_remarks
-from keplink_jax.identifying import tell_of_omissions
 from keplink_jax.io.files import refuse_overwrite
 from keplink_jax.io.lists import read_linkage_list
 from keplink_jax.io.orbits.requests import Dates
 from keplink_jax.io.results.link_result import read_members
-from keplink_jax.orbits.ephemeris_table import seconds_text
-from keplink_jax.predicting import Sources, Wanted, predict_objects, sort_sources
+from keplink_jax.orbits.ephemeris.table import seconds_text
 from keplink_jax.runtime.bars import progress_bars
 from keplink_jax.runtime.messages import warn
 
@@ -51,7 +52,7 @@ def run(options: Namespace) -> None:
     tell_of_omissions(ledger)
     observed = [read_input(options)] if options.files else []
     with progress_bars() as bars:
-        table = predict_objects(Sources(catalogues, observed), wanted, bars)
+        table = predict_objects(Sources(catalogues, list(map(as_table, observed))), wanted, bars)
     if options.out is None:
         table = table.append_column("utc", pa.array(seconds_text(table["mjd_utc"].to_numpy())))
     deliver(options, [table], shown=_SHOWN, source=observed[0] if observed else None)

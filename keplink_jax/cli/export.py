@@ -7,7 +7,6 @@ import numpy as np
 
 from keplink_jax.astrometry.records import Frame, Records
 from keplink_jax.cli.common import check_output
-from keplink_jax.errors import InputError, Option
 from keplink_jax.io.files import in_use, replacing, write_together
 from keplink_jax.io.lists import read_linkage_list
 from keplink_jax.io.observations.ades import format_psv
@@ -23,6 +22,7 @@ from keplink_jax.io.results.link_result import (
 )
 from keplink_jax.io.results.mpc_choice import chosen_links
 from keplink_jax.io.results.submission import Context, format_submission
+from keplink_jax.runtime.errors import InputError, Option
 from keplink_jax.runtime.messages import warn
 
 _MOST_NAMED = 10  # linkages in one message
@@ -55,7 +55,7 @@ def _obs80(records: Records, names: np.ndarray, options: Namespace) -> str:
             "use --format psv"
         )
     if stated := np.isfinite([records.rms_ra, records.rms_dec, records.rms_time]).any(axis=0).sum():
-        warn(f"80 columns have no room for the errors of {stated:,} detections; --format psv has")
+        warn(f"80 columns cannot hold the errors of {stated:,} detections; --format psv can")
     return format_obs80(records, names)
 
 

@@ -9,11 +9,12 @@ import jax
 import numpy as np
 import pyarrow as pa
 
+from keplink_jax.api.identifying import Known
+from keplink_jax.api.linking import run_search, tell_of_suspicions
+from keplink_jax.api.reading import as_table
 from keplink_jax.cli.common import read_input
 from keplink_jax.cli.console import print_table
 from keplink_jax.cli.remarks import identity_remark, mpc_remarks
-from keplink_jax.errors import InputError
-from keplink_jax.identifying import Known
 from keplink_jax.io.files import in_use
 from keplink_jax.io.results.link_result import (
     CHECKPOINT,
@@ -24,11 +25,13 @@ from keplink_jax.io.results.link_result import (
     read_result,
 )
 from keplink_jax.io.results.mpc_files import NO_HEADER, submitter_header
-from keplink_jax.linking import run_search, tell_of_suspicions
 from keplink_jax.runtime.bars import progress_bars
+from keplink_jax.runtime.errors import InputError
 from keplink_jax.runtime.messages import warn
+from keplink_jax.runtime.monitor import Monitor
 from keplink_jax.runtime.processes import exchange, join_processes, stopping_together
-from keplink_jax.search.display import Display
+from keplink_jax.search.checkpoint import Checkpoint
+from keplink_jax.search.run import Run
 from keplink_jax.search.settings import Settings
 
 _SHOWN = (
@@ -102,21 +105,14 @@ def run(options: Namespace) -> None:
         _join_hosts(options)
     folder = options.so_far or options.out
     with _claimed(folder, options.overwrite), stopping_together(), progress_bars() as bars:
-        display = Display(bars)
+        bars.update("reading", 0, 1)
         observations = read_input(options)
         earlier = read_result(options.orbits) if options.orbits else None
         reading = {"skip_bad": options.skip_bad, "encoding": options.encoding}
         known = Known.read(options.known, **reading) if options.known else None
-        result = run_search(
-            observations,
-            settings=settings,
-            monitor=display,
-            earlier=earlier,
-            known=known,
-            checkpoint=checkpoint,
-            overwrite=options.overwrite,
-            so_far=options.so_far is not None,
-        )
+        saved = Checkpoint(checkpoint, overwrite=options.overwrite)
+        search = Run(settings, Monitor(bars), saved, so_far=options.so_far is not None)
+        result = run_search(as_table(observations), search, earlier, known)
         if jax.process_index() > 0:
             return
         if folder is not None:

@@ -8,7 +8,7 @@ import sys
 from collections.abc import Sequence
 
 from keplink_jax.cli.parser import build_parser
-from keplink_jax.errors import InputError, naming_flags
+from keplink_jax.runtime.errors import InputError, naming_flags
 from keplink_jax.runtime.messages import announcing_compilation, warn
 
 

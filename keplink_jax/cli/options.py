@@ -7,9 +7,9 @@ from pathlib import Path
 
 from keplink_jax.io.observations.options import DATE_ORDERS, TIME_SCALES
 from keplink_jax.io.results.submission import DETECTORS
+from keplink_jax.search.form.thresholds import DEFAULT_MAX_RATE_DEG_DAY
 from keplink_jax.simulation.populations import POPULATIONS
 from keplink_jax.simulation.schedule import CADENCES
-from keplink_jax.tracking.thresholds import DEFAULT_MAX_RATE_DEG_DAY
 
 
 def _assignment(text: str) -> tuple[str, str]:

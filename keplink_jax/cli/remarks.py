@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 from keplink_jax.io.results.link_result import LinkResult
 from keplink_jax.io.results.mpc import BETWEEN_NAMES, LONE_ENDS
 from keplink_jax.io.results.mpc_tracklets import NO_TRKSUB
-from keplink_jax.orbits.ephemeris_table import seconds_text
+from keplink_jax.orbits.ephemeris.table import seconds_text
 
 _REMEDIES = {
     NO_TRKSUB: "--ungrouped gives names under which the detections can be sent first",

@@ -3,12 +3,12 @@
 import json
 from argparse import Namespace
 
-from keplink_jax.calibration import calibrate
+from keplink_jax.api.calibration import calibrate
+from keplink_jax.api.scoring import score
 from keplink_jax.cli.common import check_output, deliver
 from keplink_jax.cli.console import print_table
 from keplink_jax.io.lists import read_truth
 from keplink_jax.io.results.link_result import read_result
-from keplink_jax.scoring import score
 
 
 def run_calibrate(options: Namespace) -> None:

@@ -5,19 +5,19 @@ from collections.abc import Iterator
 
 import pyarrow as pa
 
+from keplink_jax.api.fitting import fit
+from keplink_jax.api.grouping import tracklets
+from keplink_jax.api.identifying import Known, identify_in
+from keplink_jax.api.reading import as_table, attributables
+from keplink_jax.api.solving import Solving
 from keplink_jax.cli.common import check_output, deliver, read_input
 from keplink_jax.cli.remarks import fit_remarks, identity_remark
-from keplink_jax.fitting import fit
-from keplink_jax.grouping import tracklets
-from keplink_jax.identifying import Known, identify_in
 from keplink_jax.io.lists import read_tracklet_list
 from keplink_jax.io.observations.attributables import attributable_columns
 from keplink_jax.io.results.orbit_columns import ELEMENTS
 from keplink_jax.io.tabular.write import make_table
-from keplink_jax.reading import attributables
 from keplink_jax.runtime.bars import progress_bars
 from keplink_jax.runtime.messages import warn
-from keplink_jax.solving import Solving
 
 _MANY_GROUPS = 1_000_000  # beyond this, solving them all is seldom what the user wants
 
@@ -33,12 +33,11 @@ def run_tracklets(options: Namespace) -> None:
 def run_attributables(options: Namespace) -> None:
     check_output(options)
     observations = read_input(options)
-    table = make_table(attributable_columns(observations, attributables(observations)))
-    shown = [
-        name
-        for name in table.column_names
-        if not name.startswith(("corr_", "observer_", "format_"))
-    ]
+    read = as_table(observations)
+    about = {"name": read.names, "station": read.station[read.first_row], "size": read.size}
+    table = make_table(attributable_columns(attributables(observations), **about))
+    hidden = ("corr_", "observer_", "format_")
+    shown = [name for name in table.column_names if not name.startswith(hidden)]
     deliver(options, [table], shown=shown, source=observations)
 
 
@@ -57,7 +56,7 @@ def run_identify(options: Namespace) -> None:
     check_output(options)
     observations = read_input(options, names_needed=False)
     known = Known.read(options.known, skip_bad=options.skip_bad, encoding=options.encoding)
-    table = identify_in(observations, known)
+    table = identify_in(as_table(observations), known)
     shown = (
         "tracklet",
         "object",
@@ -76,7 +75,7 @@ def run_solutions(options: Namespace) -> None:
     observations, size = read_input(options), options.size
     noun = "pairs" if size == 2 else "triplets"
     listed = options.listed and read_tracklet_list(options.listed, observations.tracklets, size)
-    solving = Solving(observations, size=size, listed=listed, method=options.method)
+    solving = Solving(as_table(observations), size=size, listed=listed, method=options.method)
     advice = f"; --{noun} takes a shorter list, and `keplink link` searches blind"
     warn(f"{solving.total:,} {noun}" + (advice if solving.total > _MANY_GROUPS else ""))
 
@@ -89,5 +88,5 @@ def run_solutions(options: Namespace) -> None:
     numbered = [name.format(k + 1) for name in ("tracklet_{}", "rho_{}_au") for k in range(size)]
     shown = (*numbered, "chi2_compatibility", "chi2", "accepted", "a_au", "e", "i_deg")
     deliver(options, chunks(), shown=shown, source=observations)
-    for what, count in solving.tally.items():
+    for what, count in solving.outcomes.items():
         warn(f"{count:,} {what}")

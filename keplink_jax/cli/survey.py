@@ -3,8 +3,8 @@
 from argparse import Namespace
 
 from keplink_jax.cli.console import print_table
-from keplink_jax.errors import InputError
 from keplink_jax.io.files import refuse_overwrite
+from keplink_jax.runtime.errors import InputError
 from keplink_jax.simulation.survey import DEFAULT_NOISE_ARCSEC, FILES, simulate
 
 

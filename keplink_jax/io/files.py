@@ -8,7 +8,7 @@ from contextvars import ContextVar
 from pathlib import Path
 from typing import IO
 
-from keplink_jax.errors import InputError, Option
+from keplink_jax.runtime.errors import InputError, Option
 
 _LOCK = ".keplink.lock"
 _held: ContextVar[tuple[Path, ...]] = ContextVar("held", default=())

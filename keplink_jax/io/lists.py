@@ -7,11 +7,11 @@ import pyarrow as pa
 from jaxtyping import Int
 
 from keplink_jax.astrometry.records import Ledger, Source
-from keplink_jax.errors import InputError
 from keplink_jax.io.source import PARQUET, FilePath, load, source_name, text_lines
 from keplink_jax.io.tabular.delimited import find_header
 from keplink_jax.io.tabular.input_table import InputTable, table_of_rows
 from keplink_jax.io.tabular.read import parse_table, read_table
+from keplink_jax.runtime.errors import InputError
 
 TRUTH_COLUMNS = ("tracklet", "object", "night")
 DETECTION_TRUTH_COLUMNS = ("detection_id", "object", "night")

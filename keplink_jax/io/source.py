@@ -15,7 +15,7 @@ from typing import IO, NamedTuple, TypeAlias
 
 import numpy as np
 
-from keplink_jax.errors import InputError
+from keplink_jax.runtime.errors import InputError
 
 FilePath: TypeAlias = str | PathLike[str]
 

@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 
 from keplink_jax.astrometry.stations import Station
-from keplink_jax.errors import InputError
 from keplink_jax.io.observations.names import station_codes
 from keplink_jax.io.source import PARQUET, FilePath, load, source_name, text_lines
 from keplink_jax.io.tabular.delimited import find_header
@@ -16,6 +15,7 @@ from keplink_jax.io.tabular.input_table import plain
 from keplink_jax.io.tabular.read import parse_table
 from keplink_jax.io.web_page import is_web_page, page_text
 from keplink_jax.kernels.constants import DAY_S
+from keplink_jax.runtime.errors import InputError
 
 _PLACE = ("longitude_deg", "rho_cos_phi", "rho_sin_phi")
 # As the MPC's list and its service call them, in plain names.

@@ -1,6 +1,6 @@
 """Pure JAX functions with fixed shapes. Nothing here reads a file or imports from outside.
 
-Each folder builds on those before it: numerics, dynamics, gronchi, fits, stages.
+Each folder builds on those before it: numerics, lists, dynamics, gronchi, fits, stages.
 """
 
 import os

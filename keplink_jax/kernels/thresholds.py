@@ -62,7 +62,7 @@ SEASON_DAYS = 100.0
 # 4 dof, loses 5e-4.
 AGREEMENT_CHI2 = 20.0
 # Of each variance: a linear covariance is a flat sheet where the truth is a curved one.
-SHEET_THICKNESS = 0.01
+CURVATURE_VARIANCE = 0.01
 # Of 1 / a: the planets change an osculating axis by about this much.
 AXIS_SCATTER = 0.001
 
@@ -83,7 +83,7 @@ LEAST_RADIUS = 1e-4
 FRAME_TURNING, ORDINARY_SPEED = 0.02, 0.01
 # 4 dof, loses 1e-5.
 ATTRIBUTION_K4 = 28.0
-# Below these log odds a tracklet is not even offered.
+# Below these log odds a tracklet is no match at all.
 LEAST_MATCH_ODDS = -5.0
 # Of a tracklet having one bad detection: taken as one in twenty.
 BAD_DETECTION_ODDS = -3.0

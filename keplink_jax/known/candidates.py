@@ -14,12 +14,12 @@ from keplink_jax.kernels.stages.known import KnownOrbit, catalogue_requests
 from keplink_jax.kernels.stages.matches import ForecastEpochs
 from keplink_jax.kernels.thresholds import SEASON_DAYS
 from keplink_jax.known import thresholds
+from keplink_jax.orbits.forecasts import Forecaster, Matches, in_slots
 from keplink_jax.runtime.lists import in_batches, send
 from keplink_jax.runtime.steps import Step
-from keplink_jax.search.attribution import Forecaster, Matches, in_slots
 
 _REQUESTS = Step(catalogue_requests)
-_SLOTS = 32  # stops in one integration, unless there is only one
+_SLOTS = 32  # epochs in one integration, unless there is only one
 _ORBITS_AT_ONCE = 1 << 16  # between two reports
 _FEWEST_ORBITS = 256  # that are worth a worker of their own
 _FORECASTS_PER_HIT = 4  # in a batch; far fewer of a catalogue's hit anything than of a linkage's
@@ -28,27 +28,21 @@ _FORECASTS_PER_HIT = 4  # in a batch; far fewer of a catalogue's hit anything th
 def _matches(
     forecaster: Forecaster,
     catalogue: Catalogue,
-    stops: ForecastEpochs,
+    epochs: ForecastEpochs,
     which: Int[np.ndarray, "n"],
     some: np.ndarray,
     scale: int,
 ) -> Matches:
     tracklets, own = forecaster.tracklets, catalogue[which[some]]
-    slots = 1 if len(stops.tracklet) == 1 else _SLOTS
-    factor = thresholds.FIRST_WIDENING * own.factors(thresholds.FIRST_LEAST_BLUR)
-    sent, found = (
-        send(KnownOrbit(own.state, own.epoch, factor), scale * capacities.SEEDS // slots),
-        [],
-    )
-    for part in in_slots(stops, slots):
-        seen = {
-            "mjd_tt": tracklets.epoch[part.tracklet],
-            "observer": tracklets.observer[part.tracklet],
-        }
-        offered = forecaster.matches(
-            _REQUESTS(planets=tracklets.planets, epochs=part, orbits=sent, **seen)
-        )
-        found.append(Matches(which[some][offered.orbit // slots], offered.tracklet, offered.odds))
+    slots = 1 if len(epochs.tracklet) == 1 else _SLOTS
+    factor = thresholds.FIRST_WIDENING * own.factors(thresholds.FIRST_LEAST_RELATIVE_SIGMA)
+    sent = send(KnownOrbit(own.state, own.epoch, factor), scale * capacities.SEEDS // slots)
+    found = []
+    for part in in_slots(epochs, slots):
+        mjd_tt, observer = tracklets.epoch[part.tracklet], tracklets.observer[part.tracklet]
+        seen = {"epochs": part, "mjd_tt": mjd_tt, "observer": observer}
+        near = forecaster.answer(_REQUESTS(planets=tracklets.planets, orbits=sent, **seen))
+        found.append(Matches(which[some][near.orbit // slots], near.tracklet, near.odds))
     return Matches.concatenate(found)
 
 
@@ -57,24 +51,22 @@ def find_candidates(
 ) -> Matches:
     """`report` hears how many orbits are done."""
     shape, span = shape_of(catalogue.state), np.ptp(forecaster.tracklets.epoch)
-    near_days = max(thresholds.NEAR_STOP_DAYS, span / thresholds.MOST_NEAR_STOPS)
-    found, done = [Matches(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0))], 0
+    near_days = max(thresholds.NEAR_EPOCH_DAYS, span / thresholds.MOST_NEAR_EPOCHS)
+    found, done = [Matches.none()], 0
     # A tile waits for its slowest lane.
-    steps = (
-        np.abs(catalogue.epoch - forecaster.tracklets.epoch.mean())
-        / np.minimum(shape.q, 2.5) ** 1.5
-    )
+    days_away = np.abs(catalogue.epoch - forecaster.tracklets.epoch.mean())
+    steps = days_away / np.minimum(shape.q, 2.5) ** 1.5
     for kind, days in (
         (shape.q < NEAR_EARTH_AU, near_days),
         (shape.q >= NEAR_EARTH_AU, SEASON_DAYS),
     ):
-        stops, everyone = forecaster.stops(days), np.flatnonzero(kind)
+        epochs, everyone = forecaster.epochs(days), np.flatnonzero(kind)
         everyone = everyone[np.argsort(steps[everyone], kind="stable")]
-        most = capacities.SEEDS // (1 if len(stops.tracklet) == 1 else _SLOTS)
+        most = capacities.SEEDS // (1 if len(epochs.tracklet) == 1 else _SLOTS)
         for start in range(0, len(everyone), _ORBITS_AT_ONCE):
             which = everyone[start : start + _ORBITS_AT_ONCE]
-            work = partial(_matches, forecaster, catalogue, stops, which)
-            load, capacity = int(stops.end[-1]), _FORECASTS_PER_HIT * capacities.PAIRS
+            work = partial(_matches, forecaster, catalogue, epochs, which)
+            load, capacity = int(epochs.end[-1]), _FORECASTS_PER_HIT * capacities.PAIRS
             found += in_batches(
                 work, len(which), most=most, least=_FEWEST_ORBITS, load=load, capacity=capacity
             )

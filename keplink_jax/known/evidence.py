@@ -7,12 +7,12 @@ from jaxtyping import Float
 from scipy.special import expit
 
 from keplink_jax.astrometry.brightness import agreement_odds
+from keplink_jax.data.density import SKY_NEIGHBOURS, sky_density
+from keplink_jax.data.tracklets import TrackletTable
 from keplink_jax.kernels.constants import TWO_PI
 from keplink_jax.known import thresholds
 from keplink_jax.known.misses import Misses
 from keplink_jax.runtime.groups import Ragged, median_in_groups, runs
-from keplink_jax.tracking.density import SKY_NEIGHBOURS, sky_density
-from keplink_jax.tracking.table import TrackletTable
 
 
 class Evidence(NamedTuple):
@@ -35,9 +35,8 @@ def _brightness_odds(tracklets: TrackletTable, misses: Misses) -> Float[np.ndarr
         median_in_groups(rows.owner[known], column[rows.values[known]], len(misses))
         for column in (tracklets.magnitude, tracklets.log_magnitude_density)
     )
-    return agreement_odds(
-        seen - misses.magnitude, thresholds.MAGNITUDE_SIGMA**2, chance, thresholds.WILD_SHARE
-    )
+    variance = thresholds.MAGNITUDE_SIGMA**2
+    return agreement_odds(seen - misses.magnitude, variance, chance, thresholds.WILD_SHARE)
 
 
 def _supported(

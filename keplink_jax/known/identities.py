@@ -8,16 +8,16 @@ import numpy as np
 from jaxtyping import Float, Int, Shaped
 
 from keplink_jax.astrometry.catalogue import Catalogue
-from keplink_jax.astrometry.observations import Observations
+from keplink_jax.data.detections import DetectionTable
+from keplink_jax.data.tracklets import TrackletTable
 from keplink_jax.io.results.mpc import BETWEEN_NAMES
 from keplink_jax.known import thresholds
 from keplink_jax.known.candidates import find_candidates
 from keplink_jax.known.evidence import weigh
 from keplink_jax.known.misses import Misses, find_misses
+from keplink_jax.orbits.forecasts import Forecaster
 from keplink_jax.runtime.groups import best_in_group, factorize, group_numbers, runs
 from keplink_jax.runtime.rows import Rows
-from keplink_jax.search.attribution import Forecaster
-from keplink_jax.tracking.table import TrackletTable
 
 STAGE = "identifying"
 _MISSES_AT_ONCE = 10_000  # one that is its orbit's only takes a whole lane, of 10 kB
@@ -75,16 +75,13 @@ def _decide(tracklets: TrackletTable, catalogue: Catalogue, misses: Misses) -> I
 
 
 def identify_tracklets(
-    observations: Observations, catalogue: Catalogue, report: Callable[[int, int], None]
+    detections: DetectionTable, catalogue: Catalogue, report: Callable[[int, int], None]
 ) -> Identities:
     """`report` hears how much is done, and of how much."""
     if not np.isfinite(catalogue.state[:, 0]).any():
-        return Identities.unknown(len(observations.tracklets))
+        return Identities.unknown(len(detections.names))
     report(0, total := len(catalogue) + 1)
-    tracklets = TrackletTable(
-        observations, (np.nanmin(catalogue.epoch), np.nanmax(catalogue.epoch))
-    )
-    tracklets.send()
+    tracklets = TrackletTable(detections, (np.nanmin(catalogue.epoch), np.nanmax(catalogue.epoch)))
     forecaster = Forecaster(tracklets, np.ones(len(tracklets), bool))
     matches = find_candidates(forecaster, catalogue, lambda done: report(done, total))
     matches = matches[np.lexsort((matches.tracklet, matches.orbit))]

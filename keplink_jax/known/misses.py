@@ -6,17 +6,17 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from keplink_jax.astrometry.catalogue import Catalogue
-from keplink_jax.io.orbits.published import LEAST_BLUR
+from keplink_jax.data.tracklets import TrackletTable
+from keplink_jax.io.orbits.published import LEAST_RELATIVE_SIGMA
 from keplink_jax.kernels import thresholds as gates
 from keplink_jax.kernels.dynamics.photometry import dimming
 from keplink_jax.kernels.dynamics.state import POSITION, VELOCITY
 from keplink_jax.kernels.fits.evidence import log_gaussian
 from keplink_jax.kernels.numerics.sphere import angle_between, dot, length
 from keplink_jax.known import thresholds
+from keplink_jax.orbits.forecasts import Matches
 from keplink_jax.orbits.views import motions_on_sky
 from keplink_jax.runtime.rows import Rows
-from keplink_jax.search.attribution import Matches
-from keplink_jax.tracking.table import TrackletTable
 
 _CURVE = 0.1  # a tracklet's mean leaves its path by about this times its length squared
 
@@ -41,19 +41,17 @@ class Misses(Rows):
         own = self.changes @ covariance @ self.changes.mT
         densities, chi2 = [], []
         for factor, share in thresholds.NOISE_TAILS:
-            density, own_chi2 = log_gaussian(
-                miss, own + self.variances(factor)[..., None] * np.eye(4)
-            )
+            noise = self.variances(factor)[..., None] * np.eye(4)
+            density, own_chi2 = log_gaussian(miss, own + noise)
             densities.append(np.log(share) + density)
             chi2.append(own_chi2)
         return np.logaddexp.reduce(densities), chi2[0]
 
     def variances(self, factor: float = 1.0) -> Float[np.ndarray, "n 4"]:
         """With what a linear model leaves. A lone detection's unknown rate gets no wider."""
-        bend = (
-            gates.ELLIPSE_BEND * self.separation**2 + thresholds.UNEXPLAINED_SHARE * self.separation
-        )
-        turned = (thresholds.UNEXPLAINED_SHARE + self.separation) * length(self.miss[:, 2:])
+        share, separation = thresholds.UNEXPLAINED_SHARE, self.separation
+        bend = gates.ELLIPSE_BEND * separation**2 + share * separation
+        turned = (share + separation) * length(self.miss[:, 2:])
         return np.minimum(self.noise * factor**2, 1.0) + np.repeat([bend, turned], 2, axis=0).T ** 2
 
 
@@ -71,15 +69,14 @@ def find_misses(tracklets: TrackletTable, catalogue: Catalogue, matches: Matches
     days, speed = tracklets.ends[k] - tracklets.begins[k], tracklets.speed[k]
     receding = dot((state - observer)[:, VELOCITY], offset) / dot(offset, offset)
     curve = _CURVE * (speed + np.abs(receding)) * days
-    place = (
-        tracklets.position_sigma[k] ** 2 + thresholds.LEAST_SIGMA**2 + (curve * speed * days) ** 2
-    )
+    place = tracklets.position_sigma[k] ** 2 + thresholds.LEAST_SIGMA**2
+    place += (curve * speed * days) ** 2
     rate = tracklets.rate_sigma[k] ** 2 + (speed * (gates.RATE_FLOOR + curve)) ** 2
     misses = Misses(
         orbit=matches.orbit,
         tracklet=k,
         miss=observed - computed,
-        changes=slopes @ own.factors(LEAST_BLUR)[which],
+        changes=slopes @ own.factors(LEAST_RELATIVE_SIGMA)[which],
         noise=np.repeat([place, rate], 2, axis=0).T,
         separation=angle_between(offset, tracklets.sight[k]),
         magnitude=own.h[which] + dimming(state[:, POSITION], tracklets.observer[k]),

@@ -46,24 +46,19 @@ def _odds(orbits: Orbit, factor: np.ndarray, listed: Catalogue) -> Float[np.ndar
     """For each orbit and the catalogued one beside it."""
     state, epoch = map(np.asarray, orbits)
     dates, earth = np.append(epoch, listed.epoch), earth_position(epoch)
-    theirs = views_of(
-        planets(dates.min(), dates.max()), listed.orbits, np.arange(len(epoch)), epoch
-    ).state
-    blur = np.where(
-        listed.has_covariance, _relative_error(listed.state, listed.factors()), listed.blur
-    )
-    blur, shape = _ELEMENT_ERRORS * np.nan_to_num(blur), shape_of(state)
-    density = _log_density(state, factor, theirs, np.hypot(blur, thresholds.LEAST_ELEMENT_SIGMA))
+    table = planets(dates.min(), dates.max())
+    theirs = views_of(table, listed.orbits, np.arange(len(epoch)), epoch).state
+    stated = _relative_error(listed.state, listed.factors())
+    sigma = np.where(listed.has_covariance, stated, listed.relative_sigma)
+    sigma, shape = _ELEMENT_ERRORS * np.nan_to_num(sigma), shape_of(state)
+    density = _log_density(state, factor, theirs, np.hypot(sigma, thresholds.LEAST_ELEMENT_SIGMA))
 
     # The phase is judged on the sky: a short linkage may have the distance wrong, but not that.
     radians = np.sqrt(MU * np.abs(shape.inverse_a) ** 3) * np.abs(epoch - listed.last_seen)
-    drift = np.clip(blur * (1 + 1.5 * radians), thresholds.LEAST_ELEMENT_SIGMA, TWO_PI**0.5)
+    drift = np.clip(sigma * (1 + 1.5 * radians), thresholds.LEAST_ELEMENT_SIGMA, TWO_PI**0.5)
     own, other = state[:, POSITION] - earth, theirs[:, POSITION] - earth
-    aside = (
-        angle_between(own, other)
-        * np.minimum(length(own), length(other))
-        / length(state[:, POSITION])
-    )
+    nearer = np.minimum(length(own), length(other))
+    aside = angle_between(own, other) * nearer / length(state[:, POSITION])
     density -= ((aside / drift) ** 2 + np.log(TWO_PI * drift**2)) / 2
     in_belt = (shape.q > NEAR_EARTH_AU) & (shape.inverse_a > 1 / thresholds.BELT_ENDS_AU)
     common = np.where(in_belt, thresholds.BELT_DENSITY, thresholds.OTHER_DENSITY)
@@ -79,10 +74,8 @@ def _catalogued_as(
     if not (len(found) and len(listed)):
         return found
     tree = KDTree(_INTEGRALS(state=catalogue.state[listed]), balanced_tree=False)
-    ranks = np.arange(thresholds.ORBIT_NEIGHBOURS) + 1
-    apart, near = tree.query(
-        _INTEGRALS(state=state), ranks, distance_upper_bound=thresholds.ELEMENT_REACH
-    )
+    ranks, reach = np.arange(thresholds.ORBIT_NEIGHBOURS) + 1, thresholds.ELEMENT_REACH
+    apart, near = tree.query(_INTEGRALS(state=state), ranks, distance_upper_bound=reach)
     which, rank = np.nonzero(np.isfinite(apart))
     if not len(which):
         return found

@@ -4,8 +4,8 @@ import numpy as np
 import pyarrow as pa
 
 from keplink_jax.astrometry.catalogue import Catalogue
-from keplink_jax.astrometry.observations import Observations, details_of, keyed_records
 from keplink_jax.astrometry.orbit_classes import shape_of
+from keplink_jax.data.detections import DetectionTable
 from keplink_jax.io.results.mpc_designated import broken_rules_of_matches
 from keplink_jax.io.results.mpc_tracklets import detection_faults, first_faults
 from keplink_jax.io.tabular.versions import FORMAT_VERSION
@@ -14,23 +14,23 @@ from keplink_jax.kernels.constants import ARCSEC
 from keplink_jax.known.identities import Identities
 
 
-def _tracklet_faults(observations: Observations, asked: np.ndarray) -> np.ndarray:
-    records, owner = keyed_records(observations), observations.tracklet
-    rows, loose = asked[owner] & ~records.unnamed, details_of(observations).loose
-    faults = detection_faults(records[rows], formed=loose[rows], others=records[~rows & ~loose])
+def _tracklet_faults(detections: DetectionTable, asked: np.ndarray) -> np.ndarray:
+    records, owner = detections.keyed_records(), detections.tracklet
+    rows, formed = asked[owner] & ~records.unnamed, detections.regroupable
+    faults = detection_faults(records[rows], formed=formed[rows], others=records[~rows & ~formed])
     return first_faults(faults, owner[rows], len(asked))[asked]
 
 
-def identity_table(observations: Observations, catalogue: Catalogue, found: Identities) -> pa.Table:
+def identity_table(detections: DetectionTable, catalogue: Catalogue, found: Identities) -> pa.Table:
     """A detection that is in no tracklet goes by its key. Time and place are of the first."""
-    details, named = details_of(observations), found.orbit >= 0
-    first = details.records[details.first_row]
-    tracklet, lone = observations.tracklets.copy(), observations.tracklets == ""
+    named = found.orbit >= 0
+    first = detections.records[detections.first_row]
+    tracklet, lone = detections.names.copy(), detections.names == ""
     tracklet[lone] = first[lone].keys()
     name, rule = np.full(len(found), "", object), np.full(len(found), "not identified", object)
     own = catalogue[found.orbit[named]]
     name[named] = own.name
-    faults = _tracklet_faults(observations, named)
+    faults = _tracklet_faults(detections, named)
     rule[named] = broken_rules_of_matches(first[named], own, shape_of(own.state).q, faults)
     return make_table(
         {

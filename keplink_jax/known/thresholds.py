@@ -4,10 +4,10 @@ from keplink_jax.kernels.constants import ARCSEC
 
 # --- The first look, on the device
 # It takes the errors as so many times as large, and as a share of the state at least so large.
-FIRST_WIDENING, FIRST_LEAST_BLUR = 3.0, 1e-6
+FIRST_WIDENING, FIRST_LEAST_RELATIVE_SIGMA = 3.0, 1e-6
 # days that a conic must serve about each stop, for an orbit that can come near the Earth; and the
 # most stops that such an orbit gets, however long the input lasts.
-NEAR_STOP_DAYS, MOST_NEAR_STOPS = 2.0, 256
+NEAR_EPOCH_DAYS, MOST_NEAR_EPOCHS = 2.0, 256
 
 # --- The second, by n-body motion to each tracklet
 # Errors are sometimes several times what was expected: each such factor, with its share of cases.

@@ -4,12 +4,12 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from keplink_jax.data.tracklets import TrackletTable
 from keplink_jax.io.results.orbit_columns import orbit_columns, uncertainty_columns
 from keplink_jax.kernels.dynamics.state import Orbit
 from keplink_jax.kernels.stages.elements import describe_states
-from keplink_jax.runtime.groups import Ragged, group_numbers
+from keplink_jax.runtime.groups import Ragged
 from keplink_jax.runtime.tiles import Tiled
-from keplink_jax.tracking.table import TrackletTable
 
 _DESCRIBE = Tiled(describe_states, lanes=512)
 
@@ -27,22 +27,16 @@ def describe_orbits(
         shapes = jax.eval_shape(describe_states, state=orbit.state)
         described = jax.tree.map(lambda leaf: np.zeros(leaf.shape), shapes)
     columns = orbit_columns(orbit, described.value)
-    return (
-        columns
-        if factor is None
-        else columns | uncertainty_columns(factor, described.slopes, angles=angles)
-    )
+    if factor is None:
+        return columns
+    return columns | uncertainty_columns(factor, described.slopes, angles=angles)
 
 
 def describe_arcs(tracklets: TrackletTable, members: Ragged) -> dict[str, np.ndarray]:
-    owner = members.owner
-    _, distinct = np.unique(
-        group_numbers(owner, tracklets.night[members.values]), return_index=True
-    )
     begins = members.reduce(np.minimum, tracklets.begins)
     return {
         "n_tracklets": members.length,
-        "n_nights": np.bincount(owner[distinct]),
+        "n_nights": tracklets.nights(members),
         "n_observations": members.reduce(np.add, tracklets.size).astype(np.int64),
         "arc_days": members.reduce(np.maximum, tracklets.ends) - begins,
     }

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
+from keplink_jax.data.tracklets import TrackletTable
 from keplink_jax.kernels.lists.buffers import Buffer
 from keplink_jax.kernels.numerics.arrays import AnyArray
 from keplink_jax.kernels.stages import capacities, pair_lists
@@ -17,7 +18,6 @@ from keplink_jax.orbits.thresholds import FLOAT32_CHI2
 from keplink_jax.runtime.lists import fetch, in_batches, send
 from keplink_jax.runtime.rows import Rows
 from keplink_jax.runtime.steps import Step
-from keplink_jax.tracking.table import TrackletTable
 
 _NO_ORBITS = Step(pair_lists.no_orbits)
 _CONICS = Step(pair_lists.solve_conics, static=("kind", "precision"), donated=("found",))
@@ -27,7 +27,7 @@ _DISTINCT = Step(pair_lists.distinct_orbits)
 _ANY_DISTANCE = (0.0, np.inf)
 
 
-class Way(Flag):
+class PairSolver(Flag):
     """To solve the pairs of a list that ask for it. Each is a kernel of its own to compile."""
 
     DOUBLE = auto()  # Link2 and the two-arc refinement
@@ -38,7 +38,7 @@ class Way(Flag):
 
 @dataclass
 class PairOrbits(Rows):
-    """Orbits through two tracklets. A pair may have several. Checkpoints store these columns."""
+    """Orbits through two tracklets. A pair may have several."""
 
     ends: Int[np.ndarray, "n 2"]
     chi2: Float[np.ndarray, "n"]
@@ -76,12 +76,7 @@ class PairOrbits(Rows):
         return self.velocity[:, FIRST]
 
     def reversed(self) -> "PairOrbits":
-        return PairOrbits(
-            ends=self.ends[:, ::-1],
-            chi2=self.chi2,
-            rho=self.rho[:, ::-1],
-            velocity=self.velocity[:, ::-1],
-        )
+        return PairOrbits(self.ends[:, ::-1], self.chi2, self.rho[:, ::-1], self.velocity[:, ::-1])
 
 
 class Scanned(NamedTuple):
@@ -92,7 +87,7 @@ class Scanned(NamedTuple):
 def solve_pairs(
     packed: np.ndarray,
     pairs: Buffer[Pairs],
-    ways: Way,
+    solvers: PairSolver,
     *,
     gate: float,
     reach: tuple[float, float] = _ANY_DISTANCE,
@@ -100,7 +95,7 @@ def solve_pairs(
 ) -> Buffer[SolvedPair]:
     """Their distinct orbits with a chi-square below `gate` and distances (au) within `reach`.
 
-    All is on the device, the table of `packed` rows too. `kind` is one of `stages.pairs.TILE_CAPACITIES`.
+    All is on the device, the table of `packed` rows too. `kind` is a key of `TILE_CAPACITIES`.
     """
 
     def by_link2(found: Buffer[SolvedPair], precision: str, gate: float) -> Buffer[SolvedPair]:
@@ -108,20 +103,22 @@ def solve_pairs(
             found=found, packed=packed, pairs=pairs, gate=gate, kind=kind, precision=precision
         )
 
-    if Way.SCREEN in ways:
+    if PairSolver.SCREEN in solvers:
         rough = by_link2(_NO_ORBITS(pairs=pairs), "single", FLOAT32_CHI2)
         pairs = _SCREENED(pairs=pairs, rough=rough)
     found = _NO_ORBITS(pairs=pairs)
-    if Way.DOUBLE in ways:
+    if PairSolver.DOUBLE in solvers:
         found = by_link2(found, "double", gate)
-    if Way.SINGLE in ways:
+    if PairSolver.SINGLE in solvers:
         found = by_link2(found, "single", gate)
-    if Way.SCAN in ways:
+    if PairSolver.SCAN in solvers:
         found = _CHORDS(found=found, packed=packed, pairs=pairs, gate=gate)
     return _DISTINCT(found=found, reach=np.array(reach, float))
 
 
-def _solve_given(tracklets: TrackletTable, pairs: np.ndarray, ways: Way, gate: float) -> Scanned:
+def _solve_given(
+    tracklets: TrackletTable, pairs: np.ndarray, solvers: PairSolver, gate: float
+) -> Scanned:
     """In the order of the pairs."""
     if not len(pairs):
         return Scanned(PairOrbits.none(), np.zeros(0, np.int64))
@@ -130,7 +127,7 @@ def _solve_given(tracklets: TrackletTable, pairs: np.ndarray, ways: Way, gate: f
     def solve(which: np.ndarray, scale: int) -> SolvedPair:
         asked = np.ones(len(which), bool)
         given = send(Pairs(pairs[which], asked, single=asked, scan=asked), scale * capacities.PAIRS)
-        found = fetch(solve_pairs(packed, given, ways, gate=gate))
+        found = fetch(solve_pairs(packed, given, solvers, gate=gate))
         return found._replace(pair=which[found.pair])
 
     parts = in_batches(solve, len(pairs), most=capacities.PAIRS)
@@ -143,12 +140,12 @@ def conic_orbits(
     tracklets: TrackletTable, pairs: Int[np.ndarray, "n 2"], *, gate: float, float32: bool = False
 ) -> PairOrbits:
     """By Link2 and the two-arc refinement: those with a chi-square below `gate`."""
-    ways = Way.SCREEN | Way.DOUBLE if float32 else Way.DOUBLE
-    return _solve_given(tracklets, pairs, ways, gate).orbits
+    solvers = PairSolver.SCREEN | PairSolver.DOUBLE if float32 else PairSolver.DOUBLE
+    return _solve_given(tracklets, pairs, solvers, gate).orbits
 
 
 def chord_orbits(
     tracklets: TrackletTable, pairs: Int[np.ndarray, "n 2"], *, gate: float
 ) -> Scanned:
     """The same by the distance scan."""
-    return _solve_given(tracklets, pairs, Way.SCAN, gate)
+    return _solve_given(tracklets, pairs, PairSolver.SCAN, gate)

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 from scipy.linalg import hadamard
 
+from keplink_jax.data.tracklets import TrackletTable
 from keplink_jax.kernels.dynamics.light_time import light_time
 from keplink_jax.kernels.dynamics.state import VELOCITY, Orbit
 from keplink_jax.kernels.fits.refinement import refine_pairs
@@ -29,7 +30,6 @@ from keplink_jax.orbits.two_body import Starts, fit_two_body
 from keplink_jax.runtime.groups import best_in_group
 from keplink_jax.runtime.rows import Rows
 from keplink_jax.runtime.tiles import Tiled, looked_up
-from keplink_jax.tracking.table import TrackletTable
 
 _SOLVERS = {
     "bracket": Tiled(all_roots, lanes=512, static={"method": "bracket"}),
@@ -200,9 +200,8 @@ def _from_scan(tracklets: TrackletTable, pairs: Int[np.ndarray, "n 2"]) -> Solut
 def _from_pairs(tracklets: TrackletTable, triplets: np.ndarray, method: str) -> SolutionRows:
     """Noise, or nearly coplanar lines of sight, can leave Link3 with no root near the orbit."""
     pairs = np.stack([triplets, np.roll(triplets, -1, axis=1)], axis=-1).reshape(-1, 2)
-    found = SolutionRows.concatenate(
-        [_from_roots(tracklets, pairs, method).rows, _from_scan(tracklets, pairs)]
-    )
+    from_roots = _from_roots(tracklets, pairs, method).rows
+    found = SolutionRows.concatenate([from_roots, _from_scan(tracklets, pairs)])
     found = found[found.accepted]
     if not len(found):
         return SolutionRows.none(3)
@@ -226,10 +225,8 @@ def list_solutions(
     extra = rows[~is_root & np.isin(rows.group, unsolved)]
     if len(unsolved):
         if members.shape[1] == 2:
-            pairs = members[unsolved]
-            more = SolutionRows.concatenate(
-                [_from_scan(tracklets, pairs), _from_displaced_roots(tracklets, pairs, method)]
-            )
+            displaced = _from_displaced_roots(tracklets, members[unsolved], method)
+            more = SolutionRows.concatenate([_from_scan(tracklets, members[unsolved]), displaced])
         else:
             more = _from_pairs(tracklets, members[unsolved], method)
         more.group = unsolved[more.group]

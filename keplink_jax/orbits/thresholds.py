@@ -8,6 +8,10 @@ residuals, so 1 is the prior of `kernels/fits/prior.py` and 0.1 is ten times as 
 # The single-precision screen only has to say which pairs to redo, so its gate is loose.
 FLOAT32_CHI2 = 60.0
 
+# --- Attribution
+# rad/day. A tracklet with a rate worse than this widens its visit's radius no further.
+WORST_RATE_SIGMA = 1e-3
+
 # --- N-body fits
 # Share of the detections. A fit that sheds more has the wrong ones.
 MOST_REJECTED = 0.25
@@ -31,7 +35,7 @@ FIT_PRIOR_WEIGHT = 0.1
 GUESS_PRIOR_WEIGHT = 3 * FIT_PRIOR_WEIGHT
 # The tracklets are known to be one object, so a start need only be near: 20 sigma.
 GUESS_CHI2 = 400.0
-# au, and how many: the ladder of distances from twice the Moon's to beyond the Kuiper belt.
+# au, and how many: the grid of distances from twice the Moon's to beyond the Kuiper belt.
 NEAREST_GUESS_AU, FARTHEST_GUESS_AU, GUESS_DISTANCES = 0.005, 80.0, 18
 # Nights along an object's arc at which triplets begin, and their spacings in nights. These bound
 # the work for an object of any size.
@@ -42,19 +46,19 @@ SAME_GUESS, GUESSES_PER_TRIPLET = 0.02, 4
 # about a good fit's chi-square, so that among good fits the longer arc wins.
 RANK_CHI2_WEIGHT, RANK_CHI2_FLOOR, RANK_SPAN_WEIGHT = 3.0, 8.0, 0.5
 
-# --- `keplink fit`: ladders of distances
+# --- `keplink fit`: grids of distances
 # days. Up to here a fit converges from a straight path at the right distance.
 RANGING_DAYS = 60.0
-# au: the ends of a ladder, from half an Earth radius to where no survey reaches.
+# au: the ends of a grid, from half an Earth radius to where no survey reaches.
 NEAREST_TRIAL_AU, FARTHEST_TRIAL_AU = 2e-5, 300.0
-# rad about the Earth during the arc. No rung is so near that a body would circle farther.
+# rad about the Earth during the arc. No trial is so near that a body would circle farther.
 MOST_EARTH_RADIANS = 1.5
-# au/day: escape from the Sun's surface, which no rung exceeds; and 50 km/s, the width of the hold
+# au/day: escape from the Sun's surface, which no trial exceeds; and 50 km/s, the width of the prior
 # on a radial speed that the arc leaves open.
-FASTEST_SPEED, LOOSE_SPEED = 0.36, 0.03
-# For first guesses: the rungs, and how many of the best are then fitted freely.
+FASTEST_SPEED, RADIAL_SPEED_SIGMA = 0.36, 0.03
+# For first guesses: the trials, and how many of the best are then fitted freely.
 GUESS_TRIALS, FREED_TRIALS = 32, 12
-# Pairs of neighbouring nights that get a ladder, besides the whole arc and its longest tracklet.
+# Pairs of neighbouring nights that get a grid, besides the whole arc and its longest tracklet.
 MOST_WINDOWS = 4
 # The error of a guess's distance, as a share of it, beyond which least squares only wanders.
 WIDEST_GUESS = 0.5
@@ -75,12 +79,12 @@ DETECTION_WORTH, CLEARLY_BETTER = 30.0, 1.0
 MEMBERS_PER_REFUSAL = 8
 # Fewer tracklets than this fit many orbits, so a fit to them alone proves nothing.
 DECISIVE_TRACKLETS = 4
-# days. The ladder finds every orbit of a shorter arc, so no conics are tried.
+# days. The grid finds every orbit of a shorter arc, so no conics are tried.
 CONICS_FROM_DAYS = 1.5
 
 # --- `keplink fit`: the quality of an orbit
 # Its width is the greater of two errors: of the position as a share of the distance, and of the
-# velocity as a share of the circular speed. Below the first width no ladder could find more. Up to
+# velocity as a share of the circular speed. Below the first width no grid could find more. Up to
 # the second, elements are linear within three sigma. Beyond the third it is no solution at all.
 SURE_WIDTH, GOOD_WIDTH, WIDEST_SOLUTION = 0.01, 0.05, 0.25
 # Another orbit fits as well if it is within so much in chi-square (three sigma), and is another if

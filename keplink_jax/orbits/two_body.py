@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float, Int
 
+from keplink_jax.data.tracklets import TrackletTable
 from keplink_jax.kernels.fits.arcs import ANCHOR
 from keplink_jax.kernels.lists.buffers import Buffer
 from keplink_jax.kernels.stages import capacities
@@ -13,7 +14,6 @@ from keplink_jax.kernels.stages.seeds import ConicFit
 from keplink_jax.runtime.lists import fetch, row_for_row, send
 from keplink_jax.runtime.rows import Rows
 from keplink_jax.runtime.steps import Step
-from keplink_jax.tracking.table import TrackletTable
 
 _FIT = Step(fit_conics)
 
@@ -47,12 +47,8 @@ def fit_on_device(
     prior_weight: float = 1.0,
 ) -> Buffer[ConicFit]:
     """One iteration gives a start's own covariance."""
-    return _FIT(
-        packed=tracklets.device_rows,
-        starts=starts,
-        iterations=iterations,
-        prior_weight=prior_weight,
-    )
+    packed = tracklets.device_rows
+    return _FIT(packed=packed, starts=starts, iterations=iterations, prior_weight=prior_weight)
 
 
 def fit_two_body(
@@ -62,8 +58,7 @@ def fit_two_body(
 
     def fit(which: np.ndarray, scale: int) -> ConicFit:
         own = starts[which].on_device(scale)
-        return fetch(
-            fit_on_device(tracklets, own, iterations=iterations, prior_weight=prior_weight)
-        )
+        fits = fit_on_device(tracklets, own, iterations=iterations, prior_weight=prior_weight)
+        return fetch(fits)
 
     return row_for_row(fit, len(starts), most=capacities.SEEDS)

@@ -42,13 +42,11 @@ def _at_own_times(
     place, last = begin[:, None] + np.arange(TIMES), np.repeat(first + count - 1, lanes)[:, None]
     rows, orbit = order[np.minimum(place, last)], np.repeat(orbit, lanes)
     # A tile waits for its slowest lane.
-    by_span = np.argsort(
-        np.abs(mjd_tt[rows] - orbits.epoch[orbit, None]).max(axis=1), kind="stable"
-    )
+    span = np.abs(mjd_tt[rows] - orbits.epoch[orbit, None]).max(axis=1)
+    by_span = np.argsort(span, kind="stable")
     rows, used = rows[by_span], (place <= last)[by_span]
-    found = kernel(
-        planets=planets, orbit=looked_up(orbits, orbit[by_span]), **looked_up(by_time, rows)
-    )
+    by_lane = looked_up(orbits, orbit[by_span])
+    found = kernel(planets=planets, orbit=by_lane, **looked_up(by_time, rows))
     back = np.argsort(rows[used])
     return jax.tree.map(lambda leaf: leaf[used][back], found)
 

@@ -3,7 +3,6 @@
 import sys
 import threading
 import time
-from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import timedelta
@@ -18,25 +17,22 @@ _LOG_INTERVAL_S = 8.0  # so that a log is never silent for ten
 _BAR_WIDTH = 30
 
 
-class Bars(ABC):
-    @abstractmethod
+class Bars:
+    """These show nothing. The subclasses do."""
+
     def update(self, stage: str, done: float, total: float) -> None:
         """Each stage has a bar of its own."""
 
-    @abstractmethod
     def remark(self, text: str) -> None:
         """What goes on at the moment, beside the latest bar."""
 
-
-class _Hidden(Bars):
-    def update(self, stage: str, done: float, total: float) -> None:
-        pass
-
-    def remark(self, text: str) -> None:
-        pass
+    def say(self, message: str) -> None:
+        """A line of its own."""
 
 
 class _Log(Bars):
+    say = staticmethod(warn)
+
     def __init__(self) -> None:
         self._stage, self._share, self._remark = "", 0.0, ""
         self._start = time.monotonic()
@@ -73,6 +69,8 @@ class _Remark:
 
 
 class _Live(Bars):
+    say = staticmethod(warn)
+
     def __init__(self, display: "Progress") -> None:
         self._display = display
         self._tasks: dict[str, TaskID] = {}
@@ -94,7 +92,7 @@ class _Live(Bars):
 @contextmanager
 def progress_bars(shown: bool = True) -> Iterator[Bars]:
     if not shown:
-        yield _Hidden()
+        yield Bars()
         return
     if not sys.stderr.isatty():
         log, finished = _Log(), threading.Event()

@@ -9,10 +9,10 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
-from keplink_jax.errors import InputError
+from keplink_jax.runtime.errors import InputError
 
 Result = TypeVar("Result")
-_DEFAULT_LIMIT_MB = 1000  # every command on inputs of all sizes needs about a quarter of this
+_DEFAULT_LIMIT_MB = 1000  # all the tests together leave about a tenth of this
 # Nothing else in the folder is ever deleted. The last are JAX's own, which earlier releases left.
 _OWN_FILES = ("*.traced", "*.compiled", "jit_*-cache")
 
@@ -27,9 +27,8 @@ class Cache(NamedTuple):
         limit = os.environ.get("KEPLINK_CACHE_MB") or str(_DEFAULT_LIMIT_MB)
         if not limit.replace(".", "", 1).isdecimal():
             raise InputError(f"KEPLINK_CACHE_MB must be a number of megabytes, not {limit!r}")
-        return cls(
-            Path(os.environ.get("KEPLINK_CACHE") or Path(home, "keplink")), float(limit) * 1e6
-        )
+        folder = Path(os.environ.get("KEPLINK_CACHE") or Path(home, "keplink"))
+        return cls(folder, float(limit) * 1e6)
 
     def read(self, name: str, load: Callable[..., Result] = lambda value: value) -> Result | None:
         """What `load` makes of the stored value, or None if the file is missing or damaged."""

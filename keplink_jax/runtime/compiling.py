@@ -31,9 +31,8 @@ from keplink_jax.runtime.hardware import describe_processor
 _VERSIONS = (jax.__version__, jaxlib.version.__version__, np.__version__)
 # The kernels import nothing else of the package. They are read on import, so that a file which is
 # edited during a run cannot lend its key to the older code.
-_SOURCES = [
-    path.read_bytes() for path in (Path(__file__), *sorted(Path(*kernels.__path__).rglob("*.py")))
-]
+_FILES = [Path(__file__), *sorted(Path(*kernels.__path__).rglob("*.py"))]
+_SOURCES = [path.read_bytes() for path in _FILES]
 
 
 class Kernel(NamedTuple):

@@ -4,7 +4,7 @@ import os
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache, partial
 from itertools import count
@@ -12,8 +12,8 @@ from typing import TypeVar
 
 import jax
 
-from keplink_jax.errors import InputError
 from keplink_jax.runtime import traffic
+from keplink_jax.runtime.errors import InputError
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -114,11 +114,6 @@ def _timed(function: Callable[[], Result]) -> Result:
         return function()
     finally:
         traffic.count(worker_seconds=time.thread_time() - start)
-
-
-def in_background(function: Callable[[], Result]) -> Future[Result]:
-    """On the next free worker, which the others do without until it is done."""
-    return _workers().submit(_timed, function)
 
 
 def in_parallel(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:

@@ -21,7 +21,7 @@ _FILL = 0.9  # of a batch's capacity, since its items are dealt out blindly
 
 
 class Overflow(Exception):
-    """A list had too little room. `in_batches` then asks for less."""
+    """A list had too small a capacity. `in_batches` then asks for less."""
 
 
 def row_count(rows: Tree) -> int:
@@ -53,21 +53,19 @@ def send(rows: Tree, capacity: int) -> Buffer[Tree]:
     return Buffer(whole, np.int32(count), np.False_)  # type: ignore[arg-type]
 
 
-def size_of(held: Buffer[Tree]) -> int:
-    size, overflowed = fetched((held.size, held.overflowed))
+def size_of(buffer: Buffer[Tree]) -> int:
+    size, overflowed = fetched((buffer.size, buffer.overflowed))
     if overflowed:
         raise Overflow
     return int(size)
 
 
-def fetch(held: Buffer[Tree]) -> Tree:
+def fetch(buffer: Buffer[Tree]) -> Tree:
     """Its rows, as NumPy arrays."""
-    if not (size := size_of(held)):
-        return jax.tree.map(lambda leaf: np.zeros((0, *leaf.shape[1:]), leaf.dtype), held.rows)
-    capacity = sending_size(size)
-    head = fetched(
-        _RESIZE(rows=held.rows, capacity=capacity) if capacity < held.capacity else held.rows
-    )
+    if not (size := size_of(buffer)):
+        return jax.tree.map(lambda leaf: np.zeros((0, *leaf.shape[1:]), leaf.dtype), buffer.rows)
+    rows, capacity = buffer.rows, sending_size(size)
+    head = fetched(_RESIZE(rows=rows, capacity=capacity) if capacity < buffer.capacity else rows)
     return jax.tree.map(lambda leaf: leaf[:size].copy(), head)
 
 
@@ -75,17 +73,17 @@ def fetch(held: Buffer[Tree]) -> Tree:
 class Unfetched(Generic[Tree]):
     """A list's length, and an array that is made of its rows only if someone looks at it."""
 
-    held: Buffer[Tree]
+    buffer: Buffer[Tree]
     convert: Callable[[Tree], np.ndarray]
 
     def __post_init__(self) -> None:
-        self._size = size_of(self.held)
+        self._size = size_of(self.buffer)
 
     def __len__(self) -> int:
         return self._size
 
     def __array__(self, dtype: None = None, copy: bool | None = None) -> np.ndarray:
-        return self.convert(fetch(self.held))
+        return self.convert(fetch(self.buffer))
 
 
 def in_batches(
@@ -100,8 +98,8 @@ def in_batches(
     """`work` on the items numbered below `count`, given some of them and the device's scale.
 
     At scale 1 a batch has `most` items and a `load` of `capacity` at most, and `least` items are
-    worth a worker of their own. A batch that spills is done again in halves, and a single item
-    with twice the room.
+    worth a worker of their own. A batch that overflows is done again in halves, and a single item
+    with twice the capacity.
     """
     loads = np.broadcast_to(load, count)
 

@@ -3,18 +3,19 @@
 import io
 import signal
 import threading
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
-from keplink_jax.errors import InputError
 from keplink_jax.runtime import traffic
+from keplink_jax.runtime.errors import InputError
+from keplink_jax.runtime.rows import Rows
 
-Items = TypeVar("Items", np.ndarray, Sequence)
+Items = TypeVar("Items", bound=np.ndarray | Rows)
 _FEWEST_BYTES = 1 << 12  # messages are padded to a power of two, since each size is compiled
 _stop_asked = threading.Event()
 
@@ -34,7 +35,7 @@ def join_processes(coordinator: str | None, processes: int | None, number: int |
 
 def own_share(items: Items) -> Items:
     """Dealt out in turn, so that neighbours in a queue, which cost alike, are spread evenly."""
-    return items[jax.process_index() :: jax.process_count()]
+    return cast(Items, items[jax.process_index() :: jax.process_count()])
 
 
 def _from_everyone(own: np.ndarray) -> np.ndarray:

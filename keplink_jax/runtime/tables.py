@@ -37,13 +37,11 @@ def on_every_device(tree: Tree) -> Tree:
 def table_capacity(rows: int) -> int:
     """With spare ones, so that a run can be read from the last."""
     needed = rows + RUN
-    return next(
-        (capacity for capacity in _CAPACITIES if capacity >= needed), 1 << (needed - 1).bit_length()
-    )
+    return next((size for size in _CAPACITIES if size >= needed), 1 << (needed - 1).bit_length())
 
 
 def resident(rows: Tree, capacity: int | None = None) -> Tree:
-    """Columns of one length, filled up with zeros to a table's room. Integers become 32 bits."""
+    """Columns of one length, padded with zeros to a table's capacity. Integers become 32 bits."""
     size = capacity or table_capacity(row_count(rows))
     return on_every_device(padded(rows, size))
 

@@ -1,5 +1,6 @@
 """What the host does for its devices: calls, bytes and its own CPU time."""
 
+import operator
 import time
 from collections import defaultdict
 from collections.abc import Iterator
@@ -47,9 +48,7 @@ def traffic_so_far() -> Traffic:
 
 def describe_traffic(since: Traffic) -> dict[str, float]:
     """As run.json has it."""
-    calls, moved, host, cpu = (
-        now - then for now, then in zip(traffic_so_far(), since, strict=True)
-    )
+    calls, moved, host, cpu = map(operator.sub, traffic_so_far(), since)
     return {
         "calls": calls,
         "bytes_moved": moved,

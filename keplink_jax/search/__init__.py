@@ -1,1 +1,1 @@
-"""The blind search: which tracklets to try together, and what to keep. Start at sweep.py."""
+"""The blind search. `pipeline.py` names its stages in order, and each folder holds some."""

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from keplink_jax.errors import InputError, Option
-from keplink_jax.tracking.thresholds import DEFAULT_MAX_RATE_DEG_DAY
+from keplink_jax.runtime.errors import InputError, Option
+from keplink_jax.search.form.thresholds import DEFAULT_MAX_RATE_DEG_DAY
 
 
 @dataclass(frozen=True, kw_only=True)

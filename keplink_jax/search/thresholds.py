@@ -46,10 +46,6 @@ FOURTHS_PER_TRIPLET = 3
 # in the same seasons, which reach as far as the second number.
 APART_DAYS, NEARBY_DAYS = 16.0, 45.0
 
-# --- Attribution
-# rad/day. A tracklet with a rate worse than this widens its visit's radius no further.
-WORST_RATE_SIGMA = 1e-3
-
 # --- N-body fits
 # Times the chi-square that is improbable: default sigmas are typical of a station, not of a night.
 CHI2_SLACK = 1.5
@@ -67,17 +63,17 @@ CLOSE_APPROACH_AU = 0.1
 # --- Verdicts
 # Three nights leave too little to check a fit with.
 CONFIRM_NIGHTS = 4
-# What the weakest joint of a confirmed linkage must reach. Searches with nothing to find
+# What the weakest split of a confirmed linkage must reach. Searches with nothing to find
 # (benchmarks/null.py) seldom get here.
 CONFIRM_ODDS = 5.0
-# Of a joint within one designation, which is not in question.
+# Of a split within one designation, which is not in question.
 GIVEN_ODDS = 100.0
 # Three nights are listed as a candidate if they are likelier than not.
 CANDIDATE_NIGHTS, CANDIDATE_ODDS = 3, 0.0
 # A linkage takes its tracklets out of the search only if it is well beyond confirmation.
 RETIRE_ODDS = 8.0
 # days. A shorter arc cannot be forecast to another year, so its ends go on looking by pairs.
-SETTLED_ARC_DAYS = 200.0
+SHORT_ARC_DAYS = 200.0
 # By which a linkage must outbid another for a tracklet: seven to one.
 CLEAR_LEAD_ODDS = 2.0
 
@@ -96,10 +92,10 @@ MISLEADING_SHARE = 0.25
 # For each night after the first. Tracklets above these odds are from then on one arc.
 ARC_ODDS = 2.0
 # Two or three nights of one season get a turn as an arc if they are likelier than not, against that
-# season's tracklets. Among a million, chance makes one such hunch for 100 tracklets.
-HUNCH_ODDS = 0.0
+# season's tracklets. Among a million, chance makes one such arc for 100 tracklets.
+TENTATIVE_ODDS = 0.0
 # Multiplies the score of a partner in the same season: surveys come back to what they can see, and
-# such a pair becomes a hunch.
+# such a pair becomes a tentative arc.
 SAME_SEASON_FAVOUR = 4.0
 # A lone anchor compares its likeliest pair orbits, and fits the likeliest triplets that agree.
 # Twice as many of either find under 1% more objects.

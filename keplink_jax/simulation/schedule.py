@@ -6,12 +6,12 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from keplink_jax.astrometry.solar_system import earth_position
-from keplink_jax.errors import InputError, Option
 from keplink_jax.kernels.dynamics.elements import from_elements
 from keplink_jax.kernels.dynamics.planets import Planets
 from keplink_jax.kernels.dynamics.state import Orbit
 from keplink_jax.kernels.numerics.sphere import dot, length
 from keplink_jax.orbits.views import views_of
+from keplink_jax.runtime.errors import InputError, Option
 from keplink_jax.runtime.tiles import Tiled
 from keplink_jax.simulation.populations import START_MJD, draw_elements
 

@@ -11,7 +11,6 @@ from jaxtyping import Float, Int
 from keplink_jax.astrometry import solar_system
 from keplink_jax.astrometry.stations import Station, earth_fixed_to_icrf, mpc_stations
 from keplink_jax.astrometry.timescales import utc_and_tt
-from keplink_jax.errors import InputError, Option
 from keplink_jax.io.files import in_use, refuse_overwrite, write_together
 from keplink_jax.io.source import FilePath
 from keplink_jax.io.tabular.write import make_table, table_bytes
@@ -19,6 +18,7 @@ from keplink_jax.kernels.constants import ARCSEC, DAY_S
 from keplink_jax.kernels.dynamics.state import Orbit
 from keplink_jax.kernels.numerics.sphere import sky_angles
 from keplink_jax.orbits.description import describe_orbits
+from keplink_jax.runtime.errors import InputError, Option
 from keplink_jax.runtime.tables import on_every_device
 from keplink_jax.simulation.populations import POPULATIONS, START_MJD
 from keplink_jax.simulation.raw_detections import DEFAULT_FALSE_SHARE, as_raw_detections

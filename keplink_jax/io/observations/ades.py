@@ -11,11 +11,11 @@ import numpy as np
 from keplink_jax.astrometry.records import Frame, Ledger, Records
 from keplink_jax.astrometry.timescales import iso_dates
 from keplink_jax.astrometry.weights import COARSE_ARCSEC
-from keplink_jax.errors import InputError
 from keplink_jax.io.observations.precision import precision_of
 from keplink_jax.io.source import SNIFFED_BYTES, text_lines
 from keplink_jax.io.tabular.input_table import CHUNK_ROWS, InputTable, table_of_rows
 from keplink_jax.kernels.constants import AU_KM
+from keplink_jax.runtime.errors import InputError
 
 _HEADER = re.compile(r"(?i)(?:^|\|)\s*obs_?time\s*(?:\||$)")
 _FURNITURE = re.compile(r"[-+:| ]*|\(\d+ rows?\)")  # of a table that a database has printed

@@ -7,7 +7,6 @@ from itertools import combinations
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
-from keplink_jax.astrometry.observations import Observations, details_of
 from keplink_jax.astrometry.records import Frame, Records
 from keplink_jax.astrometry.timescales import utc_and_tt
 from keplink_jax.io.observations.names import station_codes
@@ -58,16 +57,18 @@ def _on_sky(angles: Float[AnyArray, "n 4"]) -> Float[np.ndarray, "n 4"]:
     return np.stack([np.cos(angles[:, DEC]), np.ones(len(angles))] * 2, axis=-1)
 
 
-def attributable_columns(observations: Observations, att: Attributable) -> dict[str, np.ndarray]:
-    details, covariance = details_of(observations), np.asarray(att.covariance)
+def attributable_columns(
+    att: Attributable, *, name: np.ndarray, station: np.ndarray, size: np.ndarray
+) -> dict[str, np.ndarray]:
+    covariance = np.asarray(att.covariance)
     sigma = np.sqrt(np.diagonal(covariance, axis1=1, axis2=2))
     known = np.ones(sigma.shape)
-    known[details.size == 1, _RATE] = np.nan
+    known[size == 1, _RATE] = np.nan
     observer = np.hstack([att.observer_position, att.observer_velocity])
     return {
-        "tracklet": observations.tracklets,
-        "station": observations.station[details.first_row],
-        "n_observations": details.size,
+        "tracklet": name,
+        "station": station,
+        "n_observations": size,
         "epoch_mjd_tt": np.asarray(att.epoch),
         **dict(zip(_ANGLES, (np.degrees(att.angles) * known).T, strict=True)),
         **dict(zip(_SIGMAS, (sigma * _on_sky(att.angles) * known / ARCSEC).T, strict=True)),

@@ -11,7 +11,6 @@ import numpy as np
 
 from keplink_jax.astrometry.records import Records
 from keplink_jax.astrometry.timescales import MJD_ZERO, UtcAndTt, utc_and_tt
-from keplink_jax.errors import Option, column_option
 from keplink_jax.io.observations import surveys
 from keplink_jax.io.observations.names import (
     DESIGNATIONS,
@@ -34,6 +33,7 @@ from keplink_jax.io.observations.positions import (
 )
 from keplink_jax.io.tabular.dates import read_dates
 from keplink_jax.io.tabular.input_table import InputTable, plain
+from keplink_jax.runtime.errors import Option, column_option
 
 _DATES = ("obsTime", "time", "datetime", "date", "timestamp", "date_obs")
 _SCALE = "|".join(TIME_SCALES)

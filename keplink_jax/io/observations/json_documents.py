@@ -4,12 +4,12 @@ from collections.abc import Iterator
 from itertools import groupby, islice
 
 from keplink_jax.astrometry.records import Ledger, Records
-from keplink_jax.errors import InputError
 from keplink_jax.io.observations import ades, obs80
 from keplink_jax.io.observations.columns import is_known
 from keplink_jax.io.observations.surveys import HEADERS
 from keplink_jax.io.tabular.input_table import InputTable, plain
 from keplink_jax.io.tabular.json_rows import CHUNK_ROWS, malformed_json, table_of_items, top_items
+from keplink_jax.runtime.errors import InputError
 
 # The forms that a reply may hold of the same observations, the fullest first.
 _REPLY_FORMS = ("ADES_DF", "XML", "OBS80", "OBS_DF")

@@ -4,9 +4,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from keplink_jax.errors import Option, column_option
 from keplink_jax.io.observations.designations import mpc_names
 from keplink_jax.io.tabular.input_table import InputTable
+from keplink_jax.runtime.errors import Option, column_option
 from keplink_jax.runtime.groups import factorize
 
 NAMES = ("trkSub", "tracklet", "tracklet_id", "tracklet_name")

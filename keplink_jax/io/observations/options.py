@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from keplink_jax.errors import InputError, Option
+from keplink_jax.runtime.errors import InputError, Option
 
 TIME_SCALES = ("utc", "tai", "tt", "tdb")
 DATE_ORDERS = ("dmy", "mdy")

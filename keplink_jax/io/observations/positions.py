@@ -4,10 +4,10 @@ import numpy as np
 
 from keplink_jax.astrometry.records import Frame
 from keplink_jax.astrometry.stations import geodetic_to_earth_fixed
-from keplink_jax.errors import column_option
 from keplink_jax.io.tabular.angles import Angles, is_sexagesimal, read_sexagesimal
 from keplink_jax.io.tabular.input_table import InputTable
 from keplink_jax.kernels.constants import AU_KM
+from keplink_jax.runtime.errors import column_option
 
 # What ends a column's name, and that unit in degrees.
 UNITS = {"deg": 1.0, "degrees": 1.0, "rad": 180 / np.pi, "arcsec": 1 / 3600, "mas": 1 / 3.6e6}

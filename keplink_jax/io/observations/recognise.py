@@ -8,7 +8,6 @@ from typing import TypeAlias
 from keplink_jax.astrometry.checks import check_records
 from keplink_jax.astrometry.records import Ledger, Records, Source
 from keplink_jax.astrometry.stations import Station
-from keplink_jax.errors import InputError, Option, column_option
 from keplink_jax.io.observations import ades, columns, obs80, rwo, surveys
 from keplink_jax.io.observations.attributables import holds_attributables, records_of_attributables
 from keplink_jax.io.observations.designations import under_their_numbers
@@ -19,6 +18,7 @@ from keplink_jax.io.source import PARQUET, FilePath, is_json, is_xml, lines_at, 
 from keplink_jax.io.tabular import arrow, delimited, dumps
 from keplink_jax.io.tabular.input_table import InputTable, plain
 from keplink_jax.io.web_page import is_web_page, page_text
+from keplink_jax.runtime.errors import InputError, Option, column_option
 
 Input: TypeAlias = FilePath | arrow.TableLike
 _EXAMPLE_HEADER = "tracklet,mjd_utc,ra_deg,dec_deg,station"

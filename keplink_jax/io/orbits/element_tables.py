@@ -91,16 +91,10 @@ def read_element_table(table: InputTable) -> Published:
         step["q"] / np.maximum(values["q"], 1e-9),
         step["a"] / np.maximum(abs(values["a"]), 1e-9),
     )
-    angles = np.radians(
-        np.max(
-            [step[name] for name in ("inclination", "node", "perihelion", "mean_anomaly")], axis=0
-        )
-    )
-    timing = (
-        _DAILY_SHARE
-        * _last_digit(table, table.find("tp", passage[-1]))
-        * np.isnan(values["mean_anomaly"])
-    )
+    steps = [step[name] for name in ("inclination", "node", "perihelion", "mean_anomaly")]
+    angles = np.radians(np.max(steps, axis=0))
+    passage_step = _last_digit(table, table.find("tp", passage[-1]))
+    timing = _DAILY_SHARE * passage_step * np.isnan(values["mean_anomaly"])
     codes, seen = table.text(table.find("condition_code", "U")), table.text(table.find("last_obs"))
     dates = {text: mjd_of_iso(text) for text in set(seen)}
     return Published.of(

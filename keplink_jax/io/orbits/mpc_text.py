@@ -20,13 +20,8 @@ _ASTEROID = {
     **{"mean_anomaly": slice(26, 35), "perihelion": slice(37, 46), "node": slice(48, 57)},
     **{"inclination": slice(59, 68), "e": slice(70, 79), "a": slice(92, 103)},
 }
-_PACKED, _H, _EPOCH, _U, _APPARITIONS = (
-    slice(0, 7),
-    slice(8, 13),
-    slice(20, 25),
-    105,
-    slice(123, 126),
-)
+_PACKED, _H, _EPOCH = slice(0, 7), slice(8, 13), slice(20, 25)
+_U, _APPARITIONS = 105, slice(123, 126)
 _ARC_DAYS, _ARC_UNIT, _LAST_SEEN = slice(127, 131), 132, slice(194, 202)
 _COMET = {
     **{"q": slice(30, 39), "e": slice(41, 49), "perihelion": slice(51, 59)},

@@ -4,8 +4,8 @@ import numpy as np
 from jaxtyping import Float
 
 from keplink_jax.astrometry.catalogue import Catalogue, factor_column
+from keplink_jax.astrometry.sample_orbits import SampleOrbits
 from keplink_jax.astrometry.solar_system import FIRST_MJD, LAST_MJD
-from keplink_jax.astrometry.spread import Spread
 from keplink_jax.io.results.mpc import APPARITION_DAYS
 from keplink_jax.io.results.orbit_columns import COVARIANCE, RANGE_EPOCH, RANGE_ORBITS, STATE
 from keplink_jax.io.tabular.input_table import InputTable, plain
@@ -52,7 +52,7 @@ def _factors(table: InputTable, has_orbit: np.ndarray) -> np.ndarray:
     )
 
 
-def _spread(cell: str, epoch: float) -> Spread | None:
+def _samples_in(cell: str, epoch: float) -> SampleOrbits | None:
     """None if the cell is damaged."""
     try:
         rows = np.array(cell.split(), float).reshape(-1, 7)
@@ -61,20 +61,20 @@ def _spread(cell: str, epoch: float) -> Spread | None:
     weight, states = rows[:, 0], rows[:, 1:]
     if not (np.isfinite(rows).all() and weight.min() >= 0 and abs(weight.sum() - 1) < 0.01):
         return None
-    return Spread(ecliptic_state(states, inverse=True), weight / weight.sum(), epoch)
+    return SampleOrbits(ecliptic_state(states, inverse=True), weight / weight.sum(), epoch)
 
 
-def _spreads(table: InputTable) -> np.ndarray:
-    spreads = np.full(len(table.line), None, object)
+def _samples_column(table: InputTable) -> np.ndarray:
+    sampled = np.full(len(table.line), None, object)
     if (column := table.find(RANGE_ORBITS)) is None:
-        return spreads
+        return sampled
     cells = table.text(column)
     epoch = _epochs(table, RANGE_EPOCH, needed=cells != "")
     for row in np.flatnonzero(cells != ""):
-        spreads[row] = _spread(cells[row], epoch[row])
-    damaged = (cells != "") & np.array([own is None for own in spreads], bool)
+        sampled[row] = _samples_in(cells[row], epoch[row])
+    damaged = (cells != "") & np.array([own is None for own in sampled], bool)
     table.refuse(damaged, column, "which is cut short or damaged")
-    return spreads
+    return sampled
 
 
 def read_own_table(table: InputTable) -> Catalogue:
@@ -91,7 +91,7 @@ def read_own_table(table: InputTable) -> Catalogue:
         Orbit(ecliptic_state(state, inverse=True), _epochs(table, EPOCH, needed=has_orbit)),
         h=table.numbers(table.find("h_mag")),
         factor=_factors(table, has_orbit),
-        spread=_spreads(table),
+        samples=_samples_column(table),
         quality=table.text(table.find("quality")),
         recovered=table.numbers(table.find("arc_days")) > APPARITION_DAYS,
     )

@@ -26,7 +26,7 @@ _U_SIGMAS = 3 * _U_FACTOR**0.5
 _ARC_DAYS, _ARC_U = (1, 5, 20, 60, 200, 800, 3000), (10, 8, 7, 5.5, 4, 2, 1)
 _NUMBERED_U, _UNNUMBERED_U = 0, 4
 # Shares of a state: what other force models leave, and what jets do to a comet.
-LEAST_BLUR, _COMET_BLUR = 3e-8, 1e-5
+LEAST_RELATIVE_SIGMA, _COMET_BLUR = 3e-8, 1e-5
 
 
 @dataclass
@@ -57,7 +57,9 @@ class Published(Rows):
         return cls(**absent | {"line": line} | given)
 
 
-def _blur(rows: Published, q: np.ndarray, numbered: np.ndarray, comet: np.ndarray) -> np.ndarray:
+def _relative_sigma(
+    rows: Published, q: np.ndarray, numbered: np.ndarray, comet: np.ndarray
+) -> np.ndarray:
     by_arc = np.interp(np.log(np.maximum(rows.arc_days, 1)), np.log(_ARC_DAYS), _ARC_U)
     usual = np.where(numbered, _NUMBERED_U, np.nan_to_num(by_arc, nan=_UNNUMBERED_U))
     drift = _U_ZERO * _U_FACTOR ** np.where(np.isnan(rows.u), usual, rows.u) / _U_SIGMAS
@@ -66,7 +68,7 @@ def _blur(rows: Published, q: np.ndarray, numbered: np.ndarray, comet: np.ndarra
     nearness = a / np.clip(1.0, q, a)
     of_motion = drift / np.sqrt(MU / a**3) / (3 * np.hypot(2 * nearness - 1, nearness))
     own = np.where(comet, np.where(np.isnan(rows.u), 0, np.minimum(of_motion, 1e-3)), of_motion)
-    least = np.where(comet, _COMET_BLUR, LEAST_BLUR)
+    least = np.where(comet, _COMET_BLUR, LEAST_RELATIVE_SIGMA)
     return np.asarray(np.sqrt(own**2 + least**2 + np.nan_to_num(rows.rounding) ** 2 / 12))
 
 
@@ -111,7 +113,7 @@ def catalogue_of(rows: Published, ledger: Ledger) -> Catalogue:
         rows.name,
         Orbit(state, epoch),
         h=np.where(comet, np.nan, rows.h),  # a comet's means something else
-        blur=_blur(rows, q[kept], numbered, comet),
+        relative_sigma=_relative_sigma(rows, q[kept], numbered, comet),
         last_seen=np.where(np.isnan(rows.last_seen), epoch, rows.last_seen),
         recovered=np.where(
             np.isnan(rows.apparitions),

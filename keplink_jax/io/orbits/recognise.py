@@ -7,7 +7,6 @@ from typing import TypeAlias
 
 from keplink_jax.astrometry.catalogue import Catalogue
 from keplink_jax.astrometry.records import Ledger, Source
-from keplink_jax.errors import InputError, Option
 from keplink_jax.io.observations.recognise import Input
 from keplink_jax.io.orbits.element_tables import is_element_table, read_element_table
 from keplink_jax.io.orbits.mpc_text import is_mpc_text, read_mpc_text
@@ -18,6 +17,7 @@ from keplink_jax.io.source import PARQUET, SNIFFED_BYTES, is_json, load, source_
 from keplink_jax.io.tabular import arrow, delimited
 from keplink_jax.io.tabular.input_table import InputTable, plain
 from keplink_jax.io.tabular.json_rows import read_json
+from keplink_jax.runtime.errors import InputError, Option
 
 OrbitInput: TypeAlias = Input | LinkResult
 _Blocks: TypeAlias = Iterable[InputTable | Published]

@@ -13,7 +13,6 @@ from keplink_jax.astrometry.records import Ledger, Records, Source
 from keplink_jax.astrometry.solar_system import FIRST_MJD, LAST_MJD
 from keplink_jax.astrometry.stations import Station
 from keplink_jax.astrometry.timescales import utc_and_tt
-from keplink_jax.errors import InputError, Option
 from keplink_jax.io.observations.columns import read_times
 from keplink_jax.io.observations.names import read_stations_of
 from keplink_jax.io.observations.options import ReadOptions
@@ -23,6 +22,7 @@ from keplink_jax.io.tabular.arrow import table_of_arrow, to_arrow
 from keplink_jax.io.tabular.dates import mjd_of_iso
 from keplink_jax.io.tabular.read import read_table
 from keplink_jax.kernels.constants import DAY_S
+from keplink_jax.runtime.errors import InputError, Option
 
 GEOCENTRE = "500"
 MOST_ROWS = 10_000_000  # of an ephemeris; more is a slip of the step
@@ -74,10 +74,7 @@ def _run_of(dates: Dates) -> np.ndarray:
 
 
 def regular_requests(
-    objects: int,
-    station: str,
-    stations: Mapping[str, Station],
-    dates: Dates,
+    objects: int, station: str, stations: Mapping[str, Station], dates: Dates
 ) -> Requests:
     """Every object at each of the dates."""
     if (code := station.upper()) not in stations:

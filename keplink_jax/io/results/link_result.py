@@ -11,7 +11,6 @@ import pyarrow as pa
 from jaxtyping import Bool, Int, Shaped
 
 from keplink_jax.astrometry.records import Ledger, Records, Skipped, Source
-from keplink_jax.errors import InputError, Option
 from keplink_jax.io.files import in_use, write_together
 from keplink_jax.io.observations.columns import records_of_table
 from keplink_jax.io.observations.names import station_codes
@@ -28,6 +27,7 @@ from keplink_jax.kernels.constants import ARCSEC
 from keplink_jax.kernels.dynamics.detections import Detections
 from keplink_jax.kernels.dynamics.elements import ecliptic_state
 from keplink_jax.kernels.dynamics.state import Orbit
+from keplink_jax.runtime.errors import InputError, Option
 from keplink_jax.runtime.groups import factorize
 
 CHECKPOINT = "checkpoint.npz"

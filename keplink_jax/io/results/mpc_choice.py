@@ -9,11 +9,11 @@ from jaxtyping import Bool
 from keplink_jax.astrometry.observers import place_observers
 from keplink_jax.astrometry.records import Records
 from keplink_jax.astrometry.stations import mpc_stations
-from keplink_jax.errors import InputError
 from keplink_jax.io.results import mpc
 from keplink_jax.io.results.link_result import LinkResult, owners_of, records_of
 from keplink_jax.io.results.mpc_files import Link, links_of_linkages
 from keplink_jax.io.results.mpc_tracklets import detection_faults, first_faults
+from keplink_jax.runtime.errors import InputError
 from keplink_jax.runtime.groups import Ragged, factorize, runs
 
 

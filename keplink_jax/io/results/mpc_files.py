@@ -11,12 +11,12 @@ import numpy as np
 import pyarrow as pa
 
 from keplink_jax.astrometry.timescales import MJD_ZERO, iso_dates
-from keplink_jax.errors import InputError, Option
 from keplink_jax.io.observations.designations import packed
 from keplink_jax.io.results.mpc import BETWEEN_NAMES
 from keplink_jax.io.tabular.versions import FORMAT_VERSION
 from keplink_jax.io.tabular.write import make_table, table_bytes
 from keplink_jax.kernels.constants import MU
+from keplink_jax.runtime.errors import InputError, Option
 from keplink_jax.runtime.groups import factorize, group_numbers
 
 INDEX = "mpc_links.csv"

@@ -6,7 +6,7 @@ from itertools import combinations_with_replacement
 import numpy as np
 from jaxtyping import Float
 
-from keplink_jax.astrometry.spread import Spread
+from keplink_jax.astrometry.sample_orbits import SampleOrbits
 from keplink_jax.kernels.dynamics.elements import ecliptic_state
 from keplink_jax.kernels.dynamics.state import Orbit
 from keplink_jax.kernels.numerics.arrays import AnyArray
@@ -61,15 +61,15 @@ def covariance_columns(factor: Float[np.ndarray, "n 6 any"]) -> dict[str, np.nda
     return {name: covariance[:, j, k] for name, (j, k) in COVARIANCE.items()}
 
 
-def range_columns(spreads: Sequence[Spread | None]) -> dict[str, np.ndarray]:
+def range_columns(sampled: Sequence[SampleOrbits | None]) -> dict[str, np.ndarray]:
     """In one cell, each orbit's weight and then its state, all parted by spaces."""
 
-    def cell(spread: Spread) -> str:
-        kept = spread.weight > _LEAST_WEIGHT
-        rows = np.column_stack([spread.weight, ecliptic_state(spread.states)])[kept]
+    def cell(samples: SampleOrbits) -> str:
+        kept = samples.weight > _LEAST_WEIGHT
+        rows = np.column_stack([samples.weight, ecliptic_state(samples.states)])[kept]
         return " ".join([_DRAW] * len(rows)) % tuple(rows.ravel())
 
     return {
-        RANGE_EPOCH: np.array([own.epoch if own else np.nan for own in spreads]),
-        RANGE_ORBITS: np.array([cell(own) if own else "" for own in spreads], object),
+        RANGE_EPOCH: np.array([own.epoch if own else np.nan for own in sampled]),
+        RANGE_ORBITS: np.array([cell(own) if own else "" for own in sampled], object),
     }

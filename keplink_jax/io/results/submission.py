@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from keplink_jax.astrometry.records import Records
-from keplink_jax.errors import InputError
 from keplink_jax.io.observations.ades import PSV_VERSION, psv_lines
+from keplink_jax.runtime.errors import InputError
 from keplink_jax.runtime.groups import factorize
 
 _TRACKLET_NAME = re.compile(r"[A-Za-z0-9_-]{1,8}")

@@ -8,9 +8,9 @@ import numpy as np
 import pyarrow as pa
 
 from keplink_jax.astrometry.records import Ledger
-from keplink_jax.errors import InputError
 from keplink_jax.io.source import MAX_LINES
 from keplink_jax.io.tabular.input_table import InputTable
+from keplink_jax.runtime.errors import InputError
 
 _UNIT_SUFFIXES = {"deg", "rad", "arcsec", "mas", "hourangle"}
 

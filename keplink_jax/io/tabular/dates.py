@@ -9,9 +9,9 @@ import pyarrow.compute as pc
 from dateutil import parser
 
 from keplink_jax.astrometry.timescales import calendar_to_mjd
-from keplink_jax.errors import Option
 from keplink_jax.io.tabular.input_table import InputTable
 from keplink_jax.kernels.constants import DAY_S
+from keplink_jax.runtime.errors import Option
 
 _YEAR_FIRST = (
     r"(?i)^(?P<year>\d{4})[-/. ](?P<month>\d\d?)[-/. ](?P<day>\d\d?(?:\.\d+)?)"

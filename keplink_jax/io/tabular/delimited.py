@@ -7,9 +7,9 @@ from itertools import islice
 from typing import NamedTuple
 
 from keplink_jax.astrometry.records import Ledger
-from keplink_jax.errors import InputError
 from keplink_jax.io.source import text_lines
 from keplink_jax.io.tabular.input_table import CHUNK_ROWS, InputTable, plain, table_of_rows
+from keplink_jax.runtime.errors import InputError
 
 _DELIMITERS = ",;\t| "
 _TITLE_LINES = 200  # within which the header must come

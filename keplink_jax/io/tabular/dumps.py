@@ -4,9 +4,9 @@ import re
 from collections.abc import Callable, Iterator
 
 from keplink_jax.astrometry.records import Ledger
-from keplink_jax.errors import InputError
 from keplink_jax.io.source import SNIFFED_BYTES, text_lines
 from keplink_jax.io.tabular.input_table import CHUNK_ROWS, InputTable, plain, table_of_rows
+from keplink_jax.runtime.errors import InputError
 
 _COPY = r"COPY \S+ \((?P<names>.*)\) FROM stdin;"
 _END = "\\."

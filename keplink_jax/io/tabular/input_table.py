@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from keplink_jax.astrometry.records import Ledger
-from keplink_jax.errors import InputError, Option, column_option
+from keplink_jax.runtime.errors import InputError, Option, column_option
 from keplink_jax.runtime.groups import factorize
 
 CHUNK_ROWS = 200_000  # read at once, which bounds the memory for their text
@@ -43,11 +43,8 @@ class InputTable:
         self.good = np.ones(len(self.line), bool)
 
     def error(self, cause: str) -> InputError:
-        where = (
-            self.ledger.place(self.header_line)
-            if self.header_line
-            else self.ledger.sources[-1].name
-        )
+        line = self.header_line
+        where = self.ledger.place(line) if line else self.ledger.sources[-1].name
         return InputError(f"{where}: {cause}")
 
     def lacking(self, what: str) -> InputError:

@@ -7,8 +7,8 @@ from contextlib import contextmanager
 from itertools import islice
 
 from keplink_jax.astrometry.records import Ledger
-from keplink_jax.errors import InputError
 from keplink_jax.io.tabular.input_table import InputTable, table_of_rows
+from keplink_jax.runtime.errors import InputError
 
 CHUNK_ROWS = 50_000
 _DECODER = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str)  # keeps the digits

@@ -1,12 +1,12 @@
 """Reading a table whose column names are fixed: a result, a list or a station file."""
 
 from keplink_jax.astrometry.records import Ledger, Source
-from keplink_jax.errors import InputError
 from keplink_jax.io.source import PARQUET, FilePath, load, source_name
 from keplink_jax.io.tabular.arrow import read_parquet, table_of_arrow
 from keplink_jax.io.tabular.delimited import find_header, read_delimited
 from keplink_jax.io.tabular.input_table import InputTable, plain
 from keplink_jax.io.tabular.versions import check_version
+from keplink_jax.runtime.errors import InputError
 
 
 def parse_table(name: str, data: bytes, *required: str) -> list[InputTable]:

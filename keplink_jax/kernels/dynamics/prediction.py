@@ -39,10 +39,8 @@ def _nbody_states_jvp(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
     forces = Forces(planets)
 
     def rate(stacked: Array, time: Array) -> Array:
-        state = State.of(stacked)
-        pull = solar_pull(state.r) + perturbation(
-            forces, (), planet_positions(planets, time), state
-        )
+        state, bodies = State.of(stacked), planet_positions(planets, time)
+        pull = solar_pull(state.r) + perturbation(forces, (), bodies, state)
         return jnp.nan_to_num(State(state.v, pull).stack())
 
     found, transition = linearize(

@@ -3,6 +3,6 @@
 one tracklet               tracklet.py
 two attributables          conic.py, chord.py
 three or four              arcs.py
-any number of detections   least_squares.py; and evidence.py, that they are one object
+any number of detections   corrections.py; and splits.py, the odds that they are one object
 any parameters             optimization.py
 """

@@ -123,7 +123,7 @@ def _position_noise(arcs: Arcs, distance: Float[Array, "members lanes"]) -> Chol
 
 def arc_residuals(unknowns: SkyState, arcs: Arcs) -> tuple[ArcResiduals, Viewing]:
     state = unknowns.state(arcs.anchor)
-    carried = arcs.model.carry(state, arcs.legs)
+    carried = arcs.model.propagate(state, arcs.legs)
     if arcs.pulls is not None:
         carried = jax.tree.map(jnp.add, carried, arcs.pulls)
     sky, distance = arcs.tracks.residuals(carried)
@@ -162,9 +162,8 @@ class _ArcProblem(LeastSquares[SkyState, ArcFit]):
         slopes, gamma = stored(jax.tree.leaves(here.slopes)), here.unknowns.inverse_distance
         products = stored(total(slope[:, None] * slope for slope in slopes))
         normal = Cholesky.of([list(row) for row in products])
-        step = SkyState._make(
-            normal.solve(list(stored(-inner(slopes, jax.tree.leaves(here.value)))))
-        )
+        gradient = stored(-inner(slopes, jax.tree.leaves(here.value)))
+        step = SkyState._make(normal.solve(list(gradient)))
         circular_rate = jnp.sqrt(MU * gamma / (1 + gamma)) * gamma  # as if at opposition
         size = (step.inverse_distance / gamma) ** 2 + (step.radial_rate / circular_rate) ** 2
         return Update(list(step), jnp.sqrt(size) * (1 / _LONGEST_STEP), normal)

@@ -39,16 +39,11 @@ def fly_chord(chord: Chord, tracks: TrackPair) -> ChordFlight:
     rho1, rho2 = jnp.exp(chord.log_rho1), jnp.exp(chord.log_rho2)
     (r1, r2), days = tracks.positions(rho1, rho2), tracks.flight_days(rho1, rho2)
     pull1, pull2 = solar_pull(r1), solar_pull(r2)
-    middle = State(
-        r=(r1 + r2) * 0.5 - (pull1 + pull2) * (days * days / 16), v=(r2 - r1) * (1 / days)
-    )
+    halfway = (r1 + r2) * 0.5 - (pull1 + pull2) * (days * days / 16)
+    middle = State(r=halfway, v=(r2 - r1) * (1 / days))
     bend = solar_pull(middle.r) * 2.0
-    orbit = PairOrbit(
-        rho1=rho1,
-        rho2=rho2,
-        v1=middle.v - (pull1 + bend) * (days / 6),
-        v2=middle.v + (pull2 + bend) * (days / 6),
-    )
+    v1, v2 = middle.v - (pull1 + bend) * (days / 6), middle.v + (pull2 + bend) * (days / 6)
+    orbit = PairOrbit(rho1=rho1, rho2=rho2, v1=v1, v2=v2)
     nearest = jnp.minimum(middle.r.norm(), jnp.minimum(r1.norm(), r2.norm()))
     return ChordFlight(
         orbit=orbit,

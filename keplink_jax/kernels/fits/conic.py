@@ -17,7 +17,7 @@ from keplink_jax.kernels.numerics.angles import arctan2, wrap
 from keplink_jax.kernels.numerics.arrays import Lanes, Scalar
 from keplink_jax.kernels.thresholds import PHASE_SIGMA
 
-# Limits on `across`, which gives a parabola at 1: for a start, which must be free to move, and after.
+# Limits on `across`, where 1 is a parabola: for a start, which must be free to move, and after.
 _WIDEST_START, _WIDEST = 0.97, 0.995
 _GEOMETRY_STEPS = 4  # a root of Link2 is close already
 
@@ -78,9 +78,7 @@ def start_at_root(
     widest = normal.dot(normal) * (chord.dot(chord) - (first.r.norm() - second.r.norm()) ** 2)
     share = jnp.clip(across * jax.lax.rsqrt(widest), -_WIDEST_START, _WIDEST_START)
     log_rho1, log_rho2 = map(jnp.log, rho)
-    return TwoPointConic(log_rho1=log_rho1, log_rho2=log_rho2, across=share), Transfer(
-        tracks, sense
-    )
+    return TwoPointConic(log_rho1, log_rho2, across=share), Transfer(tracks, sense)
 
 
 def _bound(conic: TwoPointConic) -> TwoPointConic:

@@ -81,9 +81,8 @@ class Computed(NamedTuple):
 
 def sky_residuals(states: State, seen: Detections) -> Float[Array, "lanes k 2"]:
     """Observed minus computed, to the east and north, for states shaped (k, lanes)."""
-    offset = light_path(
-        states, Vec._make(jnp.transpose(seen.observer_position)), Order.SECOND
-    ).offset
+    observer = Vec._make(jnp.transpose(seen.observer_position))
+    offset = light_path(states, observer, Order.SECOND).offset
     axes = sky_axes(jnp.transpose(seen.ra), jnp.transpose(seen.dec))
     scale = -2 / (offset.norm() + offset.dot(axes.outward))  # stereographic: the far side is far
     return jnp.stack([(offset.dot(axis) * scale).T for axis in (axes.east, axes.north)], axis=-1)
@@ -109,10 +108,8 @@ class OrbitProblem(LeastSquares[list[Lanes], Correction]):
         return [self.how.prior_weight * speed_residuals(self.state(unknowns)).radial_speed]
 
     def step_size(self, here: Linearized[list[Lanes]], step: list[Lanes]) -> Lanes:
-        offset, change = (
-            here.value.path[..., POSITION] - self.seen.observer_position,
-            self.state(step),
-        )
+        offset = here.value.path[..., POSITION] - self.seen.observer_position
+        change = self.state(step)
         reach = jnp.linalg.norm(offset, axis=-1).max(axis=1)
         circular = jnp.sqrt(MU / self.state(here.unknowns).r.norm())
         return jnp.maximum(change.r.norm() / reach, change.v.norm() / circular) / _LONGEST_STEP

@@ -37,7 +37,7 @@ class ConicModel(NamedTuple):
         share = jnp.where(far, left + BARYCENTRIC_DRIFT_FLOOR, 1.0)
         return cls(barycentric=far.astype(solar_distance.dtype), drift=DRIFT_AU * share)
 
-    def carry(self, state: State, leg: Leg) -> State:
+    def propagate(self, state: State, leg: Leg) -> State:
         """Heliocentric in, heliocentric out."""
         far, before, after = self.barycentric, leg.sun_before, leg.sun_after
         centred = State(state.r + before.r * far, state.v + before.v * far)

@@ -126,9 +126,8 @@ def fit_orbit(
     def with_derivative(orbit: Orbit, given: Detections, kept: Array, status: Array) -> Array:
         state, epoch = map(jnp.asarray, orbit)
         fixed = _Fixed(epoch=epoch, kept=kept, forces=forces)
-        return implicit_root(
-            _normal_equations, state, given, valid=status == Status.OK, fixed=(fixed,)
-        )
+        converged = status == Status.OK
+        return implicit_root(_normal_equations, state, given, valid=converged, fixed=(fixed,))
 
     solved = guess._replace(state=end.unknowns)
     state = jax.vmap(with_derivative)(solved, seen, seen.used & ~end.rejected, end.status)

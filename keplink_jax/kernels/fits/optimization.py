@@ -95,11 +95,6 @@ def fit_parameters(
         return following, value
 
     start = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), parameters)
-    first = _Descent(
-        parameters=start,
-        optimizer_state=method.init(start),
-        best=start,
-        least_loss=jnp.array(jnp.inf),
-    )
+    first = _Descent(start, method.init(start), best=start, least_loss=jnp.array(jnp.inf))
     last, losses = jax.lax.scan(step, first, length=steps + 1)
     return ParameterFit(last.best, losses)

@@ -77,12 +77,11 @@ class PairProblem(LeastSquares[Tree, PairFit[Tree]]):
     def solve(self, here: Linearized[Tree], _: PairFit[Tree]) -> Update:
         (values, _), (slopes, phase_slopes) = here.value, stored(here.slopes)
         columns = [list(column) for column in zip(*slopes, strict=True)]
-        normal = Cholesky.of(
-            [
-                [inner(a, b) + (_DAMPING if a is b else 0) for b in columns[: i + 1]]
-                for i, a in enumerate(columns)
-            ]
-        )
+        lower_triangle = [
+            [inner(a, b) + (_DAMPING if a is b else 0) for b in columns[: i + 1]]
+            for i, a in enumerate(columns)
+        ]
+        normal = Cholesky.of(lower_triangle)
         step = normal.solve([-inner(column, values) for column in columns])
         variance = None if phase_slopes is None else normal.mahalanobis(list(phase_slopes))
         return Update(step, jnp.sqrt(inner(step, step)) * (1 / _LONGEST_STEP), variance)

@@ -35,7 +35,7 @@ class Population(NamedTuple):
     e_sigma: float
     tilt_sigma: float  # rad
     sizes: Sizes
-    # Its share of the index's work. All but the main belt's are far above their share of the sky.
+    # Its weight in the index's work. All but the main belt's are far above their share of the sky.
     attention: float
     perihelia: tuple[float, float] = (NEAR_EARTH_AU, math.inf)  # au; the index ignores these
 
@@ -62,7 +62,8 @@ POPULATIONS = {
     "Centaur": Population(20.0, 0.5, 0.4, 0.35, Sizes(1e4, 12.0, 0.5, 0.4), 0.0),
     "distant": Population(43.0, 0.12, 0.12, 0.2, Sizes(5e4, 8.0, 0.7, 0.35), 0.03),
     "scattered": Population(70.0, 0.6, 0.45, 0.35, Sizes(5e4, 8.0, 0.7, 0.35), 0.02),
-    "comet": Population(20.0, 2.0, 1.0, 1.0, Sizes(300, 14.0, 0.4, 0.3), 0.05, (0, math.inf)),
+    # In the index these stand for every ellipse that no other population covers, Centaurs too.
+    "comet": Population(20.0, 2.0, 1.0, 1.0, Sizes(300, 14.0, 0.4, 0.3), 0.1, (0, math.inf)),
 }
 # Interstellar bodies: their count in a cubic au, and their spread of speeds (35 km/s) in au/day.
 INTERSTELLAR, INTERSTELLAR_SPEED = Sizes(0.1, 22.0, 0.4, 0.4), 0.02

@@ -56,9 +56,8 @@ def state_in(frame: ObserverFrame, unknowns: Float[AnyArray, "... 6"]) -> Float[
     xp, across = unknowns.__array_namespace__(), frame.axes[..., :2, :]
     position = (unknowns[..., PLACE, None] * across).sum(axis=-2) + frame.axes[..., 2, :]
     velocity = (unknowns[..., RATE.start : INVERSE_RHO, None] * frame.axes).sum(axis=-2)
-    return (
-        frame.origin + xp.concat([position, velocity], axis=-1) / unknowns[..., INVERSE_RHO, None]
-    )
+    scaled = xp.concat([position, velocity], axis=-1)
+    return frame.origin + scaled / unknowns[..., INVERSE_RHO, None]
 
 
 @dataclass(frozen=True)

@@ -40,7 +40,7 @@ class SplitOdds(NamedTuple):
     member_odds: Float[AnyArray, "lanes k"]  # that each member belongs with the others
     gap_odds: Float[AnyArray, "lanes k"]  # that the members up to each belong with those after it
     odds: Float[AnyArray, "lanes"]  # that all are one object, rather than all different
-    against_seasons: Float[AnyArray, "lanes"]  # rather than one object for each season
+    season_odds: Float[AnyArray, "lanes"]  # rather than one object for each season
     dimming: Float[AnyArray, "lanes k"]  # mag, at each detection; for the evidence of brightness
 
 
@@ -146,6 +146,6 @@ def weigh_splits(fit: Correction, seen: Detections, chance: ChanceDensity) -> Sp
         member_odds=outliers + (z.whole[:, neighbour] - z.others) - z.single,
         gap_odds=z.whole - z.before - z.after,
         odds=z.whole.mean(1, where=is_member) + (outliers - z.single).sum(1, where=is_member),
-        against_seasons=z.whole.mean(axis=1, where=opens) - z.season.sum(axis=1, where=opens),
+        season_odds=z.whole.mean(axis=1, where=opens) - z.season.sum(axis=1, where=opens),
         dimming=dimming(jnp.asarray(fit.path[..., POSITION]), seen.observer_position),
     )

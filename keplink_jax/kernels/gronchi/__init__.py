@@ -20,7 +20,7 @@ Read the files in this order. Numbers in brackets are the paper's equations.
     3.2.1, 4.2    Delta, Psi and the norm (58)     compatibility.py  compatibility_at
     3.2.2         F, and the penalty K4            attribution.py    attribution_penalty, k4
 
-The proofs (sections 2.3 and 3) need no code; tests/test_algebra.py checks their claims in exact
+The proofs (sections 2.3 and 3) need no code; test_algebra.py checks their claims in exact
 arithmetic. The textbook c, E and L are methods of `dynamics.state.State`. `solutions.py` holds the
 records of a solution, and `batches.py` carries all of this over many pairs or triplets at once.
 docs/method.md lists the paper's misprints.

@@ -109,12 +109,11 @@ def batch_of(name: str, att: Attributable, *, weighted: bool = False) -> Shape:
     shapes = {field: np.shape(value) for field, value in vars(att).items()}
     if not weighted and not shapes["covariance"]:
         del shapes["covariance"]
-    return common_batch(
-        {
-            f"{name}.{field}": batch_shape(f"{name}.{field}", shape, _TAILS[field])
-            for field, shape in shapes.items()
-        }
-    )
+    batches = {
+        f"{name}.{field}": batch_shape(f"{name}.{field}", shape, _TAILS[field])
+        for field, shape in shapes.items()
+    }
+    return common_batch(batches)
 
 
 def broadcast_attributable(att: Attributable, batch: Shape) -> Attributable:

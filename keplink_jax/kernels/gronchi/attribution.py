@@ -48,11 +48,10 @@ def k4(difference: Sequence[Lanes], predicted: Matrix, measured: Matrix) -> Pena
     That matrix is (Gamma_p + Gamma_2)^-1, a form that needs neither of them to be regular.
     """
     size = len(difference)
-    joint = Cholesky.of(
-        [[predicted[i][j] + measured[i][j] for j in range(i + 1)] for i in range(size)]
-    )
-    peak = reduce(mul, joint.inverse_diagonal) / TWO_PI ** (size / 2)
-    return Penalty(k4=joint.mahalanobis(difference), peak=peak)
+    covariance = [[predicted[i][j] + measured[i][j] for j in range(i + 1)] for i in range(size)]
+    summed = Cholesky.of(covariance)
+    peak = reduce(mul, summed.inverse_diagonal) / TWO_PI ** (size / 2)
+    return Penalty(k4=summed.mahalanobis(difference), peak=peak)
 
 
 def _predicted(state: Float[Array, "6"], days: Array, att: Attributable) -> Float[Array, "4"]:

@@ -7,11 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from keplink_jax.kernels.gronchi.attributable import (
-    Attributable,
-    batch_of,
-    broadcast_attributable,
-)
+from keplink_jax.kernels.gronchi.attributable import Attributable, batch_of, broadcast_attributable
 from keplink_jax.kernels.gronchi.integrals import Sight, sight_of
 from keplink_jax.kernels.gronchi.solutions import (
     Candidates,
@@ -43,18 +39,18 @@ def solve_batch(
 ) -> Solutions:
     """Link2 or Link3 on attributables under their arguments' names.
 
-    `polished` gives the candidates, and whether each has settled. `phi` gives their derivatives.
+    `polished` gives the candidates, and whether each has converged. `phi` gives their derivatives.
     """
 
     def solve(atts: list[Attributable]) -> Solutions:
         sights = stored([sight_of(att) for att in atts])
-        found, settled = polished(sights)
+        found, converged = polished(sights)
         physical = found.roots.real & every(map(is_bound, sights, found.rho, found.rho_dot))
-        physical, settled = stored((physical, settled))
-        valid = physical & settled & ~found.degenerate
+        physical, converged = stored((physical, converged))
+        valid = physical & converged & ~found.degenerate
         finite = jnp.isfinite(sum(jax.tree.leaves(sights)))
         status = jnp.select(
-            [~finite, found.degenerate, reduce(jnp.logical_or, physical & ~settled)],
+            [~finite, found.degenerate, reduce(jnp.logical_or, physical & ~converged)],
             [Status.NOT_FINITE, Status.DEGENERATE, Status.NOT_CONVERGED],
             Status.OK,
         )

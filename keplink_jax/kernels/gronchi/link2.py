@@ -76,9 +76,7 @@ def eliminate(sights: Sequence[Sight]) -> PairElimination:
     polynomial = p1.linear * p2.constant - p1.constant * p2.linear  # equation (33)
     W = first.D.cross(second.D)
     regular = (W.dot(W) > SINGULAR**2) & polynomial.keeps_its_degree()
-    return PairElimination(
-        momenta=momenta, p1=p1.in_x(), polynomial=polynomial, degenerate=~regular
-    )
+    return PairElimination(momenta, p1=p1.in_x(), polynomial=polynomial, degenerate=~regular)
 
 
 def _candidates(found: PairElimination, rho: Sequence[Lanes], roots: Roots) -> Candidates:
@@ -107,7 +105,7 @@ def _polished(solver: Solver, sights: Sequence[Sight]) -> tuple[Candidates, Mask
 
     rho1, _ = rough.rho
     sharp = polish_on_conic(found.momenta.q, curve=p1, x=rho1, y=rough.roots)
-    return _candidates(found, sharp.point, rough.roots._replace(real=sharp.real)), sharp.settled
+    return _candidates(found, sharp.point, rough.roots._replace(real=sharp.real)), sharp.converged
 
 
 def phi2(unknowns: Float[Array, "4"], sights: StackedSights) -> Float[Array, "4"]:

@@ -97,7 +97,7 @@ def _polished(solver: Solver, sights: Sequence[Sight]) -> tuple[Candidates, Mask
         for rho, sight in zip(sharp.point, sights, strict=True)
     )
     roots = rough.roots._replace(real=sharp.real & ~straight)
-    return _candidates(found, sharp.point, roots), sharp.settled
+    return _candidates(found, sharp.point, roots), sharp.converged
 
 
 def phi3(unknowns: Float[Array, "6"], sights: StackedSights) -> Float[Array, "6"]:

@@ -1,4 +1,4 @@
-"""Lists whose length only the device knows. Work on one costs as much as it holds, not its room."""
+"""Lists whose length only the device knows. Work on one goes by its size, not its capacity."""
 
 from collections.abc import Callable
 from typing import Generic, NamedTuple, TypeVar
@@ -20,7 +20,7 @@ class Buffer(NamedTuple, Generic[Tree]):
 
     rows: Tree
     size: Int[Array, ""]
-    # Some rows found no room, here or in a list that this came from. The driver then asks for less.
+    # Some rows did not fit, here or in a list that this came from. The driver then asks for less.
     overflowed: Bool[Array, ""]
 
     @property
@@ -46,23 +46,23 @@ def empty(example: Tree, capacity: int, overflowed: Array | bool = False) -> Buf
     return Buffer(rows, jnp.zeros((), jnp.int32), jnp.asarray(overflowed, bool))
 
 
-def appended(held: Buffer[Tree], rows: Tree, keep: Mask) -> Buffer[Tree]:
+def appended(buffer: Buffer[Tree], rows: Tree, keep: Mask) -> Buffer[Tree]:
     """Only the rows' numbers are scattered: XLA cannot compile several scatters with one index."""
-    keep, width = stored(keep), min(len(keep), held.capacity)
-    reached = held.size + jnp.cumsum(keep, dtype=jnp.int32)
-    first = jnp.minimum(held.size, held.capacity - width)
+    keep, width = stored(keep), min(len(keep), buffer.capacity)
+    reached = buffer.size + jnp.cumsum(keep, dtype=jnp.int32)
+    first = jnp.minimum(buffer.size, buffer.capacity - width)
     place = stored(jnp.where(keep, reached - 1 - first, width))
     source = stored(jnp.zeros(width, jnp.int32).at[place].set(places(len(keep)), mode="drop"))
-    is_new = places(width) >= held.size - first
+    is_new = places(width) >= buffer.size - first
 
     def extend(whole: Array, part: Array) -> Array:
         old = jax.lax.dynamic_slice_in_dim(whole, first, width)
         window = stored(select_rows(is_new, part.astype(whole.dtype), old))
         return jax.lax.dynamic_update_slice_in_dim(whole, window, first, 0)
 
-    longer = jax.tree.map(extend, held.rows, take(stored(rows), source))
-    overflowed = held.overflowed | (reached[-1] > held.capacity)
-    return Buffer(longer, jnp.minimum(reached[-1], held.capacity), overflowed)
+    longer = jax.tree.map(extend, buffer.rows, take(stored(rows), source))
+    overflowed = buffer.overflowed | (reached[-1] > buffer.capacity)
+    return Buffer(longer, jnp.minimum(reached[-1], buffer.capacity), overflowed)
 
 
 def over_chunks(
@@ -80,52 +80,55 @@ def over_chunks(
     return jax.lax.fori_loop(jnp.int32(0), (size + lanes - 1) // lanes, step, start)
 
 
-def _usable(held: Buffer[Tree]) -> Array:
+def _usable(buffer: Buffer[Tree]) -> Array:
     """Nothing is spent on a list that will be thrown away."""
-    return jnp.where(held.overflowed, 0, held.size)
+    return jnp.where(buffer.overflowed, 0, buffer.size)
 
 
-def _shapes(function: Callable[[Tree], PyTree], held: Buffer[Tree], lanes: int) -> PyTree:
-    return jax.eval_shape(function, jax.tree.map(lambda leaf: leaf[:lanes], held.rows))
+def _shapes(function: Callable[[Tree], PyTree], buffer: Buffer[Tree], lanes: int) -> PyTree:
+    return jax.eval_shape(function, jax.tree.map(lambda leaf: leaf[:lanes], buffer.rows))
 
 
-def map_rows(function: Callable[[Tree], Result], held: Buffer[Tree], lanes: int) -> Buffer[Result]:
-    """Row for row, so many at a time. They must divide the room."""
+def map_rows(
+    function: Callable[[Tree], Result], buffer: Buffer[Tree], lanes: int
+) -> Buffer[Result]:
+    """Row for row, so many at a time. They must divide the capacity."""
     function = jax.jit(function)  # so that it is traced once
-    example = _shapes(function, held, lanes)
+    example = _shapes(function, buffer, lanes)
 
     def update(results: Result, place: Array, _: Mask) -> Result:
         return jax.tree.map(
             lambda whole, part: jax.lax.dynamic_update_slice_in_dim(whole, part, place[0], 0),
             results,
-            stored(function(take(held.rows, place))),
+            stored(function(take(buffer.rows, place))),
         )
 
-    return held.of(over_chunks(_usable(held), lanes, update, empty(example, held.capacity).rows))
+    blank = empty(example, buffer.capacity).rows
+    return buffer.of(over_chunks(_usable(buffer), lanes, update, blank))
 
 
 def filter_rows(
     function: Callable[[Tree], tuple[Result, Mask]],
-    held: Buffer[Tree],
+    buffer: Buffer[Tree],
     lanes: int,
     into: Buffer[Result] | int,
 ) -> Buffer[Result]:
-    """What `function` makes of the rows and says to keep. `into` is a list, or a new one's room."""
+    """What `function` makes of the rows and says to keep. `into` is a list, or a capacity."""
     function = jax.jit(function)
-    example, _ = _shapes(function, held, lanes)
+    example, _ = _shapes(function, buffer, lanes)
     start = empty(example, into) if isinstance(into, int) else into
 
     def update(results: Buffer[Result], place: Array, present: Mask) -> Buffer[Result]:
-        rows, keep = function(take(held.rows, place))
+        rows, keep = function(take(buffer.rows, place))
         return appended(results, rows, keep & present)
 
-    start = start._replace(overflowed=start.overflowed | held.overflowed)
-    return over_chunks(_usable(held), lanes, update, start)
+    start = start._replace(overflowed=start.overflowed | buffer.overflowed)
+    return over_chunks(_usable(buffer), lanes, update, start)
 
 
-def numbered(held: Buffer[Tree]) -> Buffer[Array]:
+def numbered(buffer: Buffer[Tree]) -> Buffer[Array]:
     """Each row's place."""
-    return held.of(places(held.capacity))
+    return buffer.of(places(buffer.capacity))
 
 
 def resized(*, rows: Tree, capacity: int) -> Tree:

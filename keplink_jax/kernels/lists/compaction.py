@@ -14,7 +14,7 @@ from keplink_jax.kernels.numerics.fusion import stored
 
 class Survivors(NamedTuple):
     indices: Int[Array, "capacity"]  # into the flattened mask, padded with 0
-    number: Int[Array, ""]  # of all that passed, which may be more than there is room for
+    number: Int[Array, ""]  # of all that passed, which may be more than the capacity
 
     @property
     def present(self) -> Bool[Array, "capacity"]:

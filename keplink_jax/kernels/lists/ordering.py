@@ -5,14 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float, Int, UInt32
 
-from keplink_jax.kernels.lists.buffers import (
-    Buffer,
-    appended,
-    empty,
-    map_rows,
-    numbered,
-    places,
-)
+from keplink_jax.kernels.lists.buffers import Buffer, appended, empty, map_rows, numbered, places
 from keplink_jax.kernels.numerics.arrays import AnyArray, Tree
 from keplink_jax.kernels.numerics.fusion import stored
 from keplink_jax.kernels.numerics.lanes import take
@@ -28,7 +21,7 @@ def ascending(cost: Float[AnyArray, "capacity"]) -> UInt32[Array, "capacity"]:
 
 
 def order_by(
-    held: Buffer[Tree],
+    buffer: Buffer[Tree],
     group: Int[AnyArray, "capacity"],
     groups: int,
     cost: UInt32[Array, "capacity"],
@@ -39,12 +32,12 @@ def order_by(
     All three go into one integer, since a CPU sorts those ten times faster than records. In a very
     long list the cost loses its last bits to that.
     """
-    present, place_bits = stored(held.present & among), (held.capacity - 1).bit_length()
+    present, place_bits = stored(buffer.present & among), (buffer.capacity - 1).bit_length()
     cost_bits = min(32, _KEY_BITS - place_bits - groups.bit_length())
     key = jnp.asarray(group, jnp.int64) << cost_bits | (cost >> 32 - cost_bits).astype(jnp.int64)
-    key = jnp.where(present, key, groups << cost_bits) << place_bits | places(held.capacity)
+    key = jnp.where(present, key, groups << cost_bits) << place_bits | places(buffer.capacity)
     place = jax.lax.sort(stored(key), is_stable=False) & (1 << place_bits) - 1
-    return Buffer(stored(place.astype(jnp.int32)), present.sum(dtype=jnp.int32), held.overflowed)
+    return Buffer(stored(place.astype(jnp.int32)), present.sum(dtype=jnp.int32), buffer.overflowed)
 
 
 def group_starts(order: Buffer[Array], group: Int[Array, "capacity"]) -> Int[Array, "capacity"]:
@@ -69,7 +62,7 @@ def gathered(rows: Tree, order: Buffer[Array]) -> Buffer[Tree]:
 
 
 def best_in_groups(
-    held: Buffer[Tree],
+    buffer: Buffer[Tree],
     *,
     group: Int[Array, "capacity"],
     groups: int,
@@ -79,5 +72,5 @@ def best_in_groups(
     capacity: int | None = None,
 ) -> Buffer[Tree]:
     """The `most` cheapest rows of each group, by group and cost. Groups are below `groups`."""
-    order = order_by(held, group, groups, ascending(cost), among)
-    return gathered(held.rows, first_in_groups(order, group, most, capacity or held.capacity))
+    order = order_by(buffer, group, groups, ascending(cost), among)
+    return gathered(buffer.rows, first_in_groups(order, group, most, capacity or buffer.capacity))

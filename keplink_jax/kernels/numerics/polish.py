@@ -15,14 +15,14 @@ from keplink_jax.kernels.numerics.roots import TWINS, Roots
 CYCLE = ((0, 1), (1, 2), (2, 0))
 # All three are relative to the root.
 _SAME_CLUSTER = 4 * TWINS  # the parabola's second root is a twin if it is this close
-_SETTLED_ON_CONIC = 8 * TWINS  # a longer step means that the start was no root at all
-_SETTLED_ON_CYCLE = 1e-5  # a last step this small leaves an error near its square
+_CONVERGED_ON_CONIC = 8 * TWINS  # a longer step means that the start was no root at all
+_CONVERGED_ON_CYCLE = 1e-5  # a last step this small leaves an error near its square
 
 
 class Polished(NamedTuple):
     point: Sequence[Lanes]
     real: Mask
-    settled: Mask
+    converged: Mask
 
 
 def polish_on_conic(
@@ -62,7 +62,7 @@ def polish_on_conic(
     return Polished(
         point=(x_end, y_end),
         real=jnp.where(twins, discriminant >= 0, y.real),
-        settled=moved < _SETTLED_ON_CONIC * jnp.minimum(x_end, y_end),
+        converged=moved < _CONVERGED_ON_CONIC * jnp.minimum(x_end, y_end),
     )
 
 
@@ -83,5 +83,5 @@ def polish_on_cycle(quadrics: Sequence[Quadric], start: Sequence[Lanes], real: M
     for _ in range(2):
         steps = _newton_step(quadrics, point)
         point = [x - step for x, step in zip(point, steps, strict=True)]
-    small = (jnp.abs(step) < _SETTLED_ON_CYCLE * x for step, x in zip(steps, point, strict=True))
-    return Polished(point=point, real=real, settled=every(small))
+    small = (jnp.abs(step) < _CONVERGED_ON_CYCLE * x for step, x in zip(steps, point, strict=True))
+    return Polished(point=point, real=real, converged=every(small))

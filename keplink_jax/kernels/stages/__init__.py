@@ -1,7 +1,7 @@
 """What the drivers run on a device.
 
-A *tile* is a fixed number of lanes. The search's stages take lists (`numerics/lists.py`), work
+A *tile* is a fixed number of lanes. The search's stages take lists (`lists/buffers.py`), work
 through them a tile at a time, and leave new lists on the device for the next stage:
 
-    pair_choice, turns -> pair_lists -> agreement -> seed_lists -> offers -> n_body
+    pair_choice or index/ -> pair_lists -> agreement -> seed_lists -> matches -> n_body
 """

@@ -20,14 +20,7 @@ from keplink_jax.kernels import thresholds
 from keplink_jax.kernels.constants import MU
 from keplink_jax.kernels.dynamics.state import VELOCITY
 from keplink_jax.kernels.fits.arcs import ANCHOR
-from keplink_jax.kernels.lists.buffers import (
-    Buffer,
-    appended,
-    empty,
-    filter_rows,
-    map_rows,
-    places,
-)
+from keplink_jax.kernels.lists.buffers import Buffer, appended, empty, filter_rows, map_rows, places
 from keplink_jax.kernels.lists.ordering import (
     ascending,
     best_in_groups,
@@ -98,7 +91,7 @@ class _Join(NamedTuple):
 
 def _covariance(fit: ConicFit) -> Float[Array, "lanes 5 5"]:
     factor = stored(jnp.transpose(fit.free_factor, (2, 1, 0)))
-    thickened = 1 + thresholds.SHEET_THICKNESS * jnp.eye(len(FREE))[..., None]
+    thickened = 1 + thresholds.CURVATURE_VARIANCE * jnp.eye(len(FREE))[..., None]
     covariance = total(column[:, None] * column for column in factor) * thickened
     # 1 / a = 2 / r - v^2 / mu is quadratic in the velocity, whose variance s^2 thus adds up to
     # 2 (s^2 / mu)^2 that the linear covariance misses.
@@ -137,11 +130,11 @@ def _join(one: _Estimate, other: _Estimate, by_odds: Array | bool) -> tuple[_Joi
     def by_lane(array: Array) -> Array:
         return stored(jnp.moveaxis(array, 0, -1))
 
-    own, joint = by_lane(one.covariance), by_lane(one.covariance + other.covariance)
+    own, summed = by_lane(one.covariance), by_lane(one.covariance + other.covariance)
     x, difference = by_lane(one.x), list(by_lane(other.x - one.x))
-    pull = stored(Cholesky.of([list(row) for row in joint]).solve(difference))
+    pull = stored(Cholesky.of([list(row) for row in summed]).solve(difference))
     chi2, mean = inner(difference, pull), [x[k] + inner(own[k], pull) for k in FREE]
-    cost = chi2 + total(jnp.log(joint[k, k]) for k in _UNMEASURED)
+    cost = chi2 + total(jnp.log(summed[k, k]) for k in _UNMEASURED)
     joined = _Join(
         anchor=one.anchor,
         partners=jnp.stack([one.partner, other.partner], axis=1),

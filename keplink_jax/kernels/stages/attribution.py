@@ -72,7 +72,7 @@ def forecast(packed: PackedRows, orbit: UncertainOrbit, tracklet: Int[Array, "la
     """Where each orbit is at its tracklet's epoch, and how sure that is from that observer."""
     row = unpack(take(packed, tracklet))
     (model, leg), sight = _route(packed, orbit, row), row.track.sight
-    there, (dr, dv) = _spread(lambda state: model.carry(state, leg), orbit)
+    there, (dr, dv) = _spread(lambda state: model.propagate(state, leg), orbit)
     offset = there.r - sight.q
     inverse = jax.lax.rsqrt(offset.dot(offset))
     unit, motion = offset * inverse, (there.v - sight.q_dot) * inverse
@@ -99,7 +99,7 @@ def attribute(
     (model, leg), track = _route(packed, orbit, row), row.track
 
     def residuals(state: State) -> tuple[SkyResiduals, Lanes]:
-        return stored(track.residuals(model.carry(state, leg)))
+        return stored(track.residuals(model.propagate(state, leg)))
 
     (miss, distance), (changes, _) = _spread(residuals, orbit)
     predicted = [[total(stored(a * b)) for b in changes[: i + 1]] for i, a in enumerate(changes)]

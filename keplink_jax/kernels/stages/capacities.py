@@ -14,5 +14,5 @@ LIGHT_LANES = 512
 
 
 def scale_of(held: Buffer[Tree], capacity: int) -> int:
-    """Of the device, from a list that would have this room on a CPU."""
+    """Of the device, from a list that would have this capacity on a CPU."""
     return held.capacity // capacity

@@ -58,9 +58,8 @@ def sky_motions(
 
     def seen(start: State) -> tuple[Array, Views[Array]]:
         moved, place = Orbit(start.stack(), orbit.epoch), observer[..., POSITION]
-        views = stored(
-            view_orbits(planets=planets, orbit=moved, mjd_tt=mjd_tt, observer_position=place)
-        )
+        views = view_orbits(planets=planets, orbit=moved, mjd_tt=mjd_tt, observer_position=place)
+        views = stored(views)
         offset, velocity = Vec.of(views.offset), State.of(views.state).v - State.of(observer).v
         sight, motion = (part * (1 / offset.norm()) for part in (offset, velocity))
         rate = motion - sight * motion.dot(sight)

@@ -41,13 +41,13 @@ def _transition(state: State, days: Lanes) -> Float[Array, "lanes 6 6"]:
     return stored(jnp.moveaxis(slopes.stack(), 0, -1))
 
 
-def blurred_factors(
-    *, state: Float[Array, "lanes 6"], since: Lanes, blur: Lanes
+def assumed_factors(
+    *, state: Float[Array, "lanes 6"], since: Lanes, relative_sigma: Lanes
 ) -> Float[Array, "lanes 6 6"]:
-    """Of states that were wrong by the share `blur`, in any direction, so many days before."""
+    """Of states that were wrong by this share, in any direction, so many days before."""
     then = stored(kepler_flow(State.of(state), -since))
     sigma = jnp.repeat(jnp.stack([then.r.norm(), then.v.norm()], axis=-1), 3, axis=-1)
-    return _transition(then, since) * (blur[:, None] * sigma)[:, None]
+    return _transition(then, since) * (relative_sigma[:, None] * sigma)[:, None]
 
 
 def catalogue_requests(
@@ -60,15 +60,14 @@ def catalogue_requests(
 ) -> Buffer[ForecastRequest]:
     """`mjd_tt` and `observer` are those of the epochs' tracklets.
 
-    The errors follow a conic, which spares the integrator six derivatives for each of a million.
+    The errors follow a conic: with six derivatives the integrator takes three times as long.
     """
     scale = scale_of(orbits, capacities.SEEDS // len(mjd_tt))
 
     def integrate(orbit: KnownOrbit) -> Float[Array, "lanes k 6"]:
         times = jnp.broadcast_to(mjd_tt[:, None], (len(mjd_tt), len(orbit.epoch)))
-        found = flow(
-            stored(State.of(orbit.state)), jnp.asarray(orbit.epoch), times, Forces(planets)
-        )
+        start = stored(State.of(orbit.state))
+        found = flow(start, jnp.asarray(orbit.epoch), times, Forces(planets))
         return found._replace(states=stored(found.states)).stack().swapaxes(0, 1)
 
     states = map_rows(integrate, orbits, scale * _INTEGRATED_LANES).rows

@@ -10,14 +10,7 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from keplink_jax.kernels import thresholds
-from keplink_jax.kernels.lists.buffers import (
-    Buffer,
-    appended,
-    empty,
-    filter_rows,
-    map_rows,
-    places,
-)
+from keplink_jax.kernels.lists.buffers import Buffer, appended, empty, filter_rows, map_rows, places
 from keplink_jax.kernels.lists.ordering import best_in_groups
 from keplink_jax.kernels.lists.ranges import Entries, over_ranges
 from keplink_jax.kernels.numerics.arrays import AnyArray, Lanes, Mask
@@ -45,7 +38,7 @@ class VisitTable(NamedTuple):
     leader: Int[AnyArray, "visits"]
     extent: Float[AnyArray, "visits"]  # rad from the leader
     wait: Float[AnyArray, "visits"]  # days over which a tracklet was carried, at most
-    blur: Float[AnyArray, "visits"]  # rad by which that may have misplaced it
+    misplacement: Float[AnyArray, "visits"]  # rad by which that may have misplaced it
     # days. A lone detection has no rate to carry it by, so a forecast must reach as far.
     uncarried: Float[AnyArray, "visits"]
 
@@ -132,7 +125,7 @@ def forecast_hits(
         expected = stored(forecast(packed, take(orbits, orbit), leader))
         sigma = jnp.sqrt(expected.sky_variance)
         parallax = wait * (thresholds.OBSERVER_SWING / expected.distance)
-        spread = thresholds.FORECAST_SIGMAS * (sigma + visit.blur)
+        spread = thresholds.FORECAST_SIGMAS * (sigma + visit.misplacement)
         speed = jnp.sqrt(expected.rate_variance) * thresholds.FORECAST_SIGMAS + expected.speed
         radius = spread + parallax + speed * visit.uncarried + thresholds.LEAST_RADIUS
         from_leader = (expected.direction - take(tracklets.motion.sight, leader)).norm()
@@ -148,10 +141,8 @@ def forecast_hits(
 
         return over_circles(points, visits.groups, circles, add, hits)
 
-    end, none = (
-        jnp.where(requests.present[:, None], end, begin),
-        Hit.empty_list(scale, requests.overflowed),
-    )
+    end = jnp.where(requests.present[:, None], end, begin)
+    none = Hit.empty_list(scale, requests.overflowed)
     return over_ranges(jnp.ravel(begin), end.ravel(), scale * _FORECAST_LANES, in_visits, none)
 
 

@@ -13,11 +13,7 @@ from keplink_jax.kernels.dynamics.forces import Forces
 from keplink_jax.kernels.dynamics.state import Orbit
 from keplink_jax.kernels.fits.corrections import Controls, Correction, OrbitProblem
 from keplink_jax.kernels.fits.splits import ChanceDensity, SplitOdds, weigh_splits
-from keplink_jax.kernels.lists.buffers import (
-    Buffer,
-    map_rows,
-    numbered,
-)
+from keplink_jax.kernels.lists.buffers import Buffer, map_rows, numbered
 from keplink_jax.kernels.lists.ordering import kept
 from keplink_jax.kernels.numerics.arrays import AnyArray, Mask, Scalar, Tree
 from keplink_jax.kernels.numerics.fusion import stored
@@ -51,9 +47,8 @@ class Corrected(NamedTuple):
 def _updated(function: Callable[[Array], Tree], table: Buffer[Tree], wanted: Mask) -> Buffer[Tree]:
     """`function` gives new values for the `wanted` rows, by their numbers, a tile at a time."""
     wanted = stored(wanted & table.present)
-    new = map_rows(
-        function, kept(numbered(table), wanted, table.capacity), max(table.capacity // TILES, 1)
-    )
+    numbers = kept(numbered(table), wanted, table.capacity)
+    new = map_rows(function, numbers, max(table.capacity // TILES, 1))
     place = stored(jnp.maximum(jnp.cumsum(wanted, dtype=jnp.int32) - 1, 0))
     return table.of(select_rows(wanted, take(new.rows, place), table.rows))
 
@@ -66,9 +61,8 @@ def correct_groups(
 
     def one_round(number: Array, fits: Correction) -> Correction:
         def correct(row: Array) -> Correction:
-            start, epoch, rejected, own = take(
-                (fits.unknowns, guess.epoch, fits.rejected, seen), row
-            )
+            start, rejected = take((fits.unknowns, fits.rejected), row)
+            epoch, own = take((guess.epoch, seen), row)
             problem = OrbitProblem(forces, how, epoch, own)
             return problem.fit(start, rejected, jnp.asarray(rounds.iterations)[number])
 
@@ -89,7 +83,7 @@ def correct_groups(
 def unseen_groups(*, orbits: Buffer[Orbit], unused: Detections) -> Buffer[Group]:
     """Groups of k unused detections, at whose times `correct_groups` gives the orbits' states.
 
-    It gives their derivatives too, and a kernel for that alone would take 8 s more to compile.
+    It gives their derivatives too, and a kernel for that alone would take 5 s more to compile.
     """
     seen = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (orbits.capacity, *leaf.shape)), unused)
     void = jnp.zeros(seen.used.shape)
@@ -102,10 +96,8 @@ def linkage_requests(
     """From the paths of `unseen_groups`, which are at those epochs."""
 
     def at_epoch(orbit: Array, slot: Array) -> tuple[Array, Array, Mask]:
-        state, transition = (
-            stored(jnp.asarray(leaf)[orbit, slot])
-            for leaf in (paths.rows.path, paths.rows.transition)
-        )
+        state = stored(jnp.asarray(paths.rows.path)[orbit, slot])
+        transition = stored(jnp.asarray(paths.rows.transition)[orbit, slot])
         spread = (transition[..., None] * take(factor, orbit)[:, None]).sum(axis=2)
         return state, spread, jnp.bool(True)
 

@@ -142,9 +142,8 @@ def screened(*, pairs: Buffer[Pairs], rough: Buffer[SolvedPair]) -> Buffer[Pairs
 def distinct_orbits(*, found: Buffer[SolvedPair], reach: Float[Array, "2"]) -> Buffer[SolvedPair]:
     """Those whose distances lie within `reach`, each once: several starts often lead to one."""
     scale, fits = scale_of(found, capacities.MATCHES), found.rows.fits
-    order = order_by(
-        found, found.rows.pair, scale * capacities.PAIRS, ascending(fits.rho[:, FIRST])
-    )
+    by_distance = ascending(fits.rho[:, FIRST])
+    order = order_by(found, found.rows.pair, scale * capacities.PAIRS, by_distance)
 
     def is_new(place: Array) -> tuple[Array, Mask]:
         row, row_before = take(order.rows, place), take(order.rows, jnp.maximum(place - 1, 0))

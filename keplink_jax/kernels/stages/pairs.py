@@ -58,7 +58,7 @@ class PairFits(NamedTuple):
 
 
 class ConicTile(NamedTuple):
-    load: Float[AnyArray, ""]  # above 1, some survivors found no room, and the rest are void
+    load: Float[AnyArray, ""]  # above 1, some survivors did not fit, and the rest are void
     kept: Int[AnyArray, ""]  # how many of the rows below are results
     lane: Int[AnyArray, "capacity"]  # the pair that each is from
     fits: PairFits
@@ -131,7 +131,7 @@ def conic_tile(
     count: Int[Array, ""],
     kind: str,
 ) -> ConicTile:
-    """Orbits with a chi-square below `gate`, for the first `count` pairs, of a kind in `TILE_CAPACITIES`.
+    """Orbits with a chi-square below `gate`, for the first `count` pairs of this `kind`.
 
     Three steps, each dearer than the last and taken only by its survivors: Link2's roots, a fit of
     each to the rates, and a fit to the rates and the time of flight.

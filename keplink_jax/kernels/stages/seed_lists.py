@@ -13,13 +13,7 @@ from keplink_jax.kernels.dynamics.planets import Planets
 from keplink_jax.kernels.dynamics.state import VELOCITY, State
 from keplink_jax.kernels.fits.arcs import ANCHOR
 from keplink_jax.kernels.lists.buffers import Buffer, filter_rows, map_rows
-from keplink_jax.kernels.lists.ordering import (
-    ascending,
-    first_in_groups,
-    gathered,
-    kept,
-    order_by,
-)
+from keplink_jax.kernels.lists.ordering import ascending, first_in_groups, gathered, kept, order_by
 from keplink_jax.kernels.numerics.arrays import AnyArray, Lanes, Mask, Scalar
 from keplink_jax.kernels.numerics.fusion import stored
 from keplink_jax.kernels.numerics.lanes import take

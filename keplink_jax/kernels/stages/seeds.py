@@ -22,8 +22,8 @@ from keplink_jax.kernels.numerics.vectors import Vec
 from keplink_jax.kernels.stages.tracklet_rows import unpack
 from keplink_jax.kernels.thresholds import PERTURBED_DRIFT
 
-# Along the last axis of `ConicFit.free`: what the anchor's position leaves open, as in `SkyState`, and
-# 1 / a. That follows from the others, but it is what a long gap measures best.
+# Along the last axis of `ConicFit.free`: what the anchor's position leaves open, as in `SkyState`,
+# and 1 / a. That follows from the others, but it is what a long gap measures best.
 EAST_RATE, NORTH_RATE, RADIAL_RATE, INVERSE_DISTANCE, INVERSE_AXIS = FREE = range(5)
 _PERTURBED_ITERATIONS = 3  # the planets move an orbit by little, so its fit is nearly linear
 
@@ -72,9 +72,8 @@ def fit_seed_tile(
     arcs = _arcs(rows, used, rho, prior_weight)
     anchor = arcs.anchor
     fit = fit_arcs(SkyState.on_sight(anchor, rho, Vec.of(velocity)), arcs, iterations)
-    unknown_columns = jnp.stack(
-        [jnp.stack(column) for column in stored(fit.normal.inverse_factor())]
-    )
+    inverse = stored(fit.normal.inverse_factor())
+    unknown_columns = jnp.stack([jnp.stack(column) for column in inverse])
 
     def described(unknowns: SkyState) -> tuple[list[Lanes], list[Lanes]]:
         state = unknowns.state(anchor)
@@ -114,7 +113,7 @@ def fit_perturbed_tile(
     anchor, start = arcs.anchor, SkyState.on_sight(arcs.anchor, rho, Vec.of(velocity))
     state = stored(start.state(anchor))
     path = flow(state, anchor.epoch, arcs.tracks.epoch, Forces(planets))
-    pulls = jax.tree.map(jnp.subtract, path.states, arcs.model.carry(state, arcs.legs))
+    pulls = jax.tree.map(jnp.subtract, path.states, arcs.model.propagate(state, arcs.legs))
     model = arcs.model._replace(drift=PERTURBED_DRIFT * arcs.model.drift)
     arcs = arcs._replace(model=model, pulls=stored(pulls))
     fit = fit_arcs(start, arcs, _PERTURBED_ITERATIONS)

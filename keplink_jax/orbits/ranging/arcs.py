@@ -1,24 +1,20 @@
 """An arc as ranging takes it: a few places on the sky, and a frame at its middle tracklet."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from keplink_jax.astrometry.observations import (
-    Observations,
-    details_of,
-    detections_at,
-    with_details,
-)
 from keplink_jax.astrometry.solar_system import earth_velocity
+from keplink_jax.data.detections import DetectionTable
+from keplink_jax.data.tracklets import TrackletTable
 from keplink_jax.kernels.dynamics.detections import Detections
 from keplink_jax.kernels.fits.ranging import ObserverFrame
 from keplink_jax.kernels.numerics.sphere import sky_angles, sky_basis
 from keplink_jax.runtime.groups import Ragged, median_in_groups, runs, spread_evenly
-from keplink_jax.tracking.table import TrackletTable
 
 PLACES = 16  # eight tracklets keep their rates, and most short arcs keep every detection
 
@@ -69,9 +65,9 @@ class RangingArcs(NamedTuple):
         return np.asarray(2 * self.seen.used.sum(axis=1) - 4)
 
 
-def _normal_places(observations: Observations, bins: Ragged) -> Detections:
+def _normal_places(detections: DetectionTable, bins: Ragged) -> Detections:
     """Each bin's mean. The observer is averaged too, which keeps most of a path's curve in it."""
-    seen = detections_at(observations, bins.values)
+    seen = detections.for_kernels(bins.values)
 
     def mean(values: np.ndarray) -> np.ndarray:
         return np.asarray((np.add.reduceat(values, bins.first).T / bins.length).T)
@@ -88,7 +84,7 @@ def _normal_places(observations: Observations, bins: Ragged) -> Detections:
         used=np.ones(len(ra), bool),
         correlation=mean(seen.correlation * sigma.prod(axis=1)) / spread.prod(axis=1),
         shared_sigma=mean(np.asarray(seen.shared_sigma)),
-        tracklet=observations.tracklet[bins.values[bins.first]],
+        tracklet=detections.tracklet[bins.values[bins.first]],
     )
 
 
@@ -102,16 +98,15 @@ def gather_arcs(
     place = np.cumsum(count)[:, None] - count + np.minimum(slot, count - 1)
     # The floor under a tracklet's shared error is for what differs between fields and stations. It
     # hardly does along a short arc, and would double the size of a precise one's region.
-    shared_sigma = details_of(tracklets.timed).shared_sigma
-    errors = with_details(tracklets.observations, shared_sigma=shared_sigma)
+    shared_sigma = tracklets.timed.shared_sigma
+    errors = replace(tracklets.floored, shared_sigma=shared_sigma)
     seen = jax.tree.map(lambda leaf: leaf[place], _normal_places(errors, Ragged.of(bins)))
 
     anchor = np.array([arc.anchor for arc in arcs])
     epoch = tracklets.epoch[anchor]
     origin = np.hstack([tracklets.observer[anchor], earth_velocity(epoch)])
-    frame = ObserverFrame(
-        epoch, origin, axes=np.stack([axis[anchor] for axis in tracklets.axes], axis=1)
-    )
+    axes = np.stack([axis[anchor] for axis in tracklets.axes], axis=1)
+    frame = ObserverFrame(epoch, origin, axes)
 
     rows = Ragged.of([arc.rows for arc in arcs])
     known = np.isfinite(magnitude := tracklets.magnitude[rows.values])

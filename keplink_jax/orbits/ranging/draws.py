@@ -1,8 +1,8 @@
 """The range of orbits that fit an arc, as weighted draws.
 
-A ladder over the distance gets more rungs where they weigh most. Distances are drawn from it, then
+A grid over the distance gets more trials where they weigh most. Distances are drawn from it, then
 a radial speed at each, and last the place and rate on the sky within their errors. Every draw is
-fitted and weighed by itself, so the ladder needs only to be roughly right.
+fitted and weighed by itself, so the grid needs only to be roughly right.
 """
 
 from dataclasses import dataclass
@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.special import ndtri
 
-from keplink_jax.astrometry.spread import weighted_quantiles
+from keplink_jax.astrometry.sample_orbits import weighted_quantiles
 from keplink_jax.kernels.dynamics.planets import Planets
 from keplink_jax.kernels.fits.ranging import INVERSE_RHO, MEASURED, OPEN, RADIAL_RATE
 from keplink_jax.kernels.stages.index.draws import even_points
@@ -31,7 +31,7 @@ DRAWS = 256  # for each arc
 _FIRST_DISTANCES = 48  # at most 40% apart
 # So many times, so many of an arc's gaps are cut in so many. The finest are then 0.1% wide.
 _PASSES, _GAPS_CUT, _PIECES = 4, 8, 4
-# About a least-squares orbit: rungs at these sigmas, within so much in log distance.
+# About a least-squares orbit: trials at these sigmas, within so much in log distance.
 _LOCAL_SIGMAS, _LOCAL_REACH = np.linspace(-6, 6, 17), 1.2
 _TEMPER = 0.5  # draws follow this power of the density, so that its tails get more than their share
 _SPEED_DEVIATES, *_NOISE_DEVIATES = even_points(DRAWS, 5).astype(float)
@@ -48,30 +48,28 @@ class Range(NamedTuple):
 
 @dataclass
 class _DistanceGrid(Trials):
-    """Trials of one `branch` lie on one curve of solutions, so a start between two is a good one."""
+    """Trials of one `branch` lie on one curve of solutions, so a start between two is good."""
 
     branch: Int[np.ndarray, "n"]
     log_density: Float[np.ndarray, "n"]
 
     @classmethod
     def of(cls, arcs: RangingArcs, trials: Trials, branch: np.ndarray) -> "_DistanceGrid":
-        weighed = cls(
-            **trials.columns(), branch=branch, log_density=speed_cells(arcs, trials).log_total
-        )
-        return weighed[np.isfinite(trials.chi2)]
+        density = speed_cells(arcs, trials).log_total
+        return cls(**trials.columns(), branch=branch, log_density=density)[np.isfinite(trials.chi2)]
 
     def in_order(self) -> "_DistanceGrid":
         return self[np.lexsort((self.log_distance, self.branch, self.arc))]
 
     @property
     def gaps(self) -> Int[np.ndarray, "gaps"]:
-        """Each by the rung before it."""
+        """Each by the trial before it."""
         return np.flatnonzero((np.diff(self.branch) == 0) & (np.diff(self.log_distance) > 0))
 
     def between(
         self, planets: Planets, arcs: RangingArcs, gap: np.ndarray, share: np.ndarray
     ) -> Trials:
-        """New rungs, each a `share` of the way across a gap in log distance."""
+        """New trials, each a `share` of the way across a gap in log distance."""
         near, far = self.unknowns[gap], self.unknowns[gap + 1]
         ratio = far[:, INVERSE_RHO] / near[:, INVERSE_RHO]
         start = near + (far - near) * ((ratio**share - 1) / (ratio - 1))[:, None]
@@ -98,9 +96,7 @@ def _first_grid(planets: Planets, arcs: RangingArcs, solutions: Trials) -> _Dist
         parts.append(_DistanceGrid.of(arcs, trials, trials.arc))
     if len(solutions):
         own = len(is_short) + np.arange(len(solutions))
-        branch = np.repeat(
-            np.where(is_short[solutions.arc], solutions.arc, own), len(_LOCAL_SIGMAS)
-        )
+        branch = np.where(is_short[solutions.arc], solutions.arc, own).repeat(len(_LOCAL_SIGMAS))
         parts.append(_DistanceGrid.of(arcs, _about(planets, arcs, solutions), branch))
     return _DistanceGrid.concatenate(parts).in_order()
 
@@ -127,7 +123,7 @@ class _Picks(NamedTuple):
 
 
 def _pick(log_density: np.ndarray, width: np.ndarray, deviates: np.ndarray) -> _Picks:
-    """Among the cells along the last axis, one for each of the dice."""
+    """Among the cells along the last axis, one for each of the deviates."""
     height = np.exp(_TEMPER * (log_density - log_density.max(axis=-1, keepdims=True))) + 1e-30
     height /= (height * width).sum(axis=-1, keepdims=True)
     end = np.cumsum(height * width, axis=-1)
@@ -140,7 +136,7 @@ def _pick(log_density: np.ndarray, width: np.ndarray, deviates: np.ndarray) -> _
 
 
 def _distances(grid: _DistanceGrid) -> _Picks:
-    """DRAWS for each arc that has a gap. A cell is a gap of the ladder."""
+    """DRAWS for each arc that has a gap. A cell is a gap of the grid."""
     gap, parts = grid.gaps, []
     width = np.diff(grid.log_distance)[gap]
     middle = (grid.log_density[gap] + grid.log_density[gap + 1]) / 2
@@ -173,7 +169,7 @@ def _range(
 
 
 def draw_ranges(planets: Planets, arcs: RangingArcs, solutions: Trials) -> dict[int, Range]:
-    """By arc; absent where no rung holds. `solutions` are the least-squares orbits known so far."""
+    """By arc; absent where no trial converges. `solutions` are the least-squares orbits so far."""
     if not (len(solutions) or (arcs.span <= thresholds.RANGING_DAYS).any()):
         return {}
     grid = _first_grid(planets, arcs, solutions)

@@ -7,17 +7,17 @@ import numpy as np
 from scipy.special import chdtri
 
 from keplink_jax.astrometry.orbit_classes import shape_of
-from keplink_jax.astrometry.spread import Spread
+from keplink_jax.astrometry.sample_orbits import SampleOrbits
+from keplink_jax.data.tracklets import TrackletTable
 from keplink_jax.kernels.dynamics.state import Orbit
 from keplink_jax.kernels.fits.ranging import OPEN
 from keplink_jax.kernels.thresholds import REJECT_CHI2
 from keplink_jax.orbits import thresholds
+from keplink_jax.orbits.determination.verdicts import NOT_LINEAR, Case, Quality, Solution, Verdict
 from keplink_jax.orbits.ranging.arcs import Arc, RangingArcs, gather_arcs
 from keplink_jax.orbits.ranging.draws import Range, draw_ranges, share_near
 from keplink_jax.orbits.ranging.trials import Trials, fit_trials, states_of, unknowns_of
-from keplink_jax.orbits.verdicts import NOT_LINEAR, Case, Quality, Solution, Verdict
 from keplink_jax.orbits.views import stacked, views_of
-from keplink_jax.tracking.table import TrackletTable
 
 _MOST_DROPPED = 2  # outliers of an arc that has no least-squares orbit to find them
 _LEAST_SHARE = 0.1  # of the range, without which a solution says nothing of it
@@ -57,7 +57,7 @@ def _verdict(case: Case, arcs: RangingArcs, fits: Trials, found: Range) -> Verdi
     """`fits` are the case's solutions."""
     likely = found.fits[[found.likely]]
     epoch = float(arcs.frame.epoch[likely.arc[0]])
-    spread = Spread(found.states, found.weight, epoch)
+    samples = SampleOrbits(found.states, found.weight, epoch)
     usable = [k for k in np.flatnonzero(np.isfinite(fits.chi2)).tolist() if fits.converged[k]]
     share = {k: share_near(arcs, fits[[k]], found) for k in usable}
     usable.sort(key=lambda k: -share[k])
@@ -69,7 +69,7 @@ def _verdict(case: Case, arcs: RangingArcs, fits: Trials, found: Range) -> Verdi
             second, chance = case.solutions[rivals[0]].orbit, share[rivals[0]]
             reason = "another orbit fits as well"
             ambiguous = replace(case.good(best), quality=Quality.AMBIGUOUS, reason=reason)
-            return replace(ambiguous, spread=spread, second=second, second_probability=chance)
+            return replace(ambiguous, samples=samples, second=second, second_probability=chance)
         if best.is_linear and share[first] > thresholds.ALONE_SHARE:
             return case.good(best)
     if likely.chi2[0] > thresholds.WIDEST_SCATTER * max(arcs.freedom[likely.arc[0]], 2):
@@ -77,12 +77,12 @@ def _verdict(case: Case, arcs: RangingArcs, fits: Trials, found: Range) -> Verdi
     orbit = Orbit(states_of(arcs, likely.arc, likely.unknowns)[0], np.asarray(epoch))
     if best and best.width < thresholds.GOOD_WIDTH and share[usable[0]] > 1 / 2:
         orbit = best.bound  # which has seen every detection
-    # Over a long gap no ladder rules the bound orbits out, and two tracklets fit many others.
+    # Over a long gap no grid rules the bound orbits out, and two tracklets fit many others.
     is_long = arcs.span[likely.arc[0]] > thresholds.RANGING_DAYS
     is_unproven = is_long and len(set(case.kept.tracklet)) < 3
     if is_unproven and shape_of(np.asarray(orbit.state)).inverse_a < 0:
         return Verdict(case.kept, reason="no bound orbit was found for these two tracklets")
-    return Verdict(case.kept, reason=_why_undetermined(case, best), orbit=orbit, spread=spread)
+    return Verdict(case.kept, reason=_why_undetermined(case, best), orbit=orbit, samples=samples)
 
 
 def _without_outlier(kept: Arc, times: np.ndarray, found: Range) -> Arc | None:

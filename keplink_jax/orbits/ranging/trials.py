@@ -1,4 +1,4 @@
-"""Fits to arcs at given distances: the rungs of a ladder."""
+"""Fits to arcs at given distances: the trials of a grid, as in systematic ranging."""
 
 from dataclasses import dataclass
 
@@ -25,8 +25,8 @@ from keplink_jax.runtime.tiles import Tiled, looked_up
 
 _FIT = Tiled(fit_ranges, lanes=16, common=("planets", "iterations"))
 _ITERATIONS, _FREE_ITERATIONS = 6, 14
-_FIXED = 1e-9  # the width of a hold that fixes an unknown, as a share of one that does not
-_LOOSE_INVERSE_RHO = 3.0  # times its start: this only keeps an undetermined distance finite
+_FIXED = 1e-9  # the width of a prior that fixes an unknown, as a share of one that does not
+_INVERSE_RHO_SIGMA = 3.0  # times its start: this only keeps an undetermined distance finite
 
 
 @dataclass
@@ -72,8 +72,8 @@ def unknowns_of(arcs: RangingArcs, arc: np.ndarray, state: np.ndarray) -> Float[
 
 
 def radial_rate_sigma(unknowns: Float[np.ndarray, "n 6"]) -> Float[np.ndarray, "n"]:
-    """The width, about zero, of the hold that steers a fit where the arc leaves this open."""
-    return thresholds.LOOSE_SPEED * unknowns[:, INVERSE_RHO]
+    """The width, about zero, of the prior that steers a fit where the arc leaves this open."""
+    return thresholds.RADIAL_SPEED_SIGMA * unknowns[:, INVERSE_RHO]
 
 
 def fit_trials(
@@ -86,10 +86,8 @@ def fit_trials(
 ) -> Trials:
     """`fixed` are those of the open unknowns that stay as they start."""
     centre, sigma = start.copy(), np.ones_like(start)
-    sigma[:, RADIAL_RATE], sigma[:, INVERSE_RHO] = (
-        radial_rate_sigma(start),
-        _LOOSE_INVERSE_RHO * start[:, INVERSE_RHO],
-    )
+    sigma[:, RADIAL_RATE] = radial_rate_sigma(start)
+    sigma[:, INVERSE_RHO] = _INVERSE_RHO_SIGMA * start[:, INVERSE_RHO]
     sigma[:, fixed] *= _FIXED
     centre[:, RADIAL_RATE] *= RADIAL_RATE in fixed
     # A tile waits for its slowest lane, and the nearest take the most steps.
@@ -106,7 +104,7 @@ def fit_trials(
 
 
 def scan_distances(planets: Planets, arcs: RangingArcs, which: np.ndarray, count: int) -> Trials:
-    """`count` rungs for each of these arcs, from the nearest to the farthest that it allows.
+    """`count` trials for each of these arcs, from the nearest to the farthest that it allows.
 
     Each starts as a body that keeps its distance up to the place that is farthest off in time.
     """

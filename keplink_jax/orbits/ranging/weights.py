@@ -1,4 +1,4 @@
-"""How likely the orbits of a rung are, by their fit and by how common they are.
+"""How likely the orbits of a trial are, by their fit and by how common they are.
 
 A density here is for unit steps in log distance and in `RADIAL_RATE`, in which a volume of phase
 space goes as the sixth power of the distance. The errors' own scale is taken to be uncertain, as in
@@ -21,7 +21,7 @@ from keplink_jax.orbits.ranging.arcs import RangingArcs
 from keplink_jax.orbits.ranging.trials import Trials, radial_rate_sigma, states_of
 from keplink_jax.orbits.thresholds import TRUST_IN_ERRORS
 
-# The edges of a rung's cells in radial speed: evenly over the bound orbits, in steps of a twelfth
+# The edges of a trial's cells in radial speed: evenly over the bound orbits, in steps of a twelfth
 # of the circular speed at most; and about its best fit, in sigmas.
 _OVER_THE_BOUND, _ABOUT_THE_FIT = np.linspace(-1, 1, 33), np.sinh(np.linspace(-2.5, 2.5, 16))
 _VOID = -1e3  # stands for the logarithm of nothing, and is far below that of any density
@@ -30,9 +30,9 @@ _WIDEST_AXIS = 1e5  # au; any wider orbit counts as unbound
 
 
 class Cells(NamedTuple):
-    """Of each rung, along the radial speed."""
+    """Of each trial, along the radial speed."""
 
-    edges: Float[np.ndarray, "n cells+1"]  # in sigmas of the rung's fit
+    edges: Float[np.ndarray, "n cells+1"]  # in sigmas of the trial's fit
     log_density: Float[np.ndarray, "n cells"]  # for one such sigma
 
     @property
@@ -59,10 +59,9 @@ def _log_abundance(state: np.ndarray, observer: np.ndarray, magnitude: np.ndarra
 
 
 def error_scale(arcs: RangingArcs, trials: Trials) -> Float[np.ndarray, "n"]:
-    """How many times as large as stated the errors are, if each rung's orbit is right."""
-    return np.asarray(
-        np.sqrt((TRUST_IN_ERRORS + trials.chi2) / (TRUST_IN_ERRORS + arcs.freedom[trials.arc]))
-    )
+    """How many times as large as stated the errors are, if each trial's orbit is right."""
+    freedom = TRUST_IN_ERRORS + arcs.freedom[trials.arc]
+    return np.asarray(np.sqrt((TRUST_IN_ERRORS + trials.chi2) / freedom))
 
 
 def log_density(
@@ -71,9 +70,9 @@ def log_density(
     unknowns: Float[np.ndarray, "n k 6"],
     chi2: Float[np.ndarray, "n k"],
 ) -> Float[np.ndarray, "n k"]:
-    """Of k orbits near each rung's, whatever their four measured unknowns."""
+    """Of k orbits near each trial's, whatever their four measured unknowns."""
     arc = trials.arc[:, None]
-    with np.errstate(all="ignore"):  # a rung whose orbit hits the Earth is NaN
+    with np.errstate(all="ignore"):  # a trial whose orbit hits the Earth is NaN
         state, observer = states_of(arcs, arc, unknowns), arcs.frame.origin[arc, POSITION]
         common = _log_abundance(state, np.asarray(observer), arcs.magnitude[arc])
         measured = np.log(np.diagonal(trials.factor, axis1=1, axis2=2)[:, None, MEASURED]).sum(-1)
@@ -88,29 +87,24 @@ def along_the_speed(trials: Trials, sigmas: Float[np.ndarray, "n k"]) -> Float[n
 
 
 def speed_cells(arcs: RangingArcs, trials: Trials) -> Cells:
-    """For rungs whose distance was fixed and whose speed was not."""
+    """For trials whose distance was fixed and whose speed was not."""
     with np.errstate(all="ignore"):
         ends = along_the_speed(trials, np.array([[0.0, 1.0]]))
         here, beside = states_of(arcs, trials.arc[:, None], ends).swapaxes(0, 1)
         velocity, change = here[:, VELOCITY], (beside - here)[:, VELOCITY]
         slowest = -dot(velocity, change) / dot(change, change)
-        spare = (
-            2 * MU / length(here[:, POSITION]) - length(velocity + slowest[:, None] * change) ** 2
-        )
+        least_speed = length(velocity + slowest[:, None] * change)
+        spare = 2 * MU / length(here[:, POSITION]) - least_speed**2
         reach = np.sqrt(np.maximum(spare, 0)) / length(change)
         bound = np.nan_to_num(slowest[:, None] + reach[:, None] * _OVER_THE_BOUND)
         about = np.broadcast_to(_ABOUT_THE_FIT, (len(trials), len(_ABOUT_THE_FIT)))
         edges = np.sort(np.hstack([bound, about]), axis=1)
 
         sigmas = (edges[:, 1:] + edges[:, :-1]) / 2
-        unknowns, hold = (
-            along_the_speed(trials, sigmas),
-            radial_rate_sigma(trials.unknowns)[:, None],
-        )
-        # The fit's own hold on the speed is no evidence, and comes off again.
-        held = (
-            unknowns[..., RADIAL_RATE] ** 2 - trials.unknowns[:, RADIAL_RATE, None] ** 2
-        ) / hold**2
-        chi2 = np.maximum(trials.chi2[:, None] + sigmas**2 - held, 0)
+        unknowns = along_the_speed(trials, sigmas)
+        # The fit's own prior on the speed is no evidence, and comes off again.
+        squares = unknowns[..., RADIAL_RATE] ** 2 - trials.unknowns[:, RADIAL_RATE, None] ** 2
+        prior_chi2 = squares / radial_rate_sigma(trials.unknowns)[:, None] ** 2
+        chi2 = np.maximum(trials.chi2[:, None] + sigmas**2 - prior_chi2, 0)
         step = np.nan_to_num(np.log(trials.factor[:, RADIAL_RATE, RADIAL_RATE, None]), neginf=0)
     return Cells(edges, log_density(arcs, trials, unknowns, chi2) + step)

@@ -69,7 +69,7 @@ function describe(l) {
     `rms ${fixed(l.rms_arcsec, 2)}\u2033`,
     l.n_rejected && `${l.n_rejected} rejected`,
     l.probability !== null && `probability ${probabilityText(l.probability)}`,
-    l.log_odds !== null && `log odds of the weakest joint ${fixed(l.log_odds, 1)}`,
+    l.log_odds !== null && `log odds of the weakest split ${fixed(l.log_odds, 1)}`,
     l.designations && `holds ${l.designations}`,
     l.known_object && `its orbit is that of ${l.known_object}`,
   ].filter(Boolean).join("; ") + ".";

@@ -68,7 +68,7 @@ _POLE_KNEE, _E_KNEE = 0.25, 0.4
 _SIZES = [math.prod(axis.cells for axis in grid.axes) for grid in (_BELT, _WIDE, _FAR)]
 _BELT_FIRST, _WIDE_FIRST, _FAR_FIRST, CELLS = accumulate(_SIZES, initial=0)
 
-# A word is a number (of a cell, or of an arc) above a weight in quarters of an octave below 1.
+# A 32-bit word packs the number of a cell or arc above a weight, in quarter octaves below 1.
 WEIGHT_BITS, _STEPS_PER_OCTAVE = 6, 4
 _HEAVIEST = (1 << WEIGHT_BITS) - 1
 BLANK = CELLS << WEIGHT_BITS  # a cell beyond the last, with no weight

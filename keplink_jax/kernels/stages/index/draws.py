@@ -24,10 +24,10 @@ from keplink_jax.kernels.numerics.vectors import Vec
 from keplink_jax.kernels.stages.index.cells import Coordinates, cell_of, coordinates_of, merged
 
 DRAWS = 1024  # they fill about 600 cells; twice as many keep 1% more of the true pairs
-# A first look at each rung of this ladder (au) shows at which distances to draw.
+# A first look at each point of this grid (au) shows at which distances to draw.
 _NEAREST, _FARTHEST, _GRID_POINTS, _LOOKS = 0.02, 200.0, 192, 8
 _GRID_STEP = math.log(_FARTHEST / _NEAREST) / _GRID_POINTS
-_NEIGHBOUR_SHARE = 0.3  # of a rung's weight goes to the next, where a few looks may see nothing
+_NEIGHBOUR_SHARE = 0.3  # of a point's weight goes to the next, where a few looks may see nothing
 # Draws follow this power of the weight, so that unlikely distances get more than their share.
 _TEMPER = 0.6
 _RADIAL_SPREAD = 0.35  # of the circular speed: the width of the draws in radial velocity
@@ -97,11 +97,8 @@ def _orbit(gaussian: ArcGaussian, log_rho: Lanes, deviates: _Deviates) -> tuple[
     def vec(array: AnyArray) -> Vec:
         return stored(Vec.of(array[:, None]))
 
-    sight, own_velocity, rho = (
-        vec(gaussian.sight),
-        vec(gaussian.observer_velocity),
-        jnp.exp(log_rho),
-    )
+    sight, own_velocity = vec(gaussian.sight), vec(gaussian.observer_velocity)
+    rho = jnp.exp(log_rho)
     by_nearness, by_radial_rate = map(vec, gaussian.rate_slopes.swapaxes(0, 1))
     usual_nearness, usual_radial_rate = gaussian.open_centre.T[..., None]
     nearer = 1 / rho - usual_nearness
@@ -124,10 +121,8 @@ def _orbit(gaussian: ArcGaussian, log_rho: Lanes, deviates: _Deviates) -> tuple[
     speed, step = centre + width * uniform * stretch, (high - low) * width * stretch**3
 
     faster = (speed - own_velocity.dot(sight)) / rho - usual_radial_rate
-    misses = [
-        inner(row[..., None], [nearer, faster])
-        for row in gaussian.open_whitening.transpose(1, 2, 0)
-    ]
+    whitening = gaussian.open_whitening.transpose(1, 2, 0)
+    misses = [inner(row[..., None], [nearer, faster]) for row in whitening]
     fit = 1 / (1 + inner(misses, misses) / _TAIL) ** int(_TAIL / 2 + 1)
     v = across + sight * speed + by_radial_rate * (faster * rho)
     state, factor = stored((State(r, v), step * fit * rho**5))
@@ -135,13 +130,12 @@ def _orbit(gaussian: ArcGaussian, log_rho: Lanes, deviates: _Deviates) -> tuple[
     return state, stored(jnp.where(weight > 0, weight, 0.0))
 
 
-def _distance_shares(gaussian: ArcGaussian) -> Float[Array, "lanes rungs"]:
+def _distance_shares(gaussian: ArcGaussian) -> Float[Array, "lanes intervals"]:
     """Of the draws."""
     look, interval = np.divmod(np.arange(_LOOKS * _GRID_POINTS), _GRID_POINTS)
     within, *points = even_points(_LOOKS, 4)[:, look]
-    deviates = _deviates(np.array(points))._replace(
-        radial=((look + 0.5) / _LOOKS).astype(np.float32)
-    )
+    evenly = ((look + 0.5) / _LOOKS).astype(np.float32)
+    deviates = _deviates(np.array(points))._replace(radial=evenly)
     log_rho = (math.log(_NEAREST) + _GRID_STEP * (interval + within)).astype(np.float32)
     _, weight = _orbit(gaussian, jnp.asarray(log_rho), deviates)
     own = total(weight.reshape(-1, _LOOKS, _GRID_POINTS).swapaxes(0, 1))
@@ -159,7 +153,7 @@ def draw_cells(*, nudge: Float[Array, ""], gaussian: ArcGaussian) -> UInt32[Arra
     """
     share, lane = stored(_distance_shares(gaussian)), jnp.arange(len(gaussian.time))[:, None]
     reached = stored(jnp.cumsum(share, axis=1))
-    # Draw k is at the quantile (k + 1/2) / DRAWS. Its rung is the number that end before it.
+    # Draw k is at the quantile (k + 1/2) / DRAWS. Its interval is the number that end before it.
     first_beyond = jnp.ceil(reached[:, :-1] * DRAWS - 0.5).astype(jnp.int32)
     ended = jnp.zeros((len(lane), DRAWS), jnp.int32).at[lane, first_beyond].add(1, mode="drop")
     interval = stored(jnp.cumsum(ended, axis=1, dtype=jnp.int32))

@@ -145,7 +145,7 @@ def seed_starts(*, arcs: IndexedArcs, orbits: Buffer[SolvedPair]) -> SeedStarts:
 
 def hits_in_index(
     *,
-    filed: CellEntries,
+    contents: CellEntries,
     arcs: IndexedArcs,
     arc_of: Int[Array, "tracklets"],
     tracklets: Tracklets,
@@ -159,7 +159,7 @@ def hits_in_index(
         members, _, orbit = take(triplets.rows, row)
         epoch = take(tracklets.motion.epoch, jnp.asarray(orbit.anchor))
         found = arcs_near_orbits(
-            filed=filed,
+            contents=contents,
             astrometry=jnp.asarray(arcs.astrometry),
             state=jnp.matmul(orbit.state, _TO_INDEX).astype(jnp.float32),
             time=(GAUSS * (epoch - middle)).astype(jnp.float32),

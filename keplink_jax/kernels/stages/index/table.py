@@ -1,6 +1,6 @@
-"""The arcs filed by cell, and the two questions that the search asks of them.
+"""The index of arcs by cell, and the two questions that the search asks of them.
 
-Words and units are those of `cells.py`. Filing is a counting sort in two passes, which needs no
+Words and units are those of `cells.py`. A counting sort in two passes builds it, which needs no
 memory beyond the index itself.
 """
 
@@ -30,7 +30,7 @@ QUERY_ROUNDS = 32  # in a tile. One lane's sums at a time fit a processor's cach
 # Of the mean weight for each entry read. Cells that yield less hold 60% of the entries that an arc
 # would read, and 5% of its weight.
 _LEAST_YIELD = 0.25
-_ALWAYS_READ = 4 * RUN  # entries. An unusual orbit is light in its own cloud, but has few rivals.
+_ALWAYS_READ = 4 * RUN  # entries. An unusual orbit is light in its own cells, but has few rivals.
 # Added to each cell's weight, so that two faint entries alone in a cell do not count as a match.
 _LEAST_CELL_WEIGHT = 1e-3
 # Each of so many buckets, for every place in the answer, gives only its best arc. That is cheap on
@@ -62,7 +62,7 @@ class CellEntries(NamedTuple):
 
 
 class Index(NamedTuple):
-    filed: CellEntries
+    contents: CellEntries
     weight: Float[Array, "cells"]  # of all its entries
 
 
@@ -108,18 +108,20 @@ def _present(words: Buffer[Array]) -> UInt32[Array, "lanes draws"]:
     return stored(jnp.where(words.present[:, None], words.rows, cells.BLANK))
 
 
-def count_cells(*, tally: CellCounts, words: Buffer[Array]) -> CellCounts:
+def count_cells(*, counts: CellCounts, words: Buffer[Array]) -> CellCounts:
     own = _present(words)
     cell, weight = stored((cells.number_in(own), cells.weight_in(own)))
     filled = stored((weight > 0).astype(jnp.uint32))
     return CellCounts(
-        size=tally.size.at[cell].add(filled),
-        weight=tally.weight.at[cell].add(weight),
-        entries=tally.entries + filled.sum(dtype=jnp.int64),
+        size=counts.size.at[cell].add(filled),
+        weight=counts.weight.at[cell].add(weight),
+        entries=counts.entries + filled.sum(dtype=jnp.int64),
     )
 
 
-def file_cells(*, filed: CellEntries, first: Int[Array, ""], words: Buffer[Array]) -> CellEntries:
+def fill_cells(
+    *, contents: CellEntries, first: Int[Array, ""], words: Buffer[Array]
+) -> CellEntries:
     """The lanes are arcs numbered from `first`. One at a time, since two may share a cell."""
 
     def claim(ends: Array, cell: Array) -> tuple[Array, Array]:
@@ -127,20 +129,20 @@ def file_cells(*, filed: CellEntries, first: Int[Array, ""], words: Buffer[Array
         return ends.at[cell].set(place + (cell < cells.CELLS)), place
 
     own = _present(words)
-    ends, place = jax.lax.scan(claim, filed.ends, cells.number_in(own))
+    ends, place = jax.lax.scan(claim, contents.ends, cells.number_in(own))
     own = cells.renumbered(own, first + jnp.arange(words.capacity)[:, None])
-    return CellEntries(ends, filed.entries.at[place.astype(jnp.int64)].set(stored(own)))
+    return CellEntries(ends, contents.entries.at[place.astype(jnp.int64)].set(stored(own)))
 
 
-def empty_entries(*, tally: CellCounts, capacity: int) -> CellEntries:
-    """An index with so much room, in which every cell is still empty."""
-    begins = jnp.cumsum(tally.size, dtype=jnp.uint32) - tally.size
+def empty_entries(*, counts: CellCounts, capacity: int) -> CellEntries:
+    """An index of this capacity, in which every cell is still empty."""
+    begins = jnp.cumsum(counts.size, dtype=jnp.uint32) - counts.size
     return CellEntries(ends=begins, entries=jnp.zeros(capacity, jnp.uint32))
 
 
-def _bounds(filed: CellEntries, cell: Array) -> tuple[Array, Array]:
+def _bounds(contents: CellEntries, cell: Array) -> tuple[Array, Array]:
     """Where each one's entries begin and end."""
-    begin, end = jnp.where(cell > 0, filed.ends[cell - 1], 0), filed.ends[cell]
+    begin, end = jnp.where(cell > 0, contents.ends[cell - 1], 0), contents.ends[cell]
     return stored((begin.astype(jnp.int64), end.astype(jnp.int64)))
 
 
@@ -160,11 +162,10 @@ def _highest(keys: Int[Array, "lanes buckets"], quota: Int[Array, "lanes"]) -> M
 def _worth_reading(index: Index, words: UInt32[Array, "lanes draws"]) -> tuple[Array, Array, Lanes]:
     """The bounds of each lane's cells, with P(cell | own) / P(cell). Dear ones become empty."""
     cell, weight = stored((cells.number_in(words), cells.weight_in(words)))
-    begin, end = _bounds(index.filed, cell)
+    begin, end = _bounds(index.contents, cell)
     size = stored((end - begin).astype(weight.dtype))
-    worth = (size <= _ALWAYS_READ) | (
-        weight * size.sum(axis=1, keepdims=True) > _LEAST_YIELD * size
-    )
+    is_rich = weight * size.sum(axis=1, keepdims=True) > _LEAST_YIELD * size
+    worth = (size <= _ALWAYS_READ) | is_rich
     share = weight / (stored(index.weight[cell]) + _LEAST_CELL_WEIGHT)
     return stored((begin, jnp.where(worth, end, begin), share))
 
@@ -197,13 +198,13 @@ def likeliest_partners(
             return lane, stored(jnp.where(runs.present & (arc > after[lane]), arc, arcs - 1))
 
         def add(scores: Array, runs: Runs) -> Array:
-            words = runs.read(index.filed.entries)
+            words = runs.read(index.contents.entries)
             lane, arc = eligible(runs, words)
             gain = runs.own(share) * cells.weight_in(words)
             return scores.at[stored(lane * arcs + arc)].add(stored(gain), mode="promise_in_bounds")
 
         def collect(carried: tuple[Array, Array], runs: Runs) -> tuple[Array, Array]:
-            (scores, best), (lane, arc) = carried, eligible(runs, runs.read(index.filed.entries))
+            (scores, best), (lane, arc) = carried, eligible(runs, runs.read(index.contents.entries))
             place = stored(lane * arcs + arc)
             score = stored(scores.at[place].get(mode="promise_in_bounds"))
             gap = jnp.abs(stored(times.at[arc].get(mode="promise_in_bounds")) - time[lane])
@@ -235,7 +236,7 @@ def likeliest_partners(
 
 
 def _miss(state: State, seen: ArcAstrometry) -> Lanes:
-    """A rough chi-square of a sighting about an orbit's state at its time."""
+    """A rough chi-square of an arc about an orbit's state at its time."""
     offset = state.r - seen.observer
     inverse = jax.lax.rsqrt(offset.dot(offset))
     unit, motion = offset * inverse, (state.v - seen.observer_velocity) * inverse
@@ -249,7 +250,7 @@ def _miss(state: State, seen: ArcAstrometry) -> Lanes:
 
 def arcs_near_orbits(
     *,
-    filed: CellEntries,
+    contents: CellEntries,
     astrometry: Float[Array, "arcs columns"],
     state: Float[Array, "lanes 6"],
     time: Float[Array, "lanes"],
@@ -268,22 +269,21 @@ def arcs_near_orbits(
 
     def keep_nearest(nearest: Array, runs: Runs) -> Array:
         lane = runs.which // _ORBIT_DRAWS
-        arc = stored(jnp.where(runs.present, cells.number_in(runs.read(filed.entries)), 0))
+        arc = stored(jnp.where(runs.present, cells.number_in(runs.read(contents.entries)), 0))
         rows = stored(astrometry.at[arc].get(mode="promise_in_bounds"))
-        seen = jax.tree.unflatten(
-            _ASTROMETRY, [stored(rows[..., k]) for k in range(rows.shape[-1])]
-        )
+        columns = [stored(rows[..., k]) for k in range(rows.shape[-1])]
+        seen = jax.tree.unflatten(_ASTROMETRY, columns)
         own, then = jax.tree.map(lambda x: x[:, None], take((start, time), lane))
         there = kepler_flow(own, seen.time - then, mu=1.0, iterations=_KEPLER_ITERATIONS)
         miss = _miss(stored(there), seen)
         key = (miss * ((1 << cells.WEIGHT_BITS) / _MOST_MISS)).astype(jnp.uint32) << arc_bits
         new = every(arc != member[:, None] for member in take(list(known.T), lane))
-        offered = runs.present & new & (miss < _MOST_MISS)
-        key = jnp.where(offered, key | arc.astype(jnp.uint32), vacant)
+        is_near = runs.present & new & (miss < _MOST_MISS)
+        key = jnp.where(is_near, key | arc.astype(jnp.uint32), vacant)
         # An arc has one place, however many of the cells it is in.
         place = lane[:, None] * _PLACES_PER_ORBIT + arc % _PLACES_PER_ORBIT
         return nearest.at[stored(place)].min(stored(key), mode="promise_in_bounds")
 
     nearest = jnp.full(lanes * _PLACES_PER_ORBIT, vacant, jnp.uint32)
-    nearest = over_runs(*_bounds(filed, cell), lanes, keep_nearest, nearest).reshape(lanes, -1)
+    nearest = over_runs(*_bounds(contents, cell), lanes, keep_nearest, nearest).reshape(lanes, -1)
     return jnp.where(nearest < vacant, (nearest & (1 << arc_bits) - 1).astype(jnp.int32), NOBODY)

@@ -1,0 +1,156 @@
+"""The blind search, from observations to a result."""
+
+import math
+from collections.abc import Sequence
+from contextlib import nullcontext
+from dataclasses import asdict
+from importlib.metadata import version
+from pathlib import Path
+
+import jax
+
+from keplink_jax.api.identifying import Known
+from keplink_jax.api.observations import Observations
+from keplink_jax.api.reading import as_table, ungrouped_if_lone
+from keplink_jax.data.detections import DetectionTable
+from keplink_jax.io.observations.recognise import Input
+from keplink_jax.io.orbits.recognise import OrbitInput
+from keplink_jax.io.results.link_result import LinkResult, read_result
+from keplink_jax.io.source import FilePath
+from keplink_jax.io.tabular.versions import FORMAT_VERSION
+from keplink_jax.known.setting_aside import SET_ASIDE
+from keplink_jax.runtime.bars import progress_bars
+from keplink_jax.runtime.errors import InputError
+from keplink_jax.runtime.messages import announcing_compilation, warn
+from keplink_jax.runtime.monitor import Monitor
+from keplink_jax.runtime.processes import stopping_together
+from keplink_jax.runtime.traffic import describe_traffic, traffic_so_far
+from keplink_jax.search.checkpoint import Checkpoint
+from keplink_jax.search.form.thresholds import DEFAULT_MAX_RATE_DEG_DAY
+from keplink_jax.search.pipeline import search
+from keplink_jax.search.results.outcome import describe_outcome
+from keplink_jax.search.results.suspicions import suspicions
+from keplink_jax.search.run import Run
+from keplink_jax.search.settings import Settings
+
+
+def link(
+    observations: Observations | Input | Sequence[Input],
+    *,
+    orbits: LinkResult | FilePath | None = None,
+    max_gap_days: float = math.inf,
+    min_distance_au: float = 0.0,
+    max_distance_au: float = math.inf,
+    float32_screen: bool = False,
+    checkpoint: FilePath | None = None,
+    effort: float = 1.0,
+    exhaustive: bool = False,
+    progress: bool = True,
+    ungrouped: bool = False,
+    max_rate_deg_day: float = DEFAULT_MAX_RATE_DEG_DAY,
+    known: OrbitInput | Sequence[OrbitInput] | None = None,
+) -> LinkResult:
+    """Find which detections are one object, and fit its orbit.
+
+    Detections without tracklet names are first grouped, as `tracklets` does. Compiled kernels are
+    kept in the same cache as the command's.
+
+    Args:
+        observations: From `read_observations`, or anything that it reads: a path, a table, or a
+            list of them.
+        orbits: An earlier result or its folder. Its linkages are extended first, and are part of
+            the new result.
+        max_gap_days: Solve only pairs at most this far apart. Linkages still grow across any gap.
+        min_distance_au, max_distance_au: Follow only pair orbits at these distances from the
+            observer.
+        float32_screen: Screen pairs in single precision and redo the survivors, for devices that
+            are slow at float64.
+        checkpoint: A file to save progress in, and to resume from if it exists.
+        effort: Multiplies the budget of pairs over long gaps. If it does not cover them all, an
+            index chooses the likeliest. It also multiplies the chance pairs that forming allows.
+        exhaustive: Solve every pair, however many there are.
+        progress: Show the plan and the progress on stderr, as the command does.
+        ungrouped: Form tracklets although the detections have names.
+        max_rate_deg_day: Of the tracklets that are formed.
+        known: Catalogues, as for `identify`. Their objects' tracklets are set aside first, and
+            listed in the result's `known`.
+
+    Returns:
+        Tables with one row for each linkage, member and detection. Their columns' names give the
+        units; orbits are heliocentric, in the ecliptic of J2000.
+
+    >>> from keplink_jax import simulate
+    >>> link(simulate(3, unrelated=10).observations)
+    LinkResult(3 confirmed, 0 candidates)
+    """
+    settings = Settings(
+        max_gap_days=max_gap_days,
+        min_distance_au=min_distance_au,
+        max_distance_au=max_distance_au,
+        float32_screen=float32_screen,
+        effort=effort,
+        exhaustive=exhaustive,
+        max_rate_deg_day=max_rate_deg_day,
+    )
+    detections = as_table(observations, ungrouped=ungrouped, told=progress)
+    earlier = orbits if orbits is None or isinstance(orbits, LinkResult) else read_result(orbits)
+    catalogues = None if known is None else Known.read(known, told=progress)
+    with announcing_compilation() if progress else nullcontext(), progress_bars(progress) as bars:
+        bars.update("reading", 0, 1)
+        saved = Checkpoint(Path(checkpoint) if checkpoint else None)
+        result = run_search(detections, Run(settings, Monitor(bars), saved), earlier, catalogues)
+    if progress:
+        tell_of_suspicions(result)
+    return result
+
+
+def tell_of_suspicions(result: LinkResult) -> None:
+    if suspected := result.record["suspicions"]:
+        warn("next to nothing was linked. What may be the cause:")
+    for line in suspected:
+        warn(f"  {line}")
+
+
+@stopping_together()
+def run_search(
+    detections: DetectionTable,
+    run: Run,
+    earlier: LinkResult | None = None,
+    known: Known | None = None,
+) -> LinkResult:
+    """The pipeline, with the record of what it did."""
+    traffic = traffic_so_far()
+    given = ungrouped_if_lone(detections) if earlier is None else detections
+    try:
+        outcome = search(given, earlier, known.catalogue if known else None, run)
+    except (KeyboardInterrupt, InputError):
+        run.checkpoint.flush()
+        raise
+    about_known = None
+    if known is not None and outcome.known is not None:
+        set_aside = sum(status in SET_ASIDE for status in outcome.known["status"].to_pylist())
+        about_known = known.record() | {"tracklets_set_aside": set_aside}
+    record = {
+        **_describe_setup(outcome.detections, run.settings),
+        **describe_outcome(outcome, earlier, run),
+        "device": describe_traffic(since=traffic),
+        "known": about_known,
+        "suspicions": [] if run.so_far else suspicions(outcome, run.settings),
+    }
+    skipped = (*detections.skipped, *(known.ledger.skipped() if known else ()))
+    return LinkResult(*outcome.tables, record=record, _skipped=skipped, _known=outcome.known)
+
+
+def _describe_setup(detections: DetectionTable, settings: Settings) -> dict[str, object]:
+    return {
+        "format_version": FORMAT_VERSION,
+        "version": version("keplink-jax"),
+        "jax": jax.__version__,
+        "devices": [device.device_kind for device in jax.devices()],
+        "inputs": [{"name": source.name, "sha256": source.sha256} for source in detections.sources],
+        "settings": {
+            name: None if value == math.inf else value for name, value in asdict(settings).items()
+        },
+        "input_notes": detections.notes | {"bad lines skipped": len(detections.skipped)},
+        "warnings": list(detections.warnings),
+    }

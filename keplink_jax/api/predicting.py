@@ -1,0 +1,187 @@
+"""Where each object is, and how sure that is: the job of `keplink ephemeris`."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from os import PathLike
+from pathlib import Path
+from typing import NamedTuple, TypeAlias, cast
+
+import numpy as np
+import pyarrow as pa
+
+from keplink_jax.api.fitting import fit_objects, object_names
+from keplink_jax.api.identifying import tell_of_omissions
+from keplink_jax.api.observations import Observations
+from keplink_jax.api.reading import as_table, known_stations, read_observations, require_tracklets
+from keplink_jax.astrometry.catalogue import Catalogue, factor_column
+from keplink_jax.astrometry.records import Ledger
+from keplink_jax.astrometry.stations import Station
+from keplink_jax.data.detections import DetectionTable
+from keplink_jax.io.files import replacing
+from keplink_jax.io.observations.designations import packed
+from keplink_jax.io.observations.recognise import Input
+from keplink_jax.io.orbits.recognise import OrbitInput, read_orbits
+from keplink_jax.io.orbits.requests import (
+    GEOCENTRE,
+    Dates,
+    Requests,
+    listed_requests,
+    regular_requests,
+)
+from keplink_jax.io.source import FilePath
+from keplink_jax.orbits.ephemeris.sky_chart import FORMATS, MOST_PANELS, chart_regions
+from keplink_jax.orbits.ephemeris.table import Ephemeris
+from keplink_jax.runtime.bars import Bars, progress_bars
+from keplink_jax.runtime.errors import InputError, Option
+from keplink_jax.runtime.groups import factorize
+from keplink_jax.runtime.messages import warn
+
+Source: TypeAlias = OrbitInput | Observations
+
+
+class Sources(NamedTuple):
+    catalogues: list[Catalogue]
+    observed: list[DetectionTable]  # whose orbits are yet to be fitted
+
+    @property
+    def names(self) -> np.ndarray:
+        observed = [factorize(object_names(own)).distinct for own in self.observed]
+        return np.concatenate([*(own.name for own in self.catalogues), *observed])
+
+    def orbits(self, names: np.ndarray, bars: Bars) -> Catalogue:
+        """In the order of the names. No other object is fitted."""
+        parts = (fit_objects(own, None, bars, only=set(names)) for own in self.observed)
+        fitted = [read_orbits(table, Ledger()) for own in parts for table in own]
+        whole = Catalogue.concatenate([*self.catalogues, *(own for own in fitted if own)])
+        row = {name: k for k, name in enumerate(whole.name)}
+        chosen = whole[np.array([row[name] for name in names], np.int64)]
+        return replace(chosen, factor=factor_column(chosen.factors()))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Wanted:
+    """The arguments of `ephemeris` that say what to predict."""
+
+    at: Input | None
+    station: str | None
+    dates: Dates
+    objects: Sequence[str]
+    stations: FilePath | Sequence[FilePath] | None
+    plot: FilePath | None
+
+    def __post_init__(self) -> None:
+        if self.at is not None and (self.objects or self.dates != Dates()):
+            others = f"{Option.START}, {Option.STOP}, {Option.STEP} or {Option.OBJECTS_WANTED}"
+            raise InputError(f"{Option.AT} lists the objects and dates, and takes no {others}")
+        if self.plot is not None and self.plot_format not in FORMATS:
+            raise InputError(f"{Option.PLOT} {self.plot}: its name must end in .png, .pdf or .svg")
+
+    @property
+    def plot_format(self) -> str:
+        return Path(self.plot or "").suffix.lower().lstrip(".")
+
+    def requests(self, names: np.ndarray, stations: Mapping[str, Station]) -> Requests:
+        if self.at is not None:
+            return listed_requests(self.at, names, self.station, stations)
+        row = {name: k for k, name in enumerate(names)}
+        for name in (name for name in self.objects if name not in row):
+            raise InputError(f"{Option.OBJECTS_WANTED} {name!r} is not among the objects given")
+        chosen = np.array([row[name] for name in dict.fromkeys(self.objects) or row], np.int64)
+        which, records = regular_requests(
+            len(chosen), self.station or GEOCENTRE, stations, self.dates
+        )
+        return Requests(chosen[which], records)
+
+
+def sort_sources(
+    given: Sequence[OrbitInput], ledger: Ledger, encoding: str | None = None
+) -> tuple[list[Catalogue], list[Input]]:
+    """The tables of orbits, and the others, which should be observations."""
+    catalogues, others = [], []
+    for own in given:
+        # A pipe could not be read a second time.
+        is_pipe = isinstance(own, str | PathLike) and not (
+            Path(own).is_file() or Path(own).is_dir()
+        )
+        if is_pipe or (catalogue := read_orbits(own, ledger, encoding)) is None:
+            others.append(cast(Input, own))
+        else:
+            catalogues.append(catalogue)
+    return catalogues, others
+
+
+def predict_objects(sources: Sources, wanted: Wanted, bars: Bars) -> pa.Table:
+    names, stations = sources.names, known_stations(wanted.stations)
+    which, records = wanted.requests(names, stations)
+    if not len(which):
+        raise InputError("there is nothing to predict: the source or the list has no object")
+    asked, which = np.unique(which, return_inverse=True)
+    listed = Counter(names)
+    for name in (name for name in names[asked] if listed[name] > 1):
+        if not packed(name):
+            raise InputError(f"{listed[name]} orbits are called {name!r}; give each object once")
+        warn(f"{listed[name]} orbits are given for {name}; the last is used")
+    catalogue = sources.orbits(names[asked], bars)
+    found = Ephemeris(catalogue, Requests(which, records), stations)
+    table = found.table(bars)
+    if wanted.plot is not None:
+        with replacing(Path(wanted.plot)) as file:
+            file.write(chart_regions(list(found.panels(MOST_PANELS)), wanted.plot_format))
+    return table
+
+
+def ephemeris(
+    source: Source | Sequence[Source],
+    *,
+    at: Input | None = None,
+    station: str | None = None,
+    start: float | str | None = None,
+    stop: float | str | None = None,
+    step: float | str | None = None,
+    objects: str | Sequence[str] = (),
+    stations: FilePath | Sequence[FilePath] | None = None,
+    plot: FilePath | None = None,
+    progress: bool = True,
+) -> pa.Table:
+    """Where objects are on the sky, with error ellipses and what an observer needs. N-body always.
+
+    Args:
+        source: What `fit` or `link` gave or wrote; a catalogue, as for `identify`; observations by
+            designation, which are fitted first; or a list of these.
+        at: A file or table with the columns object, mjd_utc and station. Without one, every object
+            is predicted from one station at a run of dates.
+        station: Its code; by default the geocentre.
+        start, stop: In UTC, as an MJD or as "2026-03-14T21:30". By default now, and the start.
+        step: In days, or as "2h", "30m" or "10s"; by default one day.
+        objects: The names of those to predict; by default all.
+        stations: Station files that add places.
+        plot: A PNG, PDF or SVG file in which to draw the regions of up to 12 rows.
+        progress: Show it on stderr.
+
+    Returns:
+        A row for each object and date, in degrees, arcsec and au. Places are astrometric ICRF. The
+        ellipse is at one sigma, and three times its size holds 99% of the orbits that fit.
+
+    >>> from keplink_jax import link, simulate
+    >>> table = ephemeris(link(simulate(2).observations), station="F51", start="2024-03-14T09:00")
+    >>> table["object"].to_pylist(), max(table["sigma_major_arcsec"].to_pylist()) < 1
+    (['L000001', 'L000002'], True)
+    """
+    objects = [objects] if isinstance(objects, str) else objects
+    dates = Dates(start, stop, step)
+    wanted = Wanted(
+        at=at, station=station, dates=dates, objects=objects, stations=stations, plot=plot
+    )
+    given = list(source) if isinstance(source, list | tuple) else [cast(Source, source)]
+    observed = [as_table(own) for own in given if isinstance(own, Observations)]
+    unread = [own for own in given if not isinstance(own, Observations)]
+    catalogues, others = sort_sources(unread, ledger := Ledger())
+    if progress:
+        tell_of_omissions(ledger)
+    if others or not given:
+        observed.append(as_table(read_observations(others, station=station, stations=stations)))
+    with progress_bars(progress) as bars:
+        return predict_objects(
+            Sources(catalogues, list(map(require_tracklets, observed))), wanted, bars
+        )

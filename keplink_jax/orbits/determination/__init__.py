@@ -1,0 +1,1 @@
+"""An orbit for tracklets that are known to be one object, and how sure it is: `keplink fit`."""

@@ -1,0 +1,1 @@
+"""Where an uncertain orbit may be on the sky: `keplink ephemeris`."""

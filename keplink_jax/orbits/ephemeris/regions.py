@@ -1,0 +1,173 @@
+"""The region of the sky in which an object may be, and the ellipse that stands for it."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+from scipy.special import ndtri
+
+from keplink_jax.astrometry.catalogue import Catalogue
+from keplink_jax.astrometry.sample_orbits import SampleOrbits
+from keplink_jax.kernels.dynamics.planets import Planets
+from keplink_jax.kernels.dynamics.state import Orbit
+from keplink_jax.kernels.numerics.sphere import length
+from keplink_jax.kernels.stages.index.draws import even_points
+from keplink_jax.orbits.ephemeris.ellipses import (
+    AXIS_SIGMAS,
+    holding_covariance,
+    linear_covariance,
+    offsets_about,
+)
+from keplink_jax.orbits.ranging.draws import DRAWS
+from keplink_jax.orbits.views import stacked, views_of
+from keplink_jax.runtime.groups import ranges, runs
+
+_WIDEST_CARRIED = np.radians(1.0)  # a sigma beyond this takes draws instead
+_LEAST_SURVIVING = 0.01  # of the weight: with less, the object is taken to have hit
+_AXIS_ORBITS = 13  # orbits: its own, and both ends of each axis
+_VIEWS_AT_ONCE = 500_000  # of 72 bytes each, and several times that while they are sorted
+
+
+class Looks(NamedTuple):
+    """Which object is looked at, when, and from where."""
+
+    which: Int[np.ndarray, "n"]
+    mjd_tt: Float[np.ndarray, "n"]
+    observer: Float[np.ndarray, "n 3"]  # heliocentric ICRF, au
+
+
+class Places(NamedTuple):
+    """As in `Region`, for each look."""
+
+    state: Float[np.ndarray, "n 6"]
+    offset: Float[np.ndarray, "n 3"]
+    covariance: Float[np.ndarray, "n 2 2"]
+
+
+class Region(NamedTuple):
+    """Of one object at some times. NaN where it has hit something."""
+
+    rows: Int[np.ndarray, "times"]  # of the looks
+    state: Float[np.ndarray, "times 6"]  # of the orbit at its centre
+    offset: Float[np.ndarray, "times 3"]  # of that from the observer
+    covariance: Float[np.ndarray, "times 2 2"]  # to the east and north, rad^2; NaN if unknown
+    points: Float[np.ndarray, "times draws 2"]  # about the centre; none if a covariance serves
+    samples: SampleOrbits | None  # their orbits
+
+    def at(self, times: np.ndarray) -> "Region":
+        rows, state, offset, covariance, points = (np.asarray(own)[times] for own in self[:-1])
+        return Region(rows, state, offset, covariance, points, self.samples)
+
+
+def _axes(state: np.ndarray, factor: np.ndarray) -> Float[np.ndarray, "6 6"]:
+    """One-sigma offsets, the first along the weakest line: where the orbits bend most."""
+    scale = np.repeat(length(state.reshape(2, 3)), 3)[:, None]
+    return np.asarray(np.linalg.svd(factor / scale).Vh @ factor.T)
+
+
+def drawn_samples(catalogue: Catalogue, k: int) -> SampleOrbits | None:
+    """An object's own range of orbits, or else draws from its covariance, if it has one."""
+    if catalogue.samples[k] is not None or catalogue.factor[k] is None:
+        return catalogue.samples[k]
+    half = ndtri(even_points(DRAWS // 2, 6).astype(float)).T
+    half = half @ np.linalg.inv(np.linalg.cholesky(half.T @ half / len(half))).T
+    state = catalogue.state[k]
+    states = state + np.vstack([half, -half]) @ _axes(state, catalogue.factor[k])
+    return SampleOrbits(states, np.full(DRAWS, 1 / DRAWS), catalogue.epoch[k])
+
+
+class _Job(NamedTuple):
+    object: int
+    rows: np.ndarray
+    samples: SampleOrbits | None  # None to propagate its covariance, if it has one
+
+    def orbits(self, catalogue: Catalogue) -> Orbit:
+        """The object's own first."""
+        own = Orbit(catalogue.state[self.object], catalogue.epoch[self.object])
+        if self.samples:
+            return stacked([own, self.samples.orbits])
+        if (factor := catalogue.factor[self.object]) is None:
+            return stacked([own])
+        axes = AXIS_SIGMAS * _axes(np.asarray(own.state), factor)
+        return stacked([own, Orbit(own.state + np.vstack([axes, -axes]), np.full(12, own.epoch))])
+
+    def region(self, state: np.ndarray, offset: np.ndarray) -> Region:
+        """Given the views of its orbits, each shaped (times, orbits, ...)."""
+        time, centre = np.arange(len(self.rows)), np.zeros(len(self.rows), np.int64)
+        if self.samples:  # the quoted orbit may have hit the Earth, though the object need not
+            surviving = np.where(np.isnan(offset[:, 1:, 0]), 0.0, self.samples.weight)
+            stand_in = np.isnan(offset[:, 0, 0]) & (surviving.sum(axis=1) >= _LEAST_SURVIVING)
+            centre[stand_in] = 1 + surviving.argmax(axis=1)[stand_in]
+        points = offsets_about(offset[time, centre], offset[:, 1:])
+        if self.samples:
+            covariance = holding_covariance(points, self.samples.weight)
+        elif points.size:
+            covariance, points = linear_covariance(points), points[:, :0]
+        else:
+            covariance = np.full((len(time), 2, 2), np.nan)
+        covariance[np.isnan(offset[time, centre, 0])] = np.nan
+        return Region(
+            self.rows, state[time, centre], offset[time, centre], covariance, points, self.samples
+        )
+
+
+def _run(
+    planets: Planets, catalogue: Catalogue, looks: Looks, jobs: Sequence[_Job]
+) -> Iterator[Region]:
+    own = [job.orbits(catalogue) for job in jobs]
+    count, times = np.array([(len(a.epoch), len(b.rows)) for a, b in zip(own, jobs, strict=True)]).T
+    first = np.cumsum(count) - count
+    which = ranges(np.repeat(first, times), np.repeat(count, times))
+    rows = np.repeat(np.concatenate([job.rows for job in jobs]), np.repeat(count, times))
+    views = views_of(planets, stacked(own), which, looks.mjd_tt[rows], looks.observer[rows])
+    states, offsets = (np.split(leaf, np.cumsum(count * times)) for leaf in views)
+    for job, state, offset in zip(jobs, states, offsets, strict=False):
+        yield job.region(state.reshape(len(job.rows), -1, 6), offset.reshape(len(job.rows), -1, 3))
+
+
+def _in_batches(
+    planets: Planets, catalogue: Catalogue, looks: Looks, jobs: Sequence[_Job]
+) -> Iterator[tuple[_Job, Region]]:
+    most = _VIEWS_AT_ONCE // DRAWS
+    jobs = [
+        job._replace(rows=job.rows[k : k + most])
+        for job in jobs
+        for k in range(0, len(job.rows), most)
+    ]
+    load = np.cumsum([len(job.rows) * (DRAWS if job.samples else _AXIS_ORBITS) for job in jobs])
+    for batch in runs(load // _VIEWS_AT_ONCE):
+        yield from zip(jobs[batch], _run(planets, catalogue, looks, jobs[batch]), strict=True)
+
+
+def find_regions(planets: Planets, catalogue: Catalogue, looks: Looks) -> Iterator[Region]:
+    """For every look at an object that has an orbit, in no order."""
+    which = looks.which
+    order = np.flatnonzero(np.isfinite(catalogue.state[which, 0]))
+    order = order[np.argsort(which[order], kind="stable")]
+    objects = [(int(which[order[own.start]]), order[own]) for own in runs(which[order])]
+    jobs, again = [_Job(k, rows, catalogue.samples[k]) for k, rows in objects], []
+    for job, region in _in_batches(planets, catalogue, looks, jobs):
+        narrow = np.trace(region.covariance, axis1=1, axis2=2) < _WIDEST_CARRIED**2
+        if job.samples or catalogue.factor[job.object] is None or narrow.all():
+            yield region
+            continue
+        yield region.at(narrow)
+        again.append(_Job(job.object, job.rows[~narrow], drawn_samples(catalogue, job.object)))
+    yield from (region for _, region in _in_batches(planets, catalogue, looks, again))
+
+
+def forecast_places(
+    planets: Planets,
+    catalogue: Catalogue,
+    looks: Looks,
+    report: Callable[[int], None] = lambda _: None,
+) -> Places:
+    """`report` hears how many looks are done."""
+    places = Places._make(np.full((len(looks.which), *own), np.nan) for own in ((6,), (3,), (2, 2)))
+    done = 0
+    for region in find_regions(planets, catalogue, looks):
+        for name, column in zip(Places._fields, places, strict=True):
+            column[region.rows] = getattr(region, name)
+        report(done := done + len(region.rows))
+    return places

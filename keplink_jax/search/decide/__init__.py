@@ -1,0 +1,1 @@
+"""Which linkages to believe: conflicts, chance and probability."""

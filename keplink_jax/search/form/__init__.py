@@ -1,0 +1,1 @@
+"""Forming tracklets from the detections of one night."""

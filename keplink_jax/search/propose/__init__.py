@@ -1,0 +1,1 @@
+"""The two sweeps, which propose seeds: pairs, then triplets, then quadruplets."""

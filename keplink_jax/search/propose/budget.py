@@ -1,0 +1,69 @@
+"""How many pairs over long gaps a run solves, and which of their seeds it follows."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from keplink_jax.data.tracklets import TrackletTable
+from keplink_jax.search import thresholds
+from keplink_jax.search.propose.pair_choice import long_partners
+from keplink_jax.search.settings import Settings
+
+# A plan is made before the arcs are known. It takes one tracklet in so many to begin one.
+_TRACKLETS_PER_ARC = 12
+# In a survey this short, it takes the others to have retired in the sweep over days.
+_MOSTLY_RETIRED_DAYS = 32.0
+
+
+class Budget(NamedTuple):
+    long_pairs: int  # all that there are
+    pairs: int  # about how many will be solved
+    arcs: int  # about how many the index will hold; with none, every pair is solved
+
+    @property
+    def indexed(self) -> bool:
+        return self.arcs > 0
+
+    @property
+    def crowded(self) -> bool:
+        """Whatever the effort."""
+        return self.long_pairs > thresholds.EVERY_PAIR_UP_TO
+
+
+def quotas(
+    epoch: Float[np.ndarray, "n"],
+    joined: Bool[np.ndarray, "n"],
+    settings: Settings,
+    long_pairs: int,
+) -> Int[np.ndarray, "n"]:
+    """How many partners the index may give each arc. `joined` ones have several nights."""
+    partners = long_partners(epoch, settings.max_gap_days)
+    quota = np.minimum(thresholds.PARTNER_SHARE * partners, np.sqrt(partners))
+    lone = max(thresholds.LONE_PAIRS / max(len(epoch), 1), thresholds.FEWEST_LONE_PARTNERS)
+    quota = np.where(joined, quota, np.minimum(quota, lone))
+    quota = np.maximum(quota, thresholds.FEWEST_CHOSEN * partners / (2 * long_pairs))
+    return np.minimum(np.ceil(settings.effort * quota), partners).astype(np.int64)
+
+
+def least_seed_odds(arcs: int, settings: Settings) -> dict[int, float]:
+    """By their number of tracklets, for the seeds that are followed among so many arcs."""
+    affordable = max(settings.effort, 1) * thresholds.UNDISCOUNTED_TRACKLETS
+    e_folds = max(math.log(arcs / affordable), 0)
+    return {
+        size: odds + thresholds.SEED_ODDS_RISE[size] * e_folds
+        for size, odds in thresholds.CROWDED_SEED_ODDS.items()
+    }
+
+
+def plan_budget(tracklets: TrackletTable, settings: Settings) -> Budget:
+    epoch = tracklets.epoch[tracklets.has_rate & ~tracklets.doubtful]
+    long_pairs = int(long_partners(epoch, settings.max_gap_days).sum()) // 2
+    every_pair = Budget(long_pairs=long_pairs, pairs=long_pairs, arcs=0)
+    if settings.exhaustive or long_pairs <= settings.effort * thresholds.EVERY_PAIR_UP_TO:
+        return every_pair
+    joined = np.arange(len(epoch)) % _TRACKLETS_PER_ARC == 0
+    indexed = joined | (np.ptp(epoch) > _MOSTLY_RETIRED_DAYS)
+    pairs = int(quotas(epoch[indexed], joined[indexed], settings, long_pairs).sum())
+    return Budget(long_pairs, pairs, arcs=int(indexed.sum())) if pairs < long_pairs else every_pair

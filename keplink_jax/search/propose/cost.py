@@ -1,0 +1,74 @@
+"""What a search will cost, by the rates that benchmarks/scale.py measured on two CPU cores."""
+
+from functools import cache
+from typing import NamedTuple
+
+from keplink_jax.data.tracklets import TrackletTable
+from keplink_jax.runtime.baseline import baseline_seconds
+from keplink_jax.runtime.errors import Option
+from keplink_jax.search.form.forming import Account, FormedTracklets
+from keplink_jax.search.propose.budget import Budget
+from keplink_jax.search.run import Run
+from keplink_jax.search.thresholds import EVERY_PAIR_UP_TO
+
+# In baseline solves. A pair that the index chose is likely to pass, and so to need further work.
+_START, _TRACKLET, _PAIR, _CHOSEN_PAIR, _ARC = 5e5, 25, 0.17, 0.8, 25
+_DETECTION, _DETECTION_BYTES = 4, 2000  # for each that had no name, with its doubtful pairs
+_ARC_AGAINST_ARC = 1e-4  # the one quadratic term
+
+_START_BYTES, _TRACKLET_BYTES = 7e8, 2500
+_WAITING_PAIR_BYTES = 12  # the few orbits that pass wait for their other end's turn
+_INDEX_BYTES, _ARC_BYTES = 9e8, 2700
+
+
+class Cost(NamedTuple):
+    seconds: float  # with the kernels compiled
+    peak_bytes: float
+
+
+@cache
+def _seconds_per_solve() -> float:
+    """On this machine, from a glance that no user will wait for."""
+    return baseline_seconds(matrices=256, seconds=0.1)
+
+
+def expected_cost(table: TrackletTable, budget: Budget, formed: Account | None) -> Cost:
+    tracklets, unnamed = int((~table.doubtful).sum()), formed.detections if formed else 0
+    solves, memory = _START + _TRACKLET * tracklets, _START_BYTES + _TRACKLET_BYTES * tracklets
+    solves, memory = solves + _DETECTION * unnamed, memory + _DETECTION_BYTES * unnamed
+    if budget.indexed:
+        solves += budget.arcs * (_ARC + _ARC_AGAINST_ARC * budget.arcs)
+        solves += _CHOSEN_PAIR * budget.pairs
+        memory += _INDEX_BYTES + _ARC_BYTES * budget.arcs
+    else:
+        solves += _PAIR * budget.pairs
+        memory += _WAITING_PAIR_BYTES * min(budget.pairs, EVERY_PAIR_UP_TO)
+    return Cost(seconds=solves * _seconds_per_solve(), peak_bytes=memory)
+
+
+def _duration(seconds: float) -> str:
+    units = ((86_400, "days"), (3600, "h"), (60, "min"))
+    unit, name = next(((unit, name) for unit, name in units if seconds > 2 * unit), (1, "s"))
+    return f"{seconds / unit:.0f} {name}"
+
+
+def announce_plan(
+    tracklets: TrackletTable, formed: FormedTracklets, budget: Budget, run: Run
+) -> None:
+    """Say what the sweeps mean to solve, and what that will cost."""
+    bars = run.monitor.bars
+    bars.update("reading", 1, 1)
+    if run.so_far:
+        return
+    if budget.indexed:
+        chosen = f"an index chooses about {budget.pairs:,}"
+        bars.say(f"of {budget.long_pairs:,} pairs over long gaps, {chosen} (see {Option.EFFORT})")
+    else:
+        bars.say(f"up to {budget.pairs:,} pairs over long gaps")
+    seconds, memory = expected_cost(tracklets, budget, formed.account)
+    cost = f"{_duration(seconds)}; memory: {memory / 1e9:.1f} GB"
+    bars.say(f"estimated time on two CPU cores like these: {cost}")
+    narrowing = f"{Option.MAX_GAP}, {Option.MIN_DISTANCE} and {Option.MAX_DISTANCE}"
+    bars.say(f"  (a first run also compiles; {narrowing} narrow the search)")
+    if run.checkpoint.was_resumed:
+        bars.say("resuming from the checkpoint")

@@ -1,0 +1,1 @@
+"""From the linkages to the tables and the record that users read."""

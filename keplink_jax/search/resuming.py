@@ -1,0 +1,152 @@
+"""Opening a checkpoint: is it of this run? And upgrading those of earlier releases.
+
+Versions 1 to 3 hold one unfinished sweep. They name tracklets by their rows in the table, and count
+progress along `anchor_order`; the stored tests show if either order changes. Version 1 has no arcs
+for the index, and before version 3 the errors were the stations' defaults.
+"""
+
+import hashlib
+import json
+from collections.abc import Mapping
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+
+from keplink_jax.astrometry.stations import mpc_stations
+from keplink_jax.astrometry.weights import ErrorTable
+from keplink_jax.data.detections import DetectionTable
+from keplink_jax.data.linkages import Linkages
+from keplink_jax.data.tracklets import TrackletTable
+from keplink_jax.io.results.link_result import LinkResult, owners_of
+from keplink_jax.kernels.fits.splits import SplitOdds
+from keplink_jax.orbits.n_body import ONE_ITERATION, fit_groups
+from keplink_jax.orbits.pairs import PairOrbits
+from keplink_jax.runtime.errors import InputError
+from keplink_jax.runtime.groups import Ragged
+from keplink_jax.runtime.monitor import Monitor
+from keplink_jax.search.checkpoint import VERSION
+from keplink_jax.search.form.forming import form_tracklets, tabulate_tracklets
+from keplink_jax.search.grow.given import earlier_guesses
+from keplink_jax.search.propose.budget import plan_budget
+from keplink_jax.search.propose.following import Findings
+from keplink_jax.search.propose.index_sweep import IndexProgress
+from keplink_jax.search.propose.pair_sweep import PairProgress
+from keplink_jax.search.propose.seeds import Seeds
+from keplink_jax.search.propose.short_arcs import ShortArcs
+from keplink_jax.search.propose.sweeps import anchor_order
+from keplink_jax.search.run import REFITTED, STEPS, Run
+
+
+def _digest(*parts: bytes) -> str:
+    return hashlib.sha256(b"".join(parts)).hexdigest()
+
+
+def _describe_detections(detections: DetectionTable, order: np.ndarray) -> dict[str, object]:
+    """With their tracklets in this order."""
+    r, rows, stations = detections.records, detections.rows_of(order), detections.stations
+    columns = [r.mjd_utc, r.ra_deg, r.dec_deg, r.rms_ra, r.rms_dec, r.rms_correlation, r.offset]
+    numbers = np.nan_to_num(np.column_stack([column[rows] for column in columns]), copy=False)
+    sizes, codes = detections.size[order].tobytes(), "|".join(r.station[rows]).encode()
+    own_stations = {
+        code: repr(tuple(map(float, stations[code])))
+        for code in sorted(set(r.station) & set(stations))
+        if stations[code] is not mpc_stations().get(code)
+    }
+    return {"observations": _digest(numbers.tobytes(), sizes, codes), "station file": own_stations}
+
+
+def _describe_run(detections: DetectionTable, earlier: LinkResult | None, run: Run) -> dict:
+    """What must be the same for a checkpoint to apply. Names and the order of rows need not be."""
+    order = np.lexsort((detections.names == "", detections.tracklet_ids()))
+    linked = [] if earlier is None else [owners_of(earlier), earlier.residuals["ra_deg"].to_numpy()]
+    return {
+        **_describe_detections(detections, order),
+        "unnamed detections": int((detections.names == "").sum()),
+        "earlier orbits": _digest(*(column.tobytes() for column in linked)),
+        **asdict(run.settings),
+    }
+
+
+def _require_same(run: Run, stored: Mapping[str, object], now: Mapping[str, object]) -> None:
+    if changed := [name for name, was in stored.items() if now.get(name) != was]:
+        raise run.checkpoint.refusal(f"is of a run with other {', '.join(changed)}")
+
+
+def _old_linkages(tracklets: TrackletTable, arrays: Mapping[str, np.ndarray]) -> Linkages:
+    def ragged(name: str) -> Ragged:
+        ends = arrays[f"linkages.{name}.ends"]
+        return Ragged(arrays[f"linkages.{name}"], np.diff(ends, prepend=0))
+
+    if not len(members := ragged("members")):
+        return Linkages.none()
+    columns = ("anchor", "state", "factor", "odds")
+    anchor, state, factor, odds = (arrays[f"linkages.{name}"] for name in columns)
+    gaps = members.holding(np.insert(ragged("cuts").values, ragged("cuts").last + 1, np.inf))
+    rejected, member_odds = ragged("rejected"), ragged("support")
+    old = Linkages(members, anchor, state, factor, rejected, member_odds, gaps, odds, odds)
+    start = old.orbits(tracklets)
+    fits = fit_groups(tracklets, members, start, ONE_ITERATION, SplitOdds, rejected=rejected)
+    return replace(old, season_odds=np.asarray(fits.detail.season_odds)[fits.rejected.first])
+
+
+def _upgrade(
+    run: Run,
+    header: Mapping[str, Any],
+    arrays: Mapping[str, np.ndarray],
+    detections: DetectionTable,
+    earlier: LinkResult | None,
+) -> None:
+    keep = run.checkpoint.keep
+    errors = ErrorTable.from_dict(header.get("assumed", {}).get("errors", {}))
+    formed = form_tracklets(detections, errors, run.settings, Monitor())
+    tracklets = tabulate_tracklets(formed, detections, errors)
+    now = _describe_detections(tracklets.stated, tracklets.source) | asdict(run.settings)
+    members = earlier_guesses(tracklets, earlier).members.lists()
+    _require_same(run, header["run"], now | {"earlier orbits": _digest(repr(members).encode())})
+
+    arcs = ShortArcs.from_arrays(arrays, "arcs.") if "arcs.odds" in arrays else ShortArcs.none()
+    found = Findings(_old_linkages(tracklets, arrays), Seeds.from_arrays(arrays, "triplets."), arcs)
+    keep("measure_scatter", errors, None)
+    keep("start_from_given_orbits", found, tracklets)
+    budget = plan_budget(tracklets, run.settings)
+    over_years, done = header["sweep"] > 0, header["done"]
+    if header["version"] == 1 and budget.indexed:
+        return  # its turns were of another queue: what they found stays, and the sweeps begin again
+    progress: PairProgress | IndexProgress
+    if over_years and budget.indexed:
+        progress = IndexProgress(replace(found, pairs=ShortArcs.none()), arcs, np.array(done))
+    else:
+        queue = anchor_order(tracklets, run.settings, budget, over_years=over_years)[done:]
+        progress = PairProgress(found, queue, PairOrbits.from_arrays(arrays, "waiting."))
+    if over_years:
+        keep("link_over_days", found, tracklets)
+    keep("link_over_years" if over_years else "link_over_days", progress, tracklets, finished=False)
+
+
+def resume(run: Run, detections: DetectionTable, earlier: LinkResult | None) -> None:
+    """Load the run's checkpoint, if it has one. Its stages then give their saved results."""
+    checkpoint, counts = run.checkpoint, run.monitor.counts
+    counts.update(dict.fromkeys((*STEPS, REFITTED), 0))
+    if checkpoint.path is None:
+        return
+    checkpoint.run = _describe_run(detections, earlier, run)
+    if not checkpoint.path.exists():
+        return
+    try:
+        with checkpoint.reading(), open(checkpoint.path, "rb") as file, np.load(file) as archive:
+            header = json.loads(str((arrays := dict(archive)).pop("header")))
+            if (version := header["version"]) == VERSION:
+                _require_same(run, header["run"], checkpoint.run)
+                checkpoint.arrays = arrays
+            elif version in range(1, VERSION):
+                _upgrade(run, header, arrays, detections, earlier)
+            else:
+                reason = f"checkpoint version {version} needs a newer keplink"
+                raise InputError(f"{checkpoint.path}: {reason}")
+            counts.update(header["counts"])
+            checkpoint.was_resumed = True
+    except InputError:
+        if run.so_far or not checkpoint.overwrite:
+            raise
+        checkpoint.arrays = {}

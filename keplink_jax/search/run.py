@@ -1,0 +1,95 @@
+"""One run of the search: its settings, and what times, saves and shares out its stages."""
+
+import json
+import time
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Concatenate, ParamSpec, TypeVar, cast
+
+import jax
+import numpy as np
+
+from keplink_jax.data.tracklets import TrackletTable
+from keplink_jax.runtime.monitor import Monitor
+from keplink_jax.runtime.processes import check_in, exchange
+from keplink_jax.runtime.rows import Table
+from keplink_jax.search.checkpoint import Checkpoint
+from keplink_jax.search.settings import Settings
+
+First = TypeVar("First")
+Others = ParamSpec("Others")
+Result = TypeVar("Result")
+Saved = TypeVar("Saved", bound=Table)
+
+# What the monitor counts: how many got as far as each step, and how many earlier linkages did.
+STEPS = (
+    "pairs solved",
+    "pair orbits",
+    "triplets proposed",
+    "triplets",
+    "quadruplets",
+    "n-body fits",
+)
+REFITTED = "earlier linkages refitted"
+
+
+@dataclass
+class Run:
+    """`Run()` serves to call a stage by itself: default settings, no output and no checkpoint."""
+
+    settings: Settings = field(default_factory=Settings)
+    monitor: Monitor = field(default_factory=Monitor)
+    checkpoint: Checkpoint = field(default_factory=Checkpoint)
+    so_far: bool = False  # the result is what the checkpoint holds: nothing is searched or saved
+    seconds: dict[str, float] = field(default_factory=dict)  # of each stage so far, in order
+    current_stage: str = ""  # its name in the checkpoint
+
+    def stage(
+        self,
+        function: Callable[Concatenate[First, Others], Result],
+        first: First,
+        /,
+        *others: Others.args,
+        **named: Others.kwargs,
+    ) -> Result:
+        """Call a stage, or take its result from the checkpoint.
+
+        The result is saved if the function declares it a `Table`. Any tracklets that it names must
+        be those of the first argument.
+        """
+        name, kind = function.__name__, function.__annotations__["return"]
+        self.current_stage = name = f"{name} again" if name in self.seconds else name
+        tracklets = first if isinstance(first, TrackletTable) else None
+        is_saved, start = isinstance(kind, type) and issubclass(kind, Table), time.perf_counter()
+        self.monitor.bars.remark(name.replace("_", " "))
+        if (result := self.checkpoint.get(name, kind, tracklets) if is_saved else None) is None:
+            result = function(first, *others, **named)
+            if is_saved and not self.so_far:
+                self.checkpoint.put(name, cast(Table, result), tracklets, self.monitor.counts)
+        self.seconds[name] = time.perf_counter() - start
+        return cast(Result, result)
+
+    def progress_saved(self, kind: type[Saved], tracklets: TrackletTable) -> Saved | None:
+        """Where the current stage stood when an earlier run stopped in it."""
+        return self.checkpoint.get(self.current_stage, kind, tracklets, finished=False)
+
+    def save_progress(self, progress: Table, tracklets: TrackletTable) -> None:
+        """Between two blocks of a long stage. Several processes stop together here."""
+        counts = self.monitor.counts
+        self.checkpoint.put(self.current_stage, progress, tracklets, counts, finished=False)
+        check_in()
+
+    def pooled(self, work: Callable[[], Saved]) -> Saved:
+        """Each process does its own share of the `work`, and gets the rows and counts of all."""
+        counts, before = self.monitor.counts, self.monitor.counts.copy()
+        own = work()
+        if jax.process_count() == 1:
+            return own
+        with self.monitor.timing("other processes"):
+            gained = Counter(counts) - before
+            shares = exchange(own.to_arrays() | {"counts": np.array(json.dumps(gained))})
+        counts.subtract(gained)
+        for share in shares:
+            counts.update(json.loads(share["counts"].item()))
+        return own.concatenate([own.from_arrays(share) for share in shares])

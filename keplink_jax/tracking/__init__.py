@@ -1,1 +1,0 @@
-"""From records to tracklets: grouping, attributables, and the table that later steps read."""

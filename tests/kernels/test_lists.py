@@ -1,0 +1,81 @@
+"""The device's lists, sorts and ranges, against the same in NumPy."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from keplink_jax.kernels.lists.buffers import Buffer, appended, empty, filter_rows
+from keplink_jax.kernels.lists.ordering import best_in_groups
+from keplink_jax.kernels.lists.ranges import RUN, first_above, over_matches
+from keplink_jax.runtime.lists import Overflow, fetch, in_batches, row_for_row, send
+
+CAPACITY = 256
+
+
+@jax.jit
+def thirds_doubled(buffer):
+    return filter_rows(lambda x: (2 * x, x % 3 == 0), buffer, lanes=32, into=40)
+
+
+@pytest.mark.parametrize("count", [0, 1, 32, 33, 100, 120])
+def test_sifting_keeps_the_order_up_to_the_last_place(count):
+    values = np.arange(count)
+    assert fetch(thirds_doubled(send(values, CAPACITY))).tolist() == (2 * values[::3]).tolist()
+
+
+def test_one_row_too_many_is_not_lost_in_silence():
+    with pytest.raises(Overflow):
+        fetch(thirds_doubled(thirds_doubled(send(np.arange(121), CAPACITY))))
+
+
+def test_the_best_of_each_group():
+    rng = np.random.default_rng(0)
+    group, cost = (
+        rng.integers(9, size=CAPACITY),
+        rng.normal(size=CAPACITY).round(1) + 0.0,
+    )  # with ties
+    buffer = Buffer(jnp.arange(CAPACITY), jnp.int32(200), jnp.bool(False))
+    best = jax.jit(
+        lambda: best_in_groups(buffer, group=jnp.array(group), groups=9, cost=cost, most=3)
+    )
+    ranked = np.argsort(cost[:200], kind="stable")
+    assert fetch(best()).tolist() == [k for g in range(9) for k in ranked[group[ranked] == g][:3]]
+
+
+def test_every_match_in_ranges_of_any_length_is_met_once():
+    rng = np.random.default_rng(1)
+    table, begin = rng.integers(4, size=300 + RUN), rng.integers(200, size=20)
+    end = begin + np.append([0, 1, RUN, RUN + 1], rng.integers(100, size=16))
+
+    def add(buffer, hit):
+        return appended(buffer, jnp.stack([hit.which, hit.at], axis=1), hit.present)
+
+    @jax.jit
+    def zeros(table, begin, end):
+        none = empty(jnp.zeros((1, 2), int), 512)
+        return over_matches(begin, end, 8, lambda runs: runs.read(table) == 0, add, none)
+
+    expected = [[k, at] for k in range(20) for at in range(begin[k], end[k]) if table[at] == 0]
+    assert fetch(zeros(table, begin, end)).tolist() == expected
+
+
+def test_bisection_within_a_range():
+    column, values = np.repeat(np.arange(20.0), 2), np.arange(-1, 21, 0.5)
+    found = jax.jit(first_above)(column, 5, 31, values)
+    assert found.tolist() == (5 + np.searchsorted(column[5:31], values, "right")).tolist()
+
+
+def test_a_batch_that_spills_is_split_and_one_item_gets_more_room():
+    needs = np.array([1, 9, 2, 40, 3, 3, 8])
+
+    def work(items, scale):
+        if needs[items].sum() > 10 * scale:
+            raise Overflow
+        return np.column_stack([items, np.full(len(items), scale)])
+
+    assert row_for_row(work, len(needs), most=100).T.tolist() == [
+        [*range(7)],
+        [1, 1, 1, 4, 1, 1, 1],
+    ]
+    assert in_batches(work, 0, most=100) == []

@@ -1,0 +1,53 @@
+"""What each release wrote still opens, and its modules still import."""
+
+import importlib
+import shutil
+
+import pytest
+from oracle import groups, read_csv
+from places import STORED
+
+import keplink_jax as kl
+
+
+@pytest.mark.parametrize("name", ["v1", "v1_midway", "v3_midway", "v3_indexed", "v3_detections"])
+def test_a_stored_result_opens_whole(name):
+    result = kl.read_result(STORED / name)
+    for table in ("linkages", "members", "residuals"):
+        rows, read = read_csv(STORED / name / f"{table}.csv"), getattr(result, table)
+        assert read["linkage"].to_pylist() == [row["linkage"] for row in rows] != []
+        assert set(rows[0]) <= set(read.column_names)
+    stored_axes = [float(row["a_au"]) for row in read_csv(STORED / name / "linkages.csv")]
+    assert result.linkages["a_au"].to_pylist() == stored_axes
+
+
+def detections_by_linkage(result):
+    owned = result.residuals.group_by("linkage").aggregate([("detection_id", "list")])
+    return set(map(frozenset, owned["detection_id_list"].to_pylist()))
+
+
+def test_a_stored_checkpoint_of_raw_detections_resumes(tmp_path):
+    stored = STORED / "v3_detections"
+    path = shutil.copy(stored / "checkpoint.npz", tmp_path)
+    resumed, whole = kl.link(stored / "observations.csv", checkpoint=path), kl.read_result(stored)
+    assert detections_by_linkage(resumed) == detections_by_linkage(whole)
+    assert len(groups(resumed)) == len(groups(whole)) > 10
+
+
+@pytest.mark.parametrize(
+    ("module", "name"),
+    [
+        ("astrometry.observations", "Observations"),
+        ("errors", "InputError"),
+        ("fitting", "fit"),
+        ("grouping", "tracklets"),
+        ("identifying", "identify"),
+        ("linking", "link"),
+        ("plots", "plot_curves"),
+        ("predicting", "ephemeris"),
+        ("reading", "read_observations"),
+        ("scoring", "score"),
+    ],
+)
+def test_a_module_that_moved_imports_under_its_released_name(module, name):
+    assert getattr(importlib.import_module(f"keplink_jax.{module}"), name) is getattr(kl, name)
