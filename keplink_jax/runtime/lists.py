@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
@@ -103,16 +104,19 @@ def in_batches(
     """
     loads = np.broadcast_to(load, count)
 
-    def run(items: np.ndarray, scale: int) -> list[Result]:
-        fits = len(items) <= most * scale and loads[items].sum() <= capacity * scale
-        if fits or len(items) == 1:
-            try:
-                return [work(items, scale)]
-            except Overflow:
-                pass
-        if len(items) == 1:
-            return run(items, 2 * scale)
-        return run(items[::2], scale) + run(items[1::2], scale)
+    # A closure that called itself would keep `work` and its tables until a garbage collection.
+    def run(batch: np.ndarray, first_scale: int) -> list[Result]:
+        results, waiting = [], [(batch, first_scale)]
+        while waiting:
+            items, scale = waiting.pop()
+            fits = len(items) <= most * scale and loads[items].sum() <= capacity * scale
+            if fits or len(items) == 1:
+                with suppress(Overflow):
+                    results.append(work(items, scale))
+                    continue
+            halves = [(items[1::2], scale), (items[::2], scale)]
+            waiting += halves if len(items) > 1 else [(items, 2 * scale)]
+        return results
 
     def deal(scale: int) -> list[Result]:
         needed = max(count / most, loads.sum() / (_FILL * capacity)) / scale

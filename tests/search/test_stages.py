@@ -1,6 +1,8 @@
 """Each stage of the pipeline can be run, timed and saved by itself."""
 
+import gc
 import json
+import weakref
 
 import numpy as np
 import pytest
@@ -11,6 +13,7 @@ from keplink_jax.api.reading import as_table
 from keplink_jax.data.linkages import Linkages, Note
 from keplink_jax.data.tracklets import TrackletTable
 from keplink_jax.search.decide.conflicts import resolve_conflicts
+from keplink_jax.search.propose import index_sweep
 from keplink_jax.search.propose.budget import plan_budget
 from keplink_jax.search.propose.following import Findings
 from keplink_jax.search.propose.sweeps import link_over_days, link_over_years
@@ -58,3 +61,21 @@ def test_a_run_that_stops_after_the_sweeps_repeats_no_saved_stage(
     resumed = kl.link(backwards, checkpoint=path)
     assert groups(resumed) == groups(result)
     assert resumed.linkages.equals(result.linkages)
+
+
+def test_the_index_is_freed_when_its_stage_ends(survey, monkeypatch):
+    """It is the largest thing in a run, and a cycle of references would keep it."""
+    made = []
+
+    class Watched(index_sweep.ArcIndex):
+        def __init__(self, *given, **named):
+            super().__init__(*given, **named)
+            made.append(weakref.ref(self))
+
+    monkeypatch.setattr(index_sweep, "ArcIndex", Watched)
+    gc.disable()
+    try:
+        kl.link(survey.observations, effort=2e-4)
+        assert [index() for index in made] == [None]
+    finally:
+        gc.enable()

@@ -1,6 +1,7 @@
 """The index over the Keplerian integrals: which arcs to pair, and which may lie on an orbit."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import jax
 import numpy as np
@@ -25,6 +26,7 @@ from keplink_jax.runtime.tables import on_every_device, resident, table_capacity
 from keplink_jax.search.propose.arc_table import ArcTable
 from keplink_jax.search.thresholds import CONFIRM_NIGHTS, SAME_SEASON_FAVOUR
 
+Report = Callable[[float, float], None]  # hears how many arcs have been drawn, and of how many
 _DRAW, _NO_COUNTS = Step(queries.draw_arcs), Step(table.empty_counts)
 _COUNT = Step(table.count_cells, donated=("counts",))
 _FILL = Step(table.fill_cells, donated=("contents",))
@@ -42,34 +44,33 @@ def places_for(quota: Int[np.ndarray, "n"]) -> int:
 class ArcIndex:
     """`columns` is the arcs' table on the device. Tentative arcs take its last rows."""
 
-    def __init__(
-        self, table: ArcTable, *, most_tentative: int, report: Callable[[float, float], None]
-    ) -> None:
-        """`report` is told how many arcs have been drawn for the index, and of how many."""
-        self._table, self._tracklets, self._report = table, table.tracklets, report
+    def __init__(self, table: ArcTable, *, most_tentative: int, report: Report) -> None:
+        self._table, self._tracklets = table, table.tracklets
         # With the tracklets' own capacity, a kernel that reads either table is compiled only once.
         rows = max(len(table) + sending_size(most_tentative), len(self._tracklets))
         self.columns = resident(table.columns, table_capacity(rows))
-        self._index = on_every_device(within_memory(self._built))
+        self._index = on_every_device(within_memory(partial(self._built, report)))
         self.arc_of = np.zeros(len(self._tracklets), np.int32)
         self.arc_of[table.arcs.members] = np.arange(len(table))[:, None]
         self._arc_of = resident(self.arc_of)
         report(2 * len(table), 2 * len(table))
 
-    def _built(self, scale: int) -> Index:
+    def _built(self, report: Report, scale: int) -> Index:
         counts = _NO_COUNTS()
-        for _, words in self._drawn(scale, earlier_passes=0):
+        for _, words in self._drawn(report, scale, earlier_passes=0):
             counts = _COUNT(counts=counts, words=words)
         capacity = max(sending_size(int(fetched(counts.entries)) + RUN), _FEWEST_ENTRIES)
         if capacity > np.iinfo(np.uint32).max:
             count = len(self._table)
             raise InputError(f"{count:,} arcs are more than the index holds; split the input")
         contents = _NO_ENTRIES(counts=counts, capacity=capacity)
-        for first, words in self._drawn(scale, earlier_passes=1):
+        for first, words in self._drawn(report, scale, earlier_passes=1):
             contents = _FILL(contents=contents, first=np.int32(first), words=words)
         return jax.block_until_ready(Index(contents, counts.weight))
 
-    def _drawn(self, scale: int, earlier_passes: int) -> Iterator[tuple[int, Buffer[Array]]]:
+    def _drawn(
+        self, report: Report, scale: int, earlier_passes: int
+    ) -> Iterator[tuple[int, Buffer[Array]]]:
         """Drawing again for the second pass costs less than the memory to keep the first."""
         count, capacity = len(self._table), scale * capacities.ANCHORS
 
@@ -80,7 +81,7 @@ class ArcIndex:
 
         firsts = range(0, count, capacity)
         for done in range(0, len(firsts), worker_count()):
-            self._report(earlier_passes * count + firsts[done], 2 * count)
+            report(earlier_passes * count + firsts[done], 2 * count)
             yield from in_parallel(draw, firsts[done : done + worker_count()])
 
     def take_tentative(self, tentative: ArcTable) -> Int[np.ndarray, "tentative"]:
