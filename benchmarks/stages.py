@@ -13,6 +13,7 @@ import keplink_jax as kl
 from keplink_jax.api.linking import run_search
 from keplink_jax.api.reading import as_table
 from keplink_jax.data.tracklets import TrackletTable
+from keplink_jax.runtime.groups import Ragged
 from keplink_jax.runtime.monitor import Monitor
 from keplink_jax.search.run import STEPS, Run
 from keplink_jax.search.thresholds import CONFIRM_NIGHTS
@@ -32,7 +33,8 @@ class Funnel(Monitor):
     def passed(self, step, members):
         super().passed(step, members)
         if len(members):
-            first, *others = self.label[np.array(members)].T
+            rows = members.lists() if isinstance(members, Ragged) else members
+            first, *others = self.label[np.array(rows)].T
             alike, known = (others == first).all(axis=0), first != self.unknown
             self.kinds[step].update(
                 true=(alike & known).sum(), unlabelled=(alike & ~known).sum(), false=(~alike).sum()
