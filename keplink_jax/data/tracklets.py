@@ -14,6 +14,7 @@ from keplink_jax.data.attributables import fit_attributables
 from keplink_jax.data.density import log_tracklet_density
 from keplink_jax.data.detections import DetectionTable
 from keplink_jax.data.identity import group_ids, made_distinct
+from keplink_jax.data.repeats import Tracks, most_precise_on_track
 from keplink_jax.data.timing import with_timing_errors, with_timing_floors
 from keplink_jax.kernels.constants import MU, TWO_PI
 from keplink_jax.kernels.dynamics.planets import Planets
@@ -50,6 +51,12 @@ def _moving_with_the_earth(att: Attributable) -> Attributable:
     lone = ~velocity.any(axis=1)
     velocity[lone] = solar_system.earth_velocity(np.asarray(att.epoch)[lone])
     return replace(att, observer_velocity=velocity)
+
+
+def _numbered_runs(groups: Ragged, key: Int[np.ndarray, "tracklets"]) -> Int[np.ndarray, "members"]:
+    begins = np.diff(key[groups.values], prepend=-1) != 0
+    begins[groups.first] = True
+    return np.cumsum(begins) - 1
 
 
 class TrackletTable:
@@ -147,13 +154,41 @@ class TrackletTable:
 
         Neighbours share one if they are single detections of a station and night, and regroupable.
         """
-        begins = np.diff(self._merged_as[groups.values], prepend=-1) != 0
-        begins[groups.first] = True
-        return np.cumsum(begins) - 1
+        return _numbered_runs(groups, self._merged_as)
+
+    def sightings(self, groups: Ragged) -> Int[np.ndarray, "members"]:
+        """The same, but repeats share one too: together they are one piece of evidence."""
+        return _numbered_runs(groups, self._merged_as[self.stand_in])
+
+    def stand_ins(self, groups: Ragged) -> Ragged:
+        """Each group as the search knows it, without repeats."""
+        return Ragged.sets(groups.owner, self.stand_in[groups.values], len(groups))
+
+    def with_repeats(self, groups: Ragged) -> Ragged:
+        """Each group with every tracklet that is on the track of one of its members."""
+        held = self.stand_in[groups.values]
+        rows = np.flatnonzero(np.isin(self.stand_in, held))
+        stand_ins, track = np.unique(self.stand_in[rows], return_inverse=True)
+        tracks = Ragged.sets(track, rows, len(stand_ins))[np.searchsorted(stand_ins, held)]
+        return Ragged.sets(groups.owner[tracks.owner], tracks.values, len(groups))
 
     def send(self) -> None:
         """To every device now, so that no two threads do it at once."""
         _ = self.device_rows, self.device_columns, self.planets, self.log_magnitude_density
+
+    @cached_property
+    def stand_in(self) -> Int[np.ndarray, "tracklets"]:
+        """The tracklet that each is a repeat of, or else itself. Formed ones are never repeats."""
+        own, found = np.flatnonzero(self.has_rate & ~self.regroupable), np.arange(len(self))
+        visit = group_numbers(self.night, self.station)
+        columns = visit, self.epoch, self.sight, self.rate, self.position_sigma, self.rate_sigma
+        found[own] = own[most_precise_on_track(Tracks._make(column[own] for column in columns))]
+        return found
+
+    @cached_property
+    def is_searched(self) -> Bool[np.ndarray, "tracklets"]:
+        """It has a rate, and is no repeat. The others join linkages that are found without them."""
+        return np.asarray(self.has_rate & (self.stand_in == np.arange(len(self))))
 
     @cached_property
     def device_rows(self) -> np.ndarray:
@@ -226,11 +261,11 @@ class TrackletTable:
         """Unless it was given, there is none for lone detections: the search leaves them alone."""
         if self._chance is not None:
             return ChanceDensity._make(column[self.source] for column in self._chance)
-        moving, own = np.zeros(len(self)), self.has_rate
+        moving, own = np.zeros(len(self)), self.is_searched
         moving[own] = log_tracklet_density(
             self.sight[own], self.rate[own], self.rate_sigma[own], mostly_chance=self.competes
         )
-        return ChanceDensity(moving, lone=np.zeros(len(self)))
+        return ChanceDensity(moving[self.stand_in], lone=np.zeros(len(self)))
 
     @cached_property
     def log_density(self) -> Float[np.ndarray, "tracklets"]:

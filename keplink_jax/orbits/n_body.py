@@ -87,17 +87,24 @@ def _correct(
     return _CORRECT(forces=Forces(tracklets.planets), how=how, rounds=rounds, groups=groups)
 
 
+class _Padded(NamedTuple):
+    """Each group's detections. Padding repeats the last."""
+
+    seen: Detections
+    tracklet: Int[np.ndarray, "lanes slots"]  # its row in the table
+    sighting: Int[np.ndarray, "lanes slots"]  # from 0 on in each lane
+
+
 def _padded(
     tracklets: TrackletTable, errors: DetectionTable, groups: Ragged, slots: int
-) -> tuple[Detections, Int[np.ndarray, "lanes slots"]]:
-    """Each group's detections, and the tracklet of each. Padding repeats the last."""
+) -> _Padded:
     rows, slot = tracklets.detections_of(groups), np.arange(slots)
     flat = rows.first[:, None] + np.minimum(slot, rows.length[:, None] - 1)
     member = np.repeat(np.arange(len(groups.values)), tracklets.size[groups.values])[flat]
-    merged = tracklets.merged(groups)[member]
+    merged, sighting = tracklets.merged(groups)[member], tracklets.sightings(groups)[member]
     seen = errors.for_kernels(rows.values[flat])
     seen = seen._replace(used=slot < rows.length[:, None], tracklet=merged - merged[:, :1])
-    return seen, groups.values[member]
+    return _Padded(seen, groups.values[member], sighting - sighting[:, :1])
 
 
 def _chance_of(tracklets: TrackletTable, members: Int[np.ndarray, "lanes slots"]) -> ChanceDensity:
@@ -129,18 +136,18 @@ def fit_groups(
             compilations for the sizes between, which cost more than a few groups' padding.
     """
     plan, weigh = plan if rejected is None else plan._replace(leniency=0.0), detail is SplitOdds
-    size = groups.reduce(np.add, tracklets.size)
-    if weigh:
-        _ = tracklets.chance  # before the workers all want it
+    size, errors = groups.reduce(np.add, tracklets.size), errors or tracklets.floored
+    _ = tracklets.chance if weigh else tracklets.stand_in  # before the workers all want them
 
     def fit(same: np.ndarray, slots: int, some: np.ndarray, scale: int) -> tuple:
         which = same[some]
-        seen, members = _padded(tracklets, errors or tracklets.floored, groups[which], slots)
+        seen, members, sighting = _padded(tracklets, errors, groups[which], slots)
         chance = _chance_of(tracklets, members) if weigh else ChanceDensity(*[0.0 * members] * 2)
         outliers: Bool[np.ndarray, "lanes slots"] = np.zeros(members.shape, bool)
         if rejected is not None:
             outliers[seen.used] = rejected[which].values
-        given = Group(Orbit(guess.state[which], guess.epoch[which]), outliers, seen, chance)
+        start = Orbit(guess.state[which], guess.epoch[which])
+        given = Group(start, outliers, seen, sighting, chance)
         found = _correct(tracklets, send(given, scale * _capacity(slots)), plan, weigh)
         fits, splits = found.rows
         more = splits if weigh else Residuals(fits.residuals, fits.path)

@@ -63,7 +63,7 @@ class VisitIndex(NamedTuple):
 
 
 def index_nights(tracklets: TrackletTable) -> NightIndex:
-    moving = np.flatnonzero(tracklets.has_rate)
+    moving = np.flatnonzero(tracklets.is_searched)
     number, night = np.unique(tracklets.night[moving], return_inverse=True)
     nights = _TrackletGroups(moving, night)
     epoch = tracklets.epoch[nights.members]

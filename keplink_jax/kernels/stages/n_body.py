@@ -27,7 +27,8 @@ TILES = 16  # in a buffer
 class Group(NamedTuple):
     guess: Orbit  # its state may be followed by parameters of the forces
     outliers: Bool[AnyArray, "n k"]
-    seen: Detections  # `tracklet` is the place among the members
+    seen: Detections
+    member: Int[AnyArray, "n k"]  # of each detection, from 0 on; a split never parts one
     chance: ChanceDensity
 
 
@@ -56,7 +57,7 @@ def _updated(function: Callable[[Array], Tree], table: Buffer[Tree], wanted: Mas
 def correct_groups(
     *, forces: Forces, how: Controls, rounds: Rounds, groups: Buffer[Group]
 ) -> Buffer[Corrected]:
-    guess, outliers, seen, chance = groups.rows
+    guess, outliers, seen, member, chance = groups.rows
     allowed = rounds.most_rejected * seen.used.sum(axis=1)
 
     def one_round(number: Array, fits: Correction) -> Correction:
@@ -73,7 +74,7 @@ def correct_groups(
     fits = jax.lax.fori_loop(0, count, one_round, Correction.blank(guess.state, outliers))
     by_member, by_group = jnp.zeros(outliers.shape), jnp.zeros(groups.capacity)
     splits = _updated(
-        lambda row: weigh_splits(*take((fits, seen, chance), row)),
+        lambda row: weigh_splits(*take((fits, seen._replace(tracklet=member), chance), row)),
         groups.of(SplitOdds(by_member, by_member, by_group, by_group, dimming=by_member)),
         jnp.equal(fits.status, Status.OK) & rounds.weigh,
     )
@@ -87,7 +88,7 @@ def unseen_groups(*, orbits: Buffer[Orbit], unused: Detections) -> Buffer[Group]
     """
     seen = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (orbits.capacity, *leaf.shape)), unused)
     void = jnp.zeros(seen.used.shape)
-    return orbits.of(Group(orbits.rows, seen.used, seen, ChanceDensity(void, void)))
+    return orbits.of(Group(orbits.rows, seen.used, seen, seen.tracklet, ChanceDensity(void, void)))
 
 
 def linkage_requests(

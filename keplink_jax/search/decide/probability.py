@@ -40,7 +40,7 @@ def _speed_class(speed: Float[np.ndarray, "n"]) -> np.ndarray:
 
 def _speed_classes_of(tracklets: TrackletTable, members: Ragged) -> tuple[np.ndarray, np.ndarray]:
     """The linkage and the class of each tracklet that has a rate."""
-    begins = run_starts(tracklets.merged(members))
+    begins = run_starts(tracklets.sightings(members))
     first, last = members.values[begins], members.values[np.roll(begins, -1) - 1]
     wait = tracklets.epoch[last] - tracklets.epoch[first]
     between = length(tracklets.sight[last] - tracklets.sight[first]) / np.where(wait > 0, wait, 1)
@@ -63,7 +63,9 @@ def add_probabilities(
         joined = np.minimum(joined, thresholds.CHANCE_DECAY * joined)
     most = np.where(judged.note == Note.CONFLICT, -thresholds.CLEAR_LEAD_ODDS, np.inf)
     owner, kind = _speed_classes_of(tracklets, judged.members)
-    everyone = np.bincount(_speed_class(searched.speed), searched.has_rate, kind.max(initial=0) + 1)
+    everyone = np.bincount(
+        _speed_class(searched.speed), searched.is_searched, kind.max(initial=0) + 1
+    )
     count = np.maximum(np.bincount(owner, minlength=len(judged)), 1)
     probability = expit(joined)
     for _ in range(_ITERATIONS):

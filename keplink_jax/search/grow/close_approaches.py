@@ -117,5 +117,5 @@ def follow_close_approaches(tracklets: TrackletTable, linkages: Linkages) -> Lin
     """Grow the linkages that pass near the Earth once more. They may then overlap."""
     if not (len(linkages) and (close := list(_approaches(tracklets, uncertain_orbits(linkages))))):
         return linkages
-    grown = grow_and_prune(CloseForecaster(tracklets, tracklets.has_rate), linkages[close])
+    grown = grow_and_prune(CloseForecaster(tracklets, tracklets.is_searched), linkages[close])
     return Linkages.concatenate([grown, linkages[np.setdiff1d(np.arange(len(linkages)), close)]])

@@ -57,6 +57,13 @@ def _given_splits(tracklets: TrackletTable, members: Ragged) -> tuple[np.ndarray
     return given, (before > 0) & (before < members.count(given)[members.owner])
 
 
+def _outlying(tracklets: TrackletTable, members: Ragged, rejected: Ragged) -> Ragged:
+    merged = tracklets.merged(members)
+    of_detection = np.repeat(merged, tracklets.size[members.values])
+    mostly_lost = 2 * np.bincount(of_detection, rejected.values) > np.bincount(of_detection)
+    return members.where(mostly_lost[merged])
+
+
 def fit_linkages(
     tracklets: TrackletTable, guesses: OrbitGuesses, errors: DetectionTable | None = None
 ) -> Fitted:
@@ -68,18 +75,18 @@ def fit_linkages(
     fits = fit_groups(tracklets, members, start, FitPlan(), SplitOdds, errors=errors)
     splits, rejected = jax.tree.map(np.asarray, fits.detail), fits.rejected
 
-    # The odds are of tracklets, and several single detections of a night may count as one.
-    merged, rows = tracklets.merged(members), tracklets.rows_of(members.values)
-    of_detection = np.repeat(merged, tracklets.size[members.values])
-    is_last = np.diff(merged, append=-1) != 0
+    # The odds are of sightings: a night's repeats, or its single detections, count as one.
+    sighting, rows = tracklets.sightings(members), tracklets.rows_of(members.values)
+    of_detection = np.repeat(sighting, tracklets.size[members.values])
+    is_last = np.diff(sighting, append=-1) != 0
     owner = members.owner[is_last]
-    slot = rejected.first[owner] + np.arange(len(owner)) - merged[members.first][owner]
+    slot = rejected.first[owner] + np.arange(len(owner)) - sighting[members.first][owner]
     absolute = np.where(rejected.values, np.nan, tracklets.magnitude[rows] - splits.dimming)
     chance = tracklets.log_magnitude_density[rows]
     brightness, all_alike = brightness_odds(absolute, chance, of_detection, owner)
-    member_odds = (splits.member_odds[slot] + brightness)[merged]
+    member_odds = (splits.member_odds[slot] + brightness)[sighting]
     # A gap gains only what its weaker side does, since a part's tracklets vouch for each other too.
-    gap_odds = (splits.gap_odds[slot] + np.minimum(brightness, np.roll(brightness, -1)))[merged]
+    gap_odds = (splits.gap_odds[slot] + np.minimum(brightness, np.roll(brightness, -1)))[sighting]
     gap_odds[~is_last] = gap_odds[members.last] = np.inf
     for odds, given in zip((member_odds, gap_odds), _given_splits(tracklets, members), strict=True):
         odds[given] = np.maximum(odds[given], thresholds.GIVEN_ODDS)
@@ -95,8 +102,7 @@ def fit_linkages(
         odds=splits.odds[rejected.first] + all_alike,
         season_odds=splits.season_odds[rejected.first],
     )
-    mostly_lost = 2 * np.bincount(of_detection, rejected.values) > np.bincount(of_detection)
-    outlying = members.where(mostly_lost[merged])
+    outlying = _outlying(tracklets, members, rejected)
     ordinary = fits.chi2 < thresholds.CHI2_SLACK * chdtri(fits.freedom, IMPROBABLE)
     few_lost = rejected.length - fits.kept <= MOST_REJECTED * rejected.length
     few_lost &= outlying.length == 0

@@ -105,5 +105,5 @@ def complete_designations(tracklets: TrackletTable, linkages: Linkages) -> Linka
     guesses = _all_orbits(tracklets, unions[distinct].lists())
     if not len(joined := fit_linkages(tracklets, guesses).passed):
         return linkages
-    grown = grow_and_prune(CloseForecaster(tracklets, tracklets.has_rate), joined)
+    grown = grow_and_prune(CloseForecaster(tracklets, tracklets.is_searched), joined)
     return Linkages.concatenate([grown, linkages])

@@ -41,10 +41,7 @@ def _not_redundant(groups: Ragged, predicted: Ragged) -> Bool[np.ndarray, "group
 def _clashes(
     tracklets: TrackletTable, matches: Matches, owner: np.ndarray, other: np.ndarray
 ) -> tuple[Int[np.ndarray, "pairs"], Int[np.ndarray, "pairs"]]:
-    """The places of each match and `other` tracklet of one linkage that share their exposures.
-
-    An object is in one place at a time, so it cannot be both.
-    """
+    """The places of each match and `other` tracklet of one linkage that overlap in time."""
     both = np.append(matches.tracklet, other)
     linkage = np.append(matches.orbit, owner)
     visit = group_numbers(linkage, tracklets.station[both], tracklets.night[both])
@@ -66,7 +63,11 @@ def _forecast(forecaster: Forecaster, linkages: Linkages, which: np.ndarray) -> 
     """The tracklets that these linkages could add, each linkage's best first."""
     members, found = linkages.members[which], forecaster.matches(uncertain_orbits(linkages[which]))
     found = found[found.odds >= thresholds.WORTH_A_FIT_ODDS]
-    taken, _ = _clashes(forecaster.tracklets, found, members.owner, members.values)
+    tracklets = forecaster.tracklets
+    taken, held = _clashes(tracklets, found, members.owner, members.values)
+    # Formed tracklets of the same exposures are rivals. Given ones may be repeats: a fit decides.
+    one, other = found.tracklet[taken], members.values[held]
+    taken = taken[(one == other) | tracklets.regroupable[one] | tracklets.regroupable[other]]
     found = found[np.setdiff1d(np.arange(len(found)), taken)]
     found = Matches(which[found.orbit], found.tracklet, found.odds)
     return found[np.lexsort((found.tracklet, -found.odds, found.orbit))]
@@ -124,5 +125,19 @@ def grow(forecaster: Forecaster, linkages: Linkages) -> Linkages:
         at_once[trying[~accepted & ~is_clear]] = new.length[~accepted & ~is_clear] // 2
 
 
+def add_repeats(tracklets: TrackletTable, linkages: Linkages) -> Linkages:
+    """Give each linkage its members' repeats, but for those that its orbit does not fit."""
+    wanted, which = tracklets.with_repeats(linkages.members), np.arange(len(linkages))
+    while (is_longer := wanted.length > linkages.members.length[which]).any():
+        wanted, which = wanted[is_longer], which[is_longer]
+        fits, good, outlying = fit_linkages(tracklets, linkages[which].with_members(wanted))
+        linkages = linkages.replaced(which[good], fits[good])
+        misfits = wanted.is_in(outlying) & ~wanted.is_in(linkages.members[which])
+        again = wanted.count(misfits) > 0
+        wanted, which = wanted.where(~misfits)[again], which[again]
+    return linkages
+
+
 def grow_and_prune(forecaster: Forecaster, linkages: Linkages) -> Linkages:
-    return prune(forecaster.tracklets, grow(forecaster, linkages))
+    tracklets = forecaster.tracklets
+    return prune(tracklets, add_repeats(tracklets, grow(forecaster, linkages)))

@@ -58,7 +58,7 @@ def least_seed_odds(arcs: int, settings: Settings) -> dict[int, float]:
 
 
 def plan_budget(tracklets: TrackletTable, settings: Settings) -> Budget:
-    epoch = tracklets.epoch[tracklets.has_rate & ~tracklets.doubtful]
+    epoch = tracklets.epoch[tracklets.is_searched & ~tracklets.doubtful]
     long_pairs = int(long_partners(epoch, settings.max_gap_days).sum()) // 2
     every_pair = Budget(long_pairs=long_pairs, pairs=long_pairs, arcs=0)
     if settings.exhaustive or long_pairs <= settings.effort * thresholds.EVERY_PAIR_UP_TO:

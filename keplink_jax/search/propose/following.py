@@ -66,12 +66,14 @@ class Follower:
         active: Bool[np.ndarray, "tracklets"],
         short: ShortLinkages = ShortLinkages.RETIRE,
     ) -> None:
-        self.tracklets, self.monitor, self.active, self._short = tracklets, monitor, active, short
-        self.forecaster = Forecaster(tracklets, tracklets.has_rate)
+        self.tracklets, self.monitor, self._short = tracklets, monitor, short
+        self.active = active & tracklets.is_searched
+        self.forecaster = Forecaster(tracklets, tracklets.is_searched)
 
     def retire(self, linkages: Linkages) -> None:
         """Take the sure ones' tracklets out of the sweep, which spares all their further pairs."""
         members = linkages.members[is_sure(self.tracklets, linkages)]
+        members = self.tracklets.stand_ins(members)
         stays = np.full(len(members.values), self._short == ShortLinkages.KEEP_ALL)
         stays[members.first] = stays[members.last] = self._short != ShortLinkages.RETIRE
         stays &= (members.span(self.tracklets.epoch) < thresholds.SHORT_ARC_DAYS)[members.owner]

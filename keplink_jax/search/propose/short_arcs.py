@@ -71,10 +71,10 @@ def arcs_of_seeds(tracklets: TrackletTable, seeds: Seeds) -> ShortArcs:
 
 def _of_linkages(tracklets: TrackletTable, linkages: Linkages) -> ShortArcs:
     """Each by its anchor and its two ends."""
-    members, anchor = linkages.members, linkages.anchor
+    members, anchor = tracklets.stand_ins(linkages.members), tracklets.stand_in[linkages.anchor]
     others = members.where(members.values != anchor[members.owner])
     three = np.column_stack([anchor, others.values[others.first], others.values[others.last]])
-    rho = distance_at_anchor(tracklets, anchor, linkages.state)
+    rho = distance_at_anchor(tracklets, linkages.anchor, linkages.state)
     return ShortArcs.of(three, odds=linkages.odds, rho=rho, velocity=linkages.state[:, VELOCITY])
 
 
@@ -126,7 +126,7 @@ def queue_of_arcs(
     free[order], place[order] = True, np.arange(len(order))
     is_short = linkages.members.span(tracklets.epoch) < SHORT_ARC_DAYS
     short = linkages[is_short & (linkages.weakest > ARC_ODDS)].best_first()
-    parts = [_of_linkages(tracklets, short[_claim(short.members, free)])]
+    parts = [_of_linkages(tracklets, short[_claim(tracklets.stand_ins(short.members), free)])]
     for arcs in (arcs_of_seeds(tracklets, triplets), pairs):
         parts.append(_likeliest_apart(arcs[arcs.sure], free))
     parts.append(tentative_arcs(tracklets, pairs, free))

@@ -14,6 +14,7 @@ from keplink_jax.runtime.processes import check_in, own_share
 from keplink_jax.search import thresholds
 from keplink_jax.search.grow.fitting import fit_linkages
 from keplink_jax.search.grow.given import designated_guesses, earlier_guesses
+from keplink_jax.search.grow.growth import add_repeats
 from keplink_jax.search.propose.budget import Budget
 from keplink_jax.search.propose.following import Findings, Follower, ShortLinkages, pick_seeds
 from keplink_jax.search.propose.index_sweep import IndexProgress, IndexSweep
@@ -51,7 +52,7 @@ def _follower(
 
 
 def _is_too_small(tracklets: TrackletTable) -> bool:
-    return bool(tracklets.has_rate.sum() < thresholds.CANDIDATE_NIGHTS)
+    return bool(tracklets.is_searched.sum() < thresholds.CANDIDATE_NIGHTS)
 
 
 def start_from_given_orbits(
@@ -115,5 +116,6 @@ def add_three_night_linkages(tracklets: TrackletTable, found: Findings) -> Linka
     longer = members[members.length > 2]
     free = triplets[~np.isin(triplets.members, longer.values).any(axis=1)]
     fitted = fit_linkages(tracklets, pick_seeds(tracklets, free, most=1, tried=set())).passed
+    fitted = add_repeats(tracklets, fitted)
     likely = fitted[fitted.weakest > thresholds.CANDIDATE_ODDS]
     return Linkages.concatenate([found.linkages, likely])
