@@ -3,6 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
+from keplink_jax.kernels.dynamics.photometry import NIGHT_SIGMA, agreement_odds, log_normal
 from keplink_jax.runtime.groups import factorize, median_in_groups
 
 # V less each band: round figures for an asteroid of ordinary colour, good to about 0.2 mag. Any
@@ -15,9 +16,6 @@ _TO_VISUAL = {
 _POSSIBLE = (-5.0, 35.0)  # as in ADES; surveys write 99 or -999 for none
 _BIN = 0.25  # mag, of the histogram of a run's magnitudes
 
-# mag: the scatter of one night's mean about its object's, from the light curve, the colour, the
-# phase curve and the photometry. One night in ten is allowed to be anything.
-NIGHT_SIGMA, WILD_SHARE = 0.35, 0.1
 # mag: of the difference between two detections of one night, and between two unrelated ones.
 _SAME_NIGHT_SIGMA, _UNRELATED_SIGMA = 0.4, 1.3
 
@@ -50,24 +48,9 @@ def band_letter(band: str) -> str:
     return band[:1] if band in ("Uj", "Bj", "Vj", "Rc", "Ic", "Gb", "Gr") else band[-1:]
 
 
-def _log_normal(difference: np.ndarray, variance: np.ndarray | float) -> np.ndarray:
-    return np.asarray(-0.5 * (difference**2 / variance + np.log(2 * np.pi * variance)))
-
-
-def agreement_odds(
-    difference: np.ndarray,
-    variance: np.ndarray | float,
-    log_chance: np.ndarray,
-    wild_share: float = WILD_SHARE,
-) -> np.ndarray:
-    """Log odds for one object, given the density of an unrelated magnitude. Zero where unknown."""
-    ratio = np.exp(_log_normal(difference, variance) - log_chance)
-    return np.nan_to_num(np.log((1 - wild_share) * ratio + wild_share))
-
-
 def same_night_odds(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     difference = np.clip(first - second, -10, 10)  # or the ratio would be 0 / 0
-    log_chance = _log_normal(difference, _UNRELATED_SIGMA**2)
+    log_chance = log_normal(difference, _UNRELATED_SIGMA**2)
     return agreement_odds(difference, _SAME_NIGHT_SIGMA**2, log_chance)
 
 
@@ -76,5 +59,5 @@ def log_magnitude_density(magnitude: Float[np.ndarray, "n"]) -> Float[np.ndarray
     given = magnitude[np.isfinite(magnitude)]
     counts, edges = np.histogram(given, np.arange(_POSSIBLE[0] - 5, _POSSIBLE[1] + 5, _BIN))
     centres = edges[:-1] + _BIN / 2
-    scatter = np.exp(_log_normal(centres[:, None] - centres, NIGHT_SIGMA**2))
+    scatter = np.exp(log_normal(centres[:, None] - centres, NIGHT_SIGMA**2))
     return np.log(np.interp(magnitude, centres, scatter @ counts / max(len(given), 1)))

@@ -17,6 +17,7 @@ from keplink_jax.data.identity import group_ids, made_distinct
 from keplink_jax.data.repeats import Tracks, most_precise_on_track
 from keplink_jax.data.timing import with_timing_errors, with_timing_floors
 from keplink_jax.kernels.constants import MU, TWO_PI
+from keplink_jax.kernels.dynamics.photometry import Magnitudes
 from keplink_jax.kernels.dynamics.planets import Planets
 from keplink_jax.kernels.fits.splits import ChanceDensity
 from keplink_jax.kernels.gronchi.attributable import DEC, DEC_RATE, RA, RA_RATE, Attributable
@@ -196,7 +197,15 @@ class TrackletTable:
 
     @cached_property
     def device_columns(self) -> Tracklets:
-        return resident(Tracklets(self.motion(), self.night, self.log_density, self.season_odds))
+        seen, of_row = np.isfinite(self.magnitude), self.stated.tracklet
+        count = np.bincount(of_row[seen], minlength=len(self))
+        means = (
+            np.bincount(of_row[seen], column[seen], len(self)) / np.where(count > 0, count, np.nan)
+            for column in (self.magnitude, self.log_magnitude_density)
+        )
+        magnitudes = Magnitudes._make(mean[self.source] for mean in means)
+        odds = self.log_density, self.season_odds
+        return resident(Tracklets(self.motion(), self.night, *odds, magnitudes))
 
     @cached_property
     def timed(self) -> DetectionTable:

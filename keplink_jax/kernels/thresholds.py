@@ -32,9 +32,8 @@ BARYCENTRIC_BEYOND_AU = 9.0
 # Of DRIFT_AU, what is left about the barycentre: a part that falls off as the cube of the distance
 # (given at BARYCENTRIC_BEYOND_AU), and a floor for the direct pull of the outer planets.
 BARYCENTRIC_DRIFT, BARYCENTRIC_DRIFT_FLOOR = 0.5, 0.01
-# Of DRIFT_AU, what is left once the pull on a nearby orbit is known. A third of this would lose one
-# true seed in fifty.
-PERTURBED_DRIFT = 0.1
+# au. An orbit that comes nearer to the Sun feels the Earth as much as it does Jupiter.
+INNER_PERIHELION_AU = 1.3
 # Of a tracklet's rate: light time's effect on it, and what a straight line misses.
 RATE_FLOOR = 3e-4
 

@@ -6,10 +6,10 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import expit
 
-from keplink_jax.astrometry.brightness import agreement_odds
 from keplink_jax.data.density import SKY_NEIGHBOURS, sky_density
 from keplink_jax.data.tracklets import TrackletTable
 from keplink_jax.kernels.constants import TWO_PI
+from keplink_jax.kernels.dynamics.photometry import agreement_odds
 from keplink_jax.known import thresholds
 from keplink_jax.known.misses import Misses
 from keplink_jax.runtime.groups import Ragged, median_in_groups, runs

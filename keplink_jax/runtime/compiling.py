@@ -99,7 +99,8 @@ def _lower(kernel: Kernel, example: Mapping[str, PyTree]) -> tuple[Lowered, _Pro
     owners = [name for name in sorted(example) for _ in jax.tree.leaves(example[name])]
     donated = [k for k, name in enumerate(owners) if name in kernel.donated]
     shapes = (jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
-    lowered = jax.jit(flat, donate_argnums=donated).lower(*shapes)
+    # Without its unused arguments, the text would not say which of them the program takes.
+    lowered = jax.jit(flat, donate_argnums=donated, keep_unused=True).lower(*shapes)
     return lowered, _Program(_digest(lowered.as_text()), layouts.pop())
 
 

@@ -10,9 +10,9 @@ Gaussian. What kernels decide by themselves is in `kernels/thresholds.py`.
 EVERY_PAIR_UP_TO = 50_000_000
 # Beyond that an arc gets this share of its possible partners, and at most their square root.
 PARTNER_SHARE = 0.005
-# Lone tracklets share at most so many pairs: each needs two true ones, so more would buy less than
-# for an arc of several nights. Yet each gets so many partners, which cost as much as its question.
-LONE_PAIRS, FEWEST_LONE_PARTNERS = 20_000_000, 100
+# Over all arcs, so that the cost grows as their number. Lone tracklets share what the others leave:
+# each needs two true pairs, so one buys it less. The fewest cost as much as the question does.
+PAIRS_PER_ARC, FEWEST_LONE_PARTNERS = 140, 32
 # Smaller inputs get more, up to so many pairs in all, which take as long as EVERY_PAIR_UP_TO.
 FEWEST_CHOSEN = 10_000_000
 
@@ -105,10 +105,7 @@ CROWDED_ORBITS, CROWDED_PROPOSALS = 64, 24
 LOOKUPS_PER_ANCHOR = 60
 # A conic's allowance for the planets costs it about 10 that the n-body fit wins back. Seeds below
 # these would still be far from confirmation.
-CROWDED_SEED_ODDS = {3: -15.0, 4: -8.0}
-# For each e-fold of arcs beyond UNDISCOUNTED_TRACKLETS, which more effort multiplies. This holds
-# the seeds that are followed at about the same share of the pairs.
-SEED_ODDS_RISE = {3: 2.5, 4: 1.3}
+CROWDED_SEED_ODDS = {3: -11.0, 4: -8.0}
 # Of a conic's chi-square beyond its degrees of freedom, the share that is blamed on the planets.
 # That nearly doubles a quadruplet's errors; their pull is worked out next.
 PLANETS_SHARE_OF_CHI2 = {3: 0.0, 4: 0.7}
@@ -116,7 +113,7 @@ PLANETS_SHARE_OF_CHI2 = {3: 0.0, 4: 0.7}
 MATCH_SLACK_ODDS = 6.0
 # With the planets' pull on the conic, and then on the orbit that this gave. One in 50 of chance's
 # quadruplets passes both, and nearly all that have a good n-body fit.
-PERTURBED_ODDS = (-150.0, -6.0)
+PERTURBED_ROUNDS = ((0.3, 5, -10.0), (0.03, 5, -4.0))
 # Growth forecasts an orbit to every visit, and many of chance's good fits are weaker than this.
 WORTH_GROWING_ODDS = -3.0
 # A conic through three nights is kept for a candidate only with these odds; chance makes thousands

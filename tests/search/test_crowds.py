@@ -94,7 +94,7 @@ def test_the_index_keeps_most_true_pairs_of_every_kind_among_few(crowd, table, m
     how = {"places": places_for(quotas), "max_gap_days": max_gap_days, "scale": 1}
     active = flags_on_device(np.ones(len(table), bool))
     lists = [
-        index.partners(some, quotas[some], active=active, **how)
+        index.partners(some, quotas[some], after=some, active=active, **how)
         for some in np.array_split(everyone, 2)
     ]
     first, second = np.concatenate([fetch(pairs).ends for pairs in lists]).T

@@ -35,10 +35,10 @@ def solar_pull(r: Vec) -> Vec:
     return r * (-MU * _inverse_cube(r))
 
 
-def _planetary_pull(r: Vec, bodies: Vec) -> Vec:
+def planetary_pull(r: Vec, bodies: Vec, which: slice = slice(None)) -> Vec:
     """Their pull on the body, less their pull on the Sun."""
-    offset = bodies - r
-    mass = np.reshape(PLANET_MU, (-1,) + (1,) * r.x.ndim)
+    bodies = Vec._make(part[which] for part in bodies)
+    offset, mass = bodies - r, np.reshape(PLANET_MU[which], (-1,) + (1,) * r.x.ndim)
     each = offset * (_inverse_cube(offset) * mass) - bodies * (_inverse_cube(bodies) * mass)
     return Vec._make(map(total, each))
 
@@ -52,5 +52,5 @@ def _relativity(state: State) -> Vec:
 
 def perturbation(forces: Forces, parameters: Sequence[Lanes], bodies: Vec, state: State) -> Vec:
     """Every force but the Sun's Newtonian pull. `bodies` is from `planet_positions`."""
-    gravity = _planetary_pull(state.r, bodies) + _relativity(state)
+    gravity = planetary_pull(state.r, bodies) + _relativity(state)
     return gravity if forces.other is None else gravity + forces.other(state, parameters)

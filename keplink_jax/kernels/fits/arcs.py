@@ -67,6 +67,16 @@ class SkyState(NamedTuple):
         return shifted(emitted, light_time(rho), Order.FIRST)
 
 
+class Pulls(NamedTuple):
+    """How the planets move each member from the conic.
+
+    Most of that is along its path. As a time it stays true when a fit changes the period.
+    """
+
+    days_ahead: Float[Array, "members lanes"]
+    aside: State
+
+
 class Arcs(NamedTuple):
     tracks: Track
     suns: State  # barycentric, at each track's epoch
@@ -75,7 +85,7 @@ class Arcs(NamedTuple):
     prior_weight: Scalar  # 1 for the prior as it stands, and 0 for none
     # At which the model's error becomes an angle; by default the orbit's own.
     distance: Float[Array, "members lanes"] | None = None
-    pulls: State | None = None  # how far the planets move each member from the conic, if known
+    pulls: Pulls | None = None
 
     @property
     def anchor(self) -> Track:
@@ -87,7 +97,8 @@ class Arcs(NamedTuple):
 
     @property
     def legs(self) -> Leg:
-        return Leg(days=self.days, sun_before=row_of(self.suns, ANCHOR), sun_after=self.suns)
+        days = self.days if self.pulls is None else self.days + self.pulls.days_ahead
+        return Leg(days=days, sun_before=row_of(self.suns, ANCHOR), sun_after=self.suns)
 
 
 class ArcResiduals(NamedTuple):
@@ -125,7 +136,7 @@ def arc_residuals(unknowns: SkyState, arcs: Arcs) -> tuple[ArcResiduals, Viewing
     state = unknowns.state(arcs.anchor)
     carried = arcs.model.propagate(state, arcs.legs)
     if arcs.pulls is not None:
-        carried = jax.tree.map(jnp.add, carried, arcs.pulls)
+        carried = jax.tree.map(jnp.add, carried, arcs.pulls.aside)
     sky, distance = arcs.tracks.residuals(carried)
     east, north, first_rate, second_rate = (list(stored(part * arcs.used)) for part in sky)
     noise = _position_noise(

@@ -36,7 +36,7 @@ from keplink_jax.kernels.numerics.matrices import Cholesky
 from keplink_jax.kernels.numerics.sums import inner, total
 from keplink_jax.kernels.stages import capacities
 from keplink_jax.kernels.stages.capacities import LIGHT_LANES, scale_of
-from keplink_jax.kernels.stages.seed_lists import Start, padded_members
+from keplink_jax.kernels.stages.seed_lists import Chance, Start, all_seed_odds, padded_members
 from keplink_jax.kernels.stages.seeds import (
     EAST_RATE,
     FREE,
@@ -106,7 +106,9 @@ def _estimates(
 ) -> Buffer[_Estimate]:
     """Each anchor's likeliest, by anchor."""
     anchor, partner = (stored(jnp.asarray(pairs.rows.members[:, k])) for k in (ANCHOR, _PARTNER))
-    odds = jnp.asarray(fits.rows.log_evidence - take(tracklets.log_density, partner))
+    odds = all_seed_odds(
+        pairs.rows.members, fits, Chance(tracklets.log_density, tracklets.magnitudes)
+    )
     groups = len(tracklets.night)
     order = order_by(fits, anchor, groups, ascending(-odds), among=jnp.isfinite(odds))
 

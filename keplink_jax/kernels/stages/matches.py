@@ -21,7 +21,7 @@ from keplink_jax.kernels.stages import capacities
 from keplink_jax.kernels.stages.attribution import Forecast, UncertainOrbit, attribute, forecast
 from keplink_jax.kernels.stages.capacities import LIGHT_LANES, scale_of
 from keplink_jax.kernels.stages.motion import Motion
-from keplink_jax.kernels.stages.seed_lists import Seed, Start, start_of
+from keplink_jax.kernels.stages.seed_lists import Seed
 from keplink_jax.kernels.stages.sky import Circles, SkyGroups, SkyPoints, over_circles
 from keplink_jax.kernels.stages.tracklet_rows import PackedRows, Tracklets, tracks_at
 
@@ -165,16 +165,16 @@ def score_hits(
 
 def with_fourths(
     *,
-    packed: PackedRows,
     tracklets: Tracklets,
     triplets: Buffer[Seed],
     matches: Buffer[Match],
     least_odds: Float[Array, ""],
     most: Int[Array, ""],
-) -> Buffer[Start]:
+) -> Buffer[Seed]:
     """Each triplet with each of its `most` likeliest matches of another night.
 
-    Its own odds and the match's must add up to more than `least_odds`.
+    Its own odds and the match's must add up to more than `least_odds`. The orbit stays the
+    triplet's.
     """
     orbit, tracklet, odds = map(jnp.asarray, matches.rows)
     members, own_odds = take((triplets.rows.members, triplets.rows.odds), orbit)
@@ -190,8 +190,8 @@ def with_fourths(
         capacity=triplets.capacity,
     )
 
-    def start(match: Match) -> Start:
-        own = start_of(packed, take(triplets.rows, jnp.asarray(match.orbit)))
-        return own._replace(members=jnp.asarray(own.members).at[:, -1].set(match.tracklet))
+    def extend(match: Match) -> Seed:
+        members, odds, orbit = take(triplets.rows, jnp.asarray(match.orbit))
+        return Seed(jnp.asarray(members).at[:, -1].set(match.tracklet), odds + match.odds, orbit)
 
-    return map_rows(start, best, scale_of(triplets, capacities.SEEDS) * LIGHT_LANES)
+    return map_rows(extend, best, scale_of(triplets, capacities.SEEDS) * LIGHT_LANES)

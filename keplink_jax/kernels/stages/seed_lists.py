@@ -9,6 +9,7 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from keplink_jax.kernels.dynamics.light_time import Order, light_path
+from keplink_jax.kernels.dynamics.photometry import Magnitudes
 from keplink_jax.kernels.dynamics.planets import Planets
 from keplink_jax.kernels.dynamics.state import VELOCITY, State
 from keplink_jax.kernels.fits.arcs import ANCHOR
@@ -20,11 +21,16 @@ from keplink_jax.kernels.numerics.lanes import take
 from keplink_jax.kernels.stages import capacities
 from keplink_jax.kernels.stages.attribution import UncertainOrbit
 from keplink_jax.kernels.stages.capacities import scale_of
-from keplink_jax.kernels.stages.seeds import ConicFit, fit_perturbed_tile, fit_seed_tile
+from keplink_jax.kernels.stages.seeds import (
+    ConicFit,
+    brightness_odds,
+    fit_perturbed_tile,
+    fit_seed_tile,
+)
 from keplink_jax.kernels.stages.tracklet_rows import PackedRows, tracks_at
 
 SLOTS = 4  # for a seed's members. One that repeats the one before it is padding.
-_FIT_LANES, _PERTURBED_LANES = 256, 32  # in a tile
+_FIT_LANES = 256  # in a tile
 _HASH_FACTOR = 0x9E3779B1  # Knuth's, from the golden ratio
 
 
@@ -40,6 +46,19 @@ class Seed(NamedTuple):
     members: Int[AnyArray, "n slots"]
     odds: Float[AnyArray, "n"]
     orbit: UncertainOrbit
+
+
+class Chance(NamedTuple):
+    """What a seed's members are weighed against."""
+
+    log_density: Float[AnyArray, "tracklets"]  # of unrelated tracklets like each
+    magnitudes: Magnitudes
+
+
+class PerturbedRounds(NamedTuple):
+    drift_share: Float[AnyArray, "rounds"]  # of the allowance for the planets, what is left
+    iterations: Int[AnyArray, "rounds"]
+    least_odds: Float[AnyArray, "rounds"]
 
 
 class Gates(NamedTuple):
@@ -64,6 +83,11 @@ def start_of(packed: PackedRows, seed: Seed) -> Start:
     return Start(seed.members, rho=stored(rho), velocity=seed.orbit.state[:, VELOCITY])
 
 
+def starts_of(*, packed: PackedRows, seeds: Buffer[Seed]) -> Buffer[Start]:
+    lanes = scale_of(seeds, capacities.SEEDS) * _FIT_LANES
+    return map_rows(lambda seed: start_of(packed, seed), seeds, lanes)
+
+
 def fit_conics(
     *,
     packed: PackedRows,
@@ -85,9 +109,16 @@ def fit_conics(
     return map_rows(fit, starts, scale_of(starts, capacities.SEEDS) * _FIT_LANES)
 
 
-def _chance(members: AnyArray, log_density: Array) -> Lanes:
-    """The log density of unrelated tracklets like the members after the anchor."""
-    return (take(log_density, jnp.asarray(members)) * _used(members))[:, 1:].sum(axis=1)
+def seed_odds(members: AnyArray, fit: ConicFit, chance: Chance) -> Lanes:
+    """That the members after the anchor are its object's, by their astrometry and brightness."""
+    (log_density, seen), used = take(chance, jnp.asarray(members)), _used(members)
+    unrelated = (log_density * used)[:, 1:].sum(axis=1)
+    return jnp.asarray(fit.log_evidence) - unrelated + brightness_odds(fit, seen, used)
+
+
+def all_seed_odds(members: AnyArray, fits: Buffer[ConicFit], chance: Chance) -> Lanes:
+    lanes = scale_of(fits, capacities.SEEDS) * _FIT_LANES
+    return map_rows(lambda own: seed_odds(*own, chance), fits.of((members, fits.rows)), lanes).rows
 
 
 def _without_repeats(order: Buffer[Array], members: Array, tracklets: int) -> Buffer[Array]:
@@ -104,20 +135,16 @@ def _without_repeats(order: Buffer[Array], members: Array, tracklets: int) -> Bu
 
 
 def weigh_seeds(
-    *, starts: Buffer[Start], fits: Buffer[ConicFit], log_density: Array, gates: Gates
+    *, starts: Buffer[Start], fits: Buffer[ConicFit], chance: Chance, gates: Gates
 ) -> Buffer[Seed]:
-    """Each anchor's best that pass the gates.
-
-    Their odds compare the density of the members after the anchor if they are its object
-    (`arcs.log_evidence`) with `log_density`, that of unrelated tracklets like them.
-    """
-    members, fit = jnp.asarray(starts.rows.members), fits.rows
+    """Each anchor's best that pass the gates."""
+    members, fit, groups = jnp.asarray(starts.rows.members), fits.rows, len(chance.log_density)
     anchor, freedom = stored((members[:, ANCHOR], 4 * _used(members).sum(axis=1) - 6))
     perturbation = gates.planets_share * jnp.clip(fit.chi2 - freedom, 0, jnp.finfo(float).max)
-    odds = stored(fit.log_evidence + perturbation / 2 - _chance(members, log_density))
+    odds = stored(all_seed_odds(members, fits, chance) + perturbation / 2)
     passing = jnp.isfinite(odds) & (fit.chi2 - perturbation < gates.chi2) & (odds > gates.odds)
-    order = order_by(fits, anchor, len(log_density), ascending(-odds), among=passing)
-    order = _without_repeats(order, members, len(log_density))
+    order = order_by(fits, anchor, groups, ascending(-odds), among=passing)
+    order = _without_repeats(order, members, groups)
     best = first_in_groups(order, anchor, gates.per_anchor, order.capacity)
     return gathered(Seed(members, odds, UncertainOrbit(anchor, fit.state, fit.factor)), best)
 
@@ -127,9 +154,9 @@ def weigh_perturbed(
     packed: PackedRows,
     planets: Planets,
     epoch: Float[Array, "tracklets"],
-    log_density: Float[Array, "tracklets"],
+    chance: Chance,
     lists: Sequence[Buffer[Seed]],
-    least_odds: Float[Array, "rounds"],
+    rounds: PerturbedRounds,
 ) -> Buffer[Seed]:
     """The quadruplets that still fit with the planets' pull. Their states become osculating."""
     seeds, *others = lists
@@ -137,20 +164,26 @@ def weigh_perturbed(
     for other in others:
         seeds = filter_rows(lambda seed: (seed, jnp.bool(True)), other, scale * _FIT_LANES, seeds)
 
-    def weigh(seeds: Buffer[Seed], least: Array) -> tuple[Buffer[Seed], None]:
+    def weigh(seeds: Buffer[Seed], how: PerturbedRounds) -> tuple[Buffer[Seed], None]:
         def refit(row: Array) -> tuple[Seed, Mask]:
             seed = take(seeds.rows, row)
             members, rho, velocity = map(jnp.asarray, start_of(packed, seed))
             rows = take(jnp.asarray(packed), members)
-            fit = fit_perturbed_tile(planets=planets, rows=rows, rho=rho, velocity=velocity)
-            odds = fit.log_evidence - _chance(members, log_density)
-            refitted = Seed(members, odds, seed.orbit._replace(state=fit.state))
-            return refitted, jnp.isfinite(fit.chi2) & (odds > least)
+            fit = fit_perturbed_tile(
+                planets=planets,
+                drift_share=how.drift_share,
+                iterations=how.iterations,
+                rows=rows,
+                rho=rho,
+                velocity=velocity,
+            )
+            odds = seed_odds(members, fit, chance)
+            refitted = Seed(members, odds, UncertainOrbit(seed.orbit.anchor, fit.state, fit.factor))
+            return refitted, jnp.isfinite(fit.chi2) & (odds > how.least_odds)
 
-        # A tile waits for its longest integration.
-        span = jnp.ptp(take(epoch, jnp.asarray(seeds.rows.members)), axis=1)
-        order = order_by(seeds, jnp.zeros(seeds.capacity, jnp.int32), 1, ascending(span))
-        return filter_rows(refit, order, scale * _PERTURBED_LANES, seeds.capacity), None
+        start = take(epoch, jnp.asarray(seeds.rows.orbit.anchor))  # as `mapped` likes them
+        order = order_by(seeds, jnp.zeros(seeds.capacity, jnp.int32), 1, ascending(start))
+        return filter_rows(refit, order, scale * _FIT_LANES, seeds.capacity), None
 
-    seeds, _ = jax.lax.scan(weigh, seeds, least_odds)
+    seeds, _ = jax.lax.scan(weigh, seeds, rounds)
     return seeds

@@ -8,10 +8,19 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from keplink_jax.kernels.constants import MU
-from keplink_jax.kernels.dynamics.forces import Forces
+from keplink_jax.kernels.dynamics.mapping import mapped
+from keplink_jax.kernels.dynamics.photometry import NIGHT_SIGMA, Magnitudes, agreement_odds, dimming
 from keplink_jax.kernels.dynamics.planets import Planets
-from keplink_jax.kernels.dynamics.propagation import flow
-from keplink_jax.kernels.fits.arcs import ANCHOR, Arcs, SkyState, fit_arcs, log_evidence
+from keplink_jax.kernels.dynamics.state import State
+from keplink_jax.kernels.fits.arcs import (
+    ANCHOR,
+    ArcFit,
+    Arcs,
+    Pulls,
+    SkyState,
+    fit_arcs,
+    log_evidence,
+)
 from keplink_jax.kernels.fits.drift import ConicModel
 from keplink_jax.kernels.numerics.arrays import AnyArray, Lanes, Scalar
 from keplink_jax.kernels.numerics.derivatives import linearize
@@ -20,12 +29,11 @@ from keplink_jax.kernels.numerics.lanes import row_of
 from keplink_jax.kernels.numerics.sums import inner
 from keplink_jax.kernels.numerics.vectors import Vec
 from keplink_jax.kernels.stages.tracklet_rows import unpack
-from keplink_jax.kernels.thresholds import PERTURBED_DRIFT
+from keplink_jax.kernels.thresholds import INNER_PERIHELION_AU
 
 # Along the last axis of `ConicFit.free`: what the anchor's position leaves open, as in `SkyState`,
 # and 1 / a. That follows from the others, but it is what a long gap measures best.
 EAST_RATE, NORTH_RATE, RADIAL_RATE, INVERSE_DISTANCE, INVERSE_AXIS = FREE = range(5)
-_PERTURBED_ITERATIONS = 3  # the planets move an orbit by little, so its fit is nearly linear
 
 
 class ConicFit(NamedTuple):
@@ -38,12 +46,7 @@ class ConicFit(NamedTuple):
     free: Float[AnyArray, "lanes 5"]
     free_factor: Float[AnyArray, "lanes 5 6"]
     distance: Float[AnyArray, "lanes members"]  # au
-
-
-class PerturbedFit(NamedTuple):
-    chi2: Float[AnyArray, "lanes"]
-    log_evidence: Float[AnyArray, "lanes"]
-    state: Float[AnyArray, "lanes 6"]  # osculating
+    dimming: Float[AnyArray, "lanes members"]  # mag
 
 
 def _arcs(
@@ -59,19 +62,8 @@ def _arcs(
     )
 
 
-def fit_seed_tile(
-    *,
-    iterations: Int[Array, ""],
-    prior_weight: Float[Array, ""],
-    rows: Float[Array, "lanes members columns"],
-    used: Bool[Array, "lanes members"],
-    rho: Float[Array, "lanes"],
-    velocity: Float[Array, "lanes 3"],
-) -> ConicFit:
-    """From a distance and a heliocentric velocity at the anchor, which is the first member."""
-    arcs = _arcs(rows, used, rho, prior_weight)
+def _described(fit: ArcFit, arcs: Arcs) -> ConicFit:
     anchor = arcs.anchor
-    fit = fit_arcs(SkyState.on_sight(anchor, rho, Vec.of(velocity)), arcs, iterations)
     inverse = stored(fit.normal.inverse_factor())
     unknown_columns = jnp.stack([jnp.stack(column) for column in inverse])
 
@@ -85,6 +77,7 @@ def fit_seed_tile(
         rows = [stored(inner(slope, unknown_columns.swapaxes(0, 1))) for slope in slopes]
         return jnp.stack(rows).transpose(2, 0, 1)
 
+    place = arcs.tracks.sight.position(fit.distance)
     (state, free), (state_slopes, free_slopes) = linearize(described, fit.unknowns)
     return ConicFit(
         chi2=fit.chi2,
@@ -94,31 +87,69 @@ def fit_seed_tile(
         free=jnp.stack(free, axis=-1),
         free_factor=factor(free_slopes),
         distance=fit.distance.T,
+        dimming=stored(dimming(place.stack(), arcs.tracks.sight.q.stack())).T,
     )
+
+
+def fit_seed_tile(
+    *,
+    iterations: Int[Array, ""],
+    prior_weight: Float[Array, ""],
+    rows: Float[Array, "lanes members columns"],
+    used: Bool[Array, "lanes members"],
+    rho: Float[Array, "lanes"],
+    velocity: Float[Array, "lanes 3"],
+) -> ConicFit:
+    """From a distance and a heliocentric velocity at the anchor, which is the first member."""
+    arcs = _arcs(rows, used, rho, prior_weight)
+    start = SkyState.on_sight(arcs.anchor, rho, Vec.of(velocity))
+    return _described(fit_arcs(start, arcs, iterations), arcs)
+
+
+def _perihelion(state: State) -> Lanes:
+    momentum = state.angular_momentum()
+    latus = momentum.dot(momentum) / MU
+    return latus / (1 + jnp.sqrt(jnp.abs(1 + 2 * state.energy() * latus / MU)))
+
+
+def _pulls(state: State, arcs: Arcs, planets: Planets) -> Pulls:
+    real = stored(mapped(state, arcs.anchor.epoch, arcs.tracks.epoch, planets))
+    conic = stored(arcs.model.propagate(state, arcs.legs))
+    ahead = stored((real.r - conic.r).dot(conic.v) / conic.v.dot(conic.v))
+    conic = arcs.model.propagate(state, arcs.legs._replace(days=arcs.days + ahead))
+    return stored(Pulls(ahead, jax.tree.map(jnp.subtract, real, conic)))
 
 
 def fit_perturbed_tile(
     *,
     planets: Planets,
+    drift_share: Scalar,
+    iterations: Int[Array, ""],
     rows: Float[Array, "lanes members columns"],
     rho: Float[Array, "lanes"],
     velocity: Float[Array, "lanes 3"],
-) -> PerturbedFit:
-    """The same from a conic that fits already, with the planets' pull on it worked out once.
+) -> ConicFit:
+    """The same from a conic that nearly fits, with the giant planets' pull on it worked out once.
 
-    That pull changes little as the fit moves, so this tells nearly what an n-body fit would, for
-    one integration without derivatives.
+    That pull changes little as the fit moves, so this tells nearly what an n-body fit would. The
+    state becomes osculating, and `drift_share` of the allowance for the planets is left.
     """
     arcs = _arcs(rows, jnp.ones(rows.shape[:2]), rho, prior_weight=1.0)
-    anchor, start = arcs.anchor, SkyState.on_sight(arcs.anchor, rho, Vec.of(velocity))
-    state = stored(start.state(anchor))
-    path = flow(state, anchor.epoch, arcs.tracks.epoch, Forces(planets))
-    pulls = jax.tree.map(jnp.subtract, path.states, arcs.model.propagate(state, arcs.legs))
-    model = arcs.model._replace(drift=PERTURBED_DRIFT * arcs.model.drift)
-    arcs = arcs._replace(model=model, pulls=stored(pulls))
-    fit = fit_arcs(start, arcs, _PERTURBED_ITERATIONS)
-    return PerturbedFit(
-        chi2=jnp.where(path.reached.all(axis=0), fit.chi2, jnp.inf),
-        log_evidence=log_evidence(fit, arcs),
-        state=stored(fit.unknowns.state(anchor)).stack(),
-    )
+    start = SkyState.on_sight(arcs.anchor, rho, Vec.of(velocity))
+    state = stored(start.state(arcs.anchor))
+    is_inner = _perihelion(state) < INNER_PERIHELION_AU
+    drift = arcs.model.drift * jnp.where(is_inner, 1.0, drift_share)
+    arcs = arcs._replace(model=arcs.model._replace(drift=drift), pulls=_pulls(state, arcs, planets))
+    return _described(fit_arcs(start, arcs, iterations), arcs)
+
+
+def brightness_odds(fit: ConicFit, seen: Magnitudes, used: Bool[Array, "lanes members"]) -> Lanes:
+    """That the members have one absolute magnitude: each in turn against those before it."""
+    absolute, log_chance = stored((jnp.transpose(seen.visual - fit.dimming), seen.log_chance.T))
+    odds = summed = count = jnp.zeros(len(used))
+    for own, chance, is_used in zip(absolute, log_chance, used.T, strict=True):
+        variance = NIGHT_SIGMA**2 * (1 + 1 / count)
+        odds += is_used * agreement_odds(own - summed / count, variance, chance)
+        is_known = is_used & jnp.isfinite(own)
+        summed, count = summed + jnp.where(is_known, own, 0.0), count + is_known
+    return stored(odds)

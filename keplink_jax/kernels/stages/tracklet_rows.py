@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Int
 
+from keplink_jax.kernels.dynamics.photometry import Magnitudes
 from keplink_jax.kernels.dynamics.state import State
 from keplink_jax.kernels.fits.track import Track, track_of
 from keplink_jax.kernels.gronchi.attributable import Attributable
@@ -33,6 +34,7 @@ class Tracklets(NamedTuple):
     night: Int[AnyArray, "tracklets"]
     log_density: Float[AnyArray, "tracklets"]
     season_odds: Float[AnyArray, "tracklets"]
+    magnitudes: Magnitudes
 
 
 _VECTOR = Vec._make(range(3))

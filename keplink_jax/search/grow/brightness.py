@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float, Int
 
-from keplink_jax.astrometry.brightness import NIGHT_SIGMA, agreement_odds
+from keplink_jax.kernels.dynamics.photometry import NIGHT_SIGMA, agreement_odds
 from keplink_jax.runtime.groups import median_in_groups
 
 # mag from the median, within which a tracklet is held when it is one of the others: two sigmas.

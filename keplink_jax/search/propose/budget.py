@@ -1,6 +1,5 @@
-"""How many pairs over long gaps a run solves, and which of their seeds it follows."""
+"""How many pairs over long gaps a run solves."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -41,20 +40,11 @@ def quotas(
     """How many partners the index may give each arc. `joined` ones have several nights."""
     partners = long_partners(epoch, settings.max_gap_days)
     quota = np.minimum(thresholds.PARTNER_SHARE * partners, np.sqrt(partners))
-    lone = max(thresholds.LONE_PAIRS / max(len(epoch), 1), thresholds.FEWEST_LONE_PARTNERS)
+    left = thresholds.PAIRS_PER_ARC * len(epoch) - quota[joined].sum()
+    lone = max(left / max((~joined).sum(), 1), thresholds.FEWEST_LONE_PARTNERS)
     quota = np.where(joined, quota, np.minimum(quota, lone))
     quota = np.maximum(quota, thresholds.FEWEST_CHOSEN * partners / (2 * long_pairs))
     return np.minimum(np.ceil(settings.effort * quota), partners).astype(np.int64)
-
-
-def least_seed_odds(arcs: int, settings: Settings) -> dict[int, float]:
-    """By their number of tracklets, for the seeds that are followed among so many arcs."""
-    affordable = max(settings.effort, 1) * thresholds.UNDISCOUNTED_TRACKLETS
-    e_folds = max(math.log(arcs / affordable), 0)
-    return {
-        size: odds + thresholds.SEED_ODDS_RISE[size] * e_folds
-        for size, odds in thresholds.CROWDED_SEED_ODDS.items()
-    }
 
 
 def plan_budget(tracklets: TrackletTable, settings: Settings) -> Budget:

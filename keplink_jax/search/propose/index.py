@@ -13,7 +13,7 @@ from keplink_jax.kernels.lists.ranges import RUN
 from keplink_jax.kernels.stages import capacities
 from keplink_jax.kernels.stages.index import queries, table
 from keplink_jax.kernels.stages.index.queries import GAUSS, Query
-from keplink_jax.kernels.stages.index.table import NOBODY, Gaps, Index
+from keplink_jax.kernels.stages.index.table import Gaps, Index
 from keplink_jax.kernels.stages.matches import Hit
 from keplink_jax.kernels.stages.pair_lists import Pairs
 from keplink_jax.kernels.stages.seed_lists import Seed
@@ -94,6 +94,7 @@ class ArcIndex:
         arcs: Int[np.ndarray, "n"],
         quota: Int[np.ndarray, "n"],
         *,
+        after: Int[np.ndarray, "n"],
         places: int,
         active: np.ndarray,
         max_gap_days: float,
@@ -101,11 +102,10 @@ class ArcIndex:
     ) -> Buffer[Pairs]:
         """Each of these rows with the likeliest indexed arcs over long gaps, of the `active` ones.
 
-        An arc that is in the index gets only those after it, so that no pair comes twice. Link2 in
-        single precision takes half the time and loses one pair in a hundred. So it is double only
-        for a pair that holds a whole linkage, whose object may have no other.
+        It gets only rows beyond its own `after`. Link2 in single precision takes half the time and
+        loses one pair in a hundred. So it is double only for a pair that holds a whole linkage,
+        whose object may have no other.
         """
-        after = np.where(arcs < len(self._table), arcs, NOBODY)
         asking = send(Query(arcs, after, quota), scale * capacities.ANCHORS)
         arc, nudge = asking.of(asking.rows.arc), np.float32(_ASKING_NUDGE)
         gaps = Gaps(

@@ -18,6 +18,7 @@ from keplink_jax.kernels.stages import capacities
 from keplink_jax.kernels.stages.agreement import Limits
 from keplink_jax.kernels.stages.index import queries
 from keplink_jax.kernels.stages.index.queries import KeptOdds
+from keplink_jax.kernels.stages.index.table import NOBODY
 from keplink_jax.kernels.stages.seed_lists import Gates, Seed, Start
 from keplink_jax.orbits.pairs import PairSolver, solve_pairs
 from keplink_jax.runtime.devices import block_scale
@@ -29,7 +30,7 @@ from keplink_jax.runtime.tables import resident
 from keplink_jax.search import thresholds
 from keplink_jax.search.propose.agreement import fetch_pairs, join_on_device
 from keplink_jax.search.propose.arc_table import ArcTable
-from keplink_jax.search.propose.budget import Budget, least_seed_odds, quotas
+from keplink_jax.search.propose.budget import Budget, quotas
 from keplink_jax.search.propose.following import Findings, Follower
 from keplink_jax.search.propose.index import ArcIndex, flags_on_device, places_for
 from keplink_jax.search.propose.seeds import (
@@ -79,7 +80,7 @@ class IndexSweep:
             self.log_density = resident(table.log_density)
         self.quota = quotas(table.epoch, table.size > 1, settings, budget.long_pairs)
         self.quota_as_arc = quotas(table.epoch, table.size > 0, settings, budget.long_pairs)
-        self.least_odds = least_seed_odds(len(arcs), settings)
+        self.last_joined = int((table.size > 1).sum()) - 1
 
     def finish(self, progress: IndexProgress) -> Findings:
         """Give each arc that is left its turn."""
@@ -120,7 +121,9 @@ class IndexSweep:
 
         # An orbit through one season cannot be looked up in another, but it can ask as an arc.
         of_arcs = triplets[np.isin(triplets.anchor, asking.head[asking.size > 1])]
-        longer = ShortArcs.concatenate([*pairs, arcs_of_seeds(tracklets, of_arcs)])
+        pair = ShortArcs.concatenate(pairs)
+        pair = pair[np.diff(self.index.arc_of[pair.members[:, :2]]).ravel() > 0]  # from one end
+        longer = ShortArcs.concatenate([pair, arcs_of_seeds(tracklets, of_arcs)])
         if not len(tentative := tentative_arcs(tracklets, longer, follower.active)):
             return found
         rows = self.index.take_tentative(ArcTable(tracklets, tentative))
@@ -129,6 +132,9 @@ class IndexSweep:
 
     def _propose(self, asking: ShortArcs, rows: np.ndarray, quota: np.ndarray) -> list[_BatchSeeds]:
         active, places = flags_on_device(self.follower.active), places_for(quota)
+        # Arcs are paired once. A lone tracklet needs two partners, so it takes any that are lone,
+        # even if they took it. For the same number of pairs that finds 3% more of their objects.
+        after = np.where(rows < len(self.arcs), np.minimum(rows, self.last_joined), NOBODY)
 
         def heads(ends: np.ndarray) -> np.ndarray:
             own = asking.head[np.searchsorted(rows, ends[:, 0])]
@@ -138,6 +144,7 @@ class IndexSweep:
             pairs = self.index.partners(
                 rows[which],
                 quota[which],
+                after=after[which],
                 places=places,
                 active=active,
                 max_gap_days=self.run.settings.max_gap_days,
@@ -165,9 +172,9 @@ class IndexSweep:
         limits = Limits(thresholds.CROWDED_ORBITS, thresholds.CROWDED_PROPOSALS, by_odds=True)
         proposed, best_pairs = join_on_device(tracklets, starts.two, limits, triplets=starts.three)
         triplets = self._fit(proposed, 3, _TRIPLET_ITERATIONS, thresholds.LOOKUPS_PER_ANCHOR)
-        least_sum = self.least_odds[4] - thresholds.MATCH_SLACK_ODDS
+        least_sum = thresholds.CROWDED_SEED_ODDS[4] - thresholds.MATCH_SLACK_ODDS
         extended = with_fourths(tracklets, triplets, self.index.near(triplets), least_sum)
-        conics = [self._fit(starts.four, 4, _JOINING_ITERATIONS), self._fit(extended, 4)]
+        conics = [self._fit(starts.four, 4, _JOINING_ITERATIONS), extended]
         quadruplets = weigh_perturbed(tracklets, conics, self.log_density)
         least = KeptOdds(thresholds.CROWDED_CANDIDATE_ODDS, tentative=thresholds.TENTATIVE_ODDS)
         kept = _TO_KEEP(tracklets=tracklets.device_columns, triplets=triplets, least=least)
@@ -188,7 +195,7 @@ class IndexSweep:
         gates = Gates(
             chi2=thresholds.SEED_CHI2[size],
             planets_share=thresholds.PLANETS_SHARE_OF_CHI2[size],
-            odds=self.least_odds[size],
+            odds=thresholds.CROWDED_SEED_ODDS[size],
             per_anchor=most,
         )
         return fit_seeds(self.tracklets, starts, gates, self.log_density, iterations)

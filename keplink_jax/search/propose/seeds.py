@@ -15,7 +15,7 @@ from keplink_jax.kernels.numerics.vectors import Vec
 from keplink_jax.kernels.stages import capacities, matches, seed_lists
 from keplink_jax.kernels.stages.attribution import UncertainOrbit
 from keplink_jax.kernels.stages.matches import ForecastRequest, Hit
-from keplink_jax.kernels.stages.seed_lists import Gates, Seed, Start
+from keplink_jax.kernels.stages.seed_lists import Chance, Gates, PerturbedRounds, Seed, Start
 from keplink_jax.orbits.forecasts import Forecaster, forecast_batches, score_hits
 from keplink_jax.orbits.two_body import all_slots, fit_on_device
 from keplink_jax.runtime.groups import best_in_group, group_numbers
@@ -27,7 +27,7 @@ from keplink_jax.search import thresholds
 SEED_ITERATIONS = 6  # a seed starts from an orbit that all but one of its members fit already
 NO_LIMIT = 1 << 30
 _WEIGH, _WEIGH_PERTURBED = Step(seed_lists.weigh_seeds), Step(seed_lists.weigh_perturbed)
-_WITH_FOURTHS = Step(matches.with_fourths)
+_WITH_FOURTHS, _STARTS = Step(matches.with_fourths), Step(seed_lists.starts_of)
 
 
 @dataclass
@@ -88,7 +88,8 @@ def fit_seeds(
 ) -> Buffer[Seed]:
     """Those that pass the gates, against a density of unrelated tracklets that is on the device."""
     fits = fit_on_device(tracklets, starts, iterations=iterations)
-    return _WEIGH(starts=starts, fits=fits, log_density=log_density, gates=gates)
+    chance = Chance(log_density, tracklets.device_columns.magnitudes)
+    return _WEIGH(starts=starts, fits=fits, chance=chance, gates=gates)
 
 
 def weigh_perturbed(
@@ -99,18 +100,17 @@ def weigh_perturbed(
         packed=tracklets.device_rows,
         planets=tracklets.planets,
         epoch=tracklets.device_columns.motion.epoch,
-        log_density=log_density,
+        chance=Chance(log_density, tracklets.device_columns.magnitudes),
         lists=quadruplets,
-        least_odds=np.array(thresholds.PERTURBED_ODDS),
+        rounds=PerturbedRounds(*map(np.array, zip(*thresholds.PERTURBED_ROUNDS, strict=True))),
     )
 
 
 def with_fourths(
     tracklets: TrackletTable, triplets: Buffer[Seed], hits: Buffer[Hit], least_odds: float = -np.inf
-) -> Buffer[Start]:
+) -> Buffer[Seed]:
     """Each triplet with its likeliest hits, if their odds add up to more than `least_odds`."""
     return _WITH_FOURTHS(
-        packed=tracklets.device_rows,
         tracklets=tracklets.device_columns,
         triplets=triplets,
         matches=score_hits(tracklets, triplets.rows.orbit, hits),
@@ -133,7 +133,8 @@ def quadruplets_of(forecaster: Forecaster, triplets: Seeds) -> Seeds:
         sent = send(rows, scale * capacities.SEEDS)
         seeds, *windows = sent.rows
         hits = forecaster.hits(sent.of(ForecastRequest(seeds.orbit, *windows)))
-        starts = with_fourths(tracklets, sent.of(seeds), hits)
+        extended = with_fourths(tracklets, sent.of(seeds), hits)
+        starts = _STARTS(packed=tracklets.device_rows, seeds=extended)
         density = tracklets.device_columns.log_density
         return Seeds.fetched(fit_seeds(tracklets, starts, usual_gates(4), density), size=4)
 
