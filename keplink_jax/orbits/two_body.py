@@ -15,7 +15,7 @@ from keplink_jax.runtime.lists import fetch, row_for_row, send
 from keplink_jax.runtime.rows import Rows
 from keplink_jax.runtime.steps import Step
 
-_FIT = Step(fit_conics)
+_FIT = Step(fit_conics, static=("slots",))
 
 
 @dataclass
@@ -45,10 +45,14 @@ def fit_on_device(
     *,
     iterations: int,
     prior_weight: float = 1.0,
+    slots: int = SLOTS,
 ) -> Buffer[ConicFit]:
-    """One iteration gives a start's own covariance."""
-    packed = tracklets.device_rows
-    return _FIT(packed=packed, starts=starts, iterations=iterations, prior_weight=prior_weight)
+    """One iteration gives a start's own covariance.
+
+    Starts of fewer members are quicker in as few `slots`, but each number is one more compilation.
+    """
+    how = {"iterations": iterations, "prior_weight": prior_weight, "slots": slots}
+    return _FIT(packed=tracklets.device_rows, starts=starts, **how)
 
 
 def fit_two_body(

@@ -94,9 +94,12 @@ def fit_conics(
     starts: Buffer[Start],
     iterations: Int[Array, ""],
     prior_weight: Float[Array, ""],
+    slots: int,
 ) -> Buffer[ConicFit]:
+    """Through the members in so many first `slots`. The rest must be padding."""
+
     def fit(start: Start) -> ConicFit:
-        members = jnp.asarray(start.members)
+        members = jnp.asarray(start.members[:, :slots])
         return fit_seed_tile(
             iterations=iterations,
             prior_weight=prior_weight,
@@ -111,7 +114,8 @@ def fit_conics(
 
 def seed_odds(members: AnyArray, fit: ConicFit, chance: Chance) -> Lanes:
     """That the members after the anchor are its object's, by their astrometry and brightness."""
-    (log_density, seen), used = take(chance, jnp.asarray(members)), _used(members)
+    members = jnp.asarray(members[:, : fit.dimming.shape[1]])
+    (log_density, seen), used = take(chance, members), _used(members)
     unrelated = (log_density * used)[:, 1:].sum(axis=1)
     return jnp.asarray(fit.log_evidence) - unrelated + brightness_odds(fit, seen, used)
 

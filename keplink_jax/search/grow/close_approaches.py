@@ -13,7 +13,7 @@ from keplink_jax.astrometry.solar_system import earth_position, earth_velocity
 from keplink_jax.data.linkages import Linkages
 from keplink_jax.data.tracklets import TrackletTable
 from keplink_jax.kernels import thresholds as gates
-from keplink_jax.kernels.constants import EARTH_RADIUS, NEAR_EARTH_AU, TWO_PI
+from keplink_jax.kernels.constants import EARTH_RADIUS, TWO_PI
 from keplink_jax.kernels.dynamics.state import POSITION, VELOCITY, Orbit
 from keplink_jax.kernels.fits.evidence import log_gaussian
 from keplink_jax.kernels.numerics.sphere import angle_between, dot, length, sky_basis
@@ -26,12 +26,14 @@ from keplink_jax.search import thresholds
 from keplink_jax.search.grow.growth import grow_and_prune, uncertain_orbits
 
 _COARSE_DAYS = 8.0  # an approach is sought at this step, along straight lines between
+# The Earth's aphelion, and what the planets may change an orbit's perihelion by meanwhile.
+_WIDEST_PERIHELION_AU = 1.017 + 0.03 + thresholds.CLOSE_APPROACH_AU
 _WINDOW_DAYS = 0.25  # tracklets within this are looked for together
 
 
 def _approaches(tracklets: TrackletTable, orbits: UncertainOrbit) -> dict[int, np.ndarray]:
     """For each orbit that passes near the Earth while the table lasts, the dates."""
-    near = np.flatnonzero(shape_of(np.asarray(orbits.state)).q < NEAR_EARTH_AU)
+    near = np.flatnonzero(shape_of(np.asarray(orbits.state)).q < _WIDEST_PERIHELION_AU)
     dates = np.arange(tracklets.epoch[0], tracklets.epoch[-1] + _COARSE_DAYS, _COARSE_DAYS)
     start, which = Orbit(orbits.state, tracklets.epoch[orbits.anchor]), np.repeat(near, len(dates))
     found = views_of(tracklets.planets, start, which, np.tile(dates, len(near)))

@@ -8,7 +8,7 @@ from keplink_jax.data.tracklets import TrackletTable
 from keplink_jax.kernels.lists.buffers import Buffer
 from keplink_jax.kernels.stages import capacities
 from keplink_jax.kernels.stages.agreement import Agreed, LikelyPair, Limits, join_pairs
-from keplink_jax.kernels.stages.seed_lists import Start
+from keplink_jax.kernels.stages.seed_lists import SLOTS, Start
 from keplink_jax.orbits.pairs import PairOrbits
 from keplink_jax.orbits.two_body import Starts, fit_on_device
 from keplink_jax.runtime.groups import best_in_group, ranges, run_starts
@@ -29,14 +29,18 @@ class Triplets(NamedTuple):
 
 
 def join_on_device(
-    tracklets: TrackletTable, pairs: Buffer[Start], limits: Limits, triplets: Buffer[Start]
+    tracklets: TrackletTable,
+    pairs: Buffer[Start],
+    limits: Limits,
+    triplets: Buffer[Start],
+    slots: int = SLOTS,
 ) -> Agreed:
     """Adds to these `triplets`."""
     return _JOIN(
         packed=tracklets.device_rows,
         tracklets=tracklets.device_columns,
         pairs=pairs,
-        fits=fit_on_device(tracklets, pairs, iterations=1),
+        fits=fit_on_device(tracklets, pairs, iterations=1, slots=slots),
         limits=limits,
         triplets=triplets,
     )

@@ -170,7 +170,7 @@ class IndexSweep:
     def _seeds(self, starts: queries.SeedStarts) -> _BatchSeeds:
         tracklets = self.tracklets
         limits = Limits(thresholds.CROWDED_ORBITS, thresholds.CROWDED_PROPOSALS, by_odds=True)
-        proposed, best_pairs = join_on_device(tracklets, starts.two, limits, triplets=starts.three)
+        proposed, best_pairs = join_on_device(tracklets, starts.two, limits, starts.three, slots=2)
         triplets = self._fit(proposed, 3, _TRIPLET_ITERATIONS, thresholds.LOOKUPS_PER_ANCHOR)
         least_sum = thresholds.CROWDED_SEED_ODDS[4] - thresholds.MATCH_SLACK_ODDS
         extended = with_fourths(tracklets, triplets, self.index.near(triplets), least_sum)
@@ -198,4 +198,4 @@ class IndexSweep:
             odds=thresholds.CROWDED_SEED_ODDS[size],
             per_anchor=most,
         )
-        return fit_seeds(self.tracklets, starts, gates, self.log_density, iterations)
+        return fit_seeds(self.tracklets, starts, gates, self.log_density, iterations, slots=size)

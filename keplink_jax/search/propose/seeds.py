@@ -15,7 +15,7 @@ from keplink_jax.kernels.numerics.vectors import Vec
 from keplink_jax.kernels.stages import capacities, matches, seed_lists
 from keplink_jax.kernels.stages.attribution import UncertainOrbit
 from keplink_jax.kernels.stages.matches import ForecastRequest, Hit
-from keplink_jax.kernels.stages.seed_lists import Chance, Gates, PerturbedRounds, Seed, Start
+from keplink_jax.kernels.stages.seed_lists import SLOTS, Chance, Gates, PerturbedRounds, Seed, Start
 from keplink_jax.orbits.forecasts import Forecaster, forecast_batches, score_hits
 from keplink_jax.orbits.two_body import all_slots, fit_on_device
 from keplink_jax.runtime.groups import best_in_group, group_numbers
@@ -85,9 +85,10 @@ def fit_seeds(
     gates: Gates,
     log_density: AnyArray,
     iterations: int = SEED_ITERATIONS,
+    slots: int = SLOTS,
 ) -> Buffer[Seed]:
     """Those that pass the gates, against a density of unrelated tracklets that is on the device."""
-    fits = fit_on_device(tracklets, starts, iterations=iterations)
+    fits = fit_on_device(tracklets, starts, iterations=iterations, slots=slots)
     chance = Chance(log_density, tracklets.device_columns.magnitudes)
     return _WEIGH(starts=starts, fits=fits, chance=chance, gates=gates)
 
