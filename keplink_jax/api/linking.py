@@ -1,7 +1,7 @@
 """The blind search, from observations to a result."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import asdict
 from importlib.metadata import version
@@ -28,7 +28,7 @@ from keplink_jax.runtime.traffic import describe_traffic, traffic_so_far
 from keplink_jax.search.checkpoint import Checkpoint
 from keplink_jax.search.form.thresholds import DEFAULT_MAX_RATE_DEG_DAY
 from keplink_jax.search.pipeline import search
-from keplink_jax.search.results.outcome import describe_outcome
+from keplink_jax.search.results.outcome import Outcome, describe_outcome
 from keplink_jax.search.results.suspicions import suspicions
 from keplink_jax.search.run import Run
 from keplink_jax.search.settings import Settings
@@ -117,28 +117,35 @@ def run_search(
     run: Run,
     earlier: LinkResult | None = None,
     known: Known | None = None,
+    early: Callable[[LinkResult], None] | None = None,
 ) -> LinkResult:
-    """The pipeline, with the record of what it did."""
+    """The pipeline, with the record of what it did. `early` is as for `search`."""
     traffic = traffic_so_far()
+
+    def result_of(outcome: Outcome, *, finished: bool) -> LinkResult:
+        identified, about_known = outcome.searched.known, None
+        if known is not None and identified is not None:
+            set_aside = sum(status in SET_ASIDE for status in identified["status"].to_pylist())
+            about_known = known.record() | {"tracklets_set_aside": set_aside}
+        record = {
+            **_describe_setup(outcome.searched.detections, run.settings),
+            "finished": finished,
+            **describe_outcome(outcome, earlier, run),
+            "device": describe_traffic(since=traffic),
+            "known": about_known,
+            "suspicions": suspicions(outcome, run.settings) if finished else [],
+        }
+        skipped = (*detections.skipped, *(known.ledger.skipped() if known else ()))
+        return LinkResult(*outcome.tables, record=record, _skipped=skipped, _known=identified)
+
     given = ungrouped_if_lone(detections) if earlier is None else detections
+    tell = (lambda outcome: early(result_of(outcome, finished=False))) if early else None
     try:
-        outcome = search(given, earlier, known.catalogue if known else None, run)
+        outcome = search(given, earlier, known.catalogue if known else None, run, tell)
     except (KeyboardInterrupt, InputError):
         run.checkpoint.flush()
         raise
-    about_known = None
-    if known is not None and outcome.known is not None:
-        set_aside = sum(status in SET_ASIDE for status in outcome.known["status"].to_pylist())
-        about_known = known.record() | {"tracklets_set_aside": set_aside}
-    record = {
-        **_describe_setup(outcome.detections, run.settings),
-        **describe_outcome(outcome, earlier, run),
-        "device": describe_traffic(since=traffic),
-        "known": about_known,
-        "suspicions": [] if run.so_far else suspicions(outcome, run.settings),
-    }
-    skipped = (*detections.skipped, *(known.ledger.skipped() if known else ()))
-    return LinkResult(*outcome.tables, record=record, _skipped=skipped, _known=outcome.known)
+    return result_of(outcome, finished=not run.so_far)
 
 
 def _describe_setup(detections: DetectionTable, settings: Settings) -> dict[str, object]:

@@ -3,6 +3,7 @@
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -47,7 +48,7 @@ _SHOWN = (
     "tracklets",
     "designations",
 )
-_WRITING = "writing"
+_WRITING, _EARLY = "writing", "early"
 _STATIONS_SHOWN = 8
 
 
@@ -112,12 +113,16 @@ def run(options: Namespace) -> None:
         known = Known.read(options.known, **reading) if options.known else None
         saved = Checkpoint(checkpoint, overwrite=options.overwrite)
         search = Run(settings, Monitor(bars), saved, so_far=options.so_far is not None)
-        result = run_search(as_table(observations), search, earlier, known)
+        is_writer = folder is not None and jax.process_index() == 0
+        early = partial(_write_early, options) if is_writer else None
+        result = run_search(as_table(observations), search, earlier, known, early)
         if jax.process_index() > 0:
             return
         if folder is not None:
             bars.update(_WRITING, 0, 1)
-            _write(result, folder, options)
+            _write(result, folder, options, overwrite=options.overwrite)
+            if not options.so_far:
+                (folder / CHECKPOINT).unlink(missing_ok=True)
             bars.update(_WRITING, 1, 1)
     counts = result.record["counts"]
     if lost := counts.get("earlier linkages", 0) - counts.get("earlier linkages refitted", 0):
@@ -150,18 +155,22 @@ def _print_linkages(result: LinkResult) -> None:
     print_table([result.linkages.append_column("tracklets", pa.array(listed, pa.string()))], _SHOWN)
 
 
-def _write(result: LinkResult, folder: Path, options: Namespace) -> None:
+def _write(result: LinkResult, folder: Path, options: Namespace, *, overwrite: bool) -> None:
     reading = ("column", "time_scale", "date_order", "encoding", "station", "stations", "ungrouped")
     result.record["reading"] = {name: vars(options)[name] for name in reading}
     result.write(
         folder,
-        overwrite=options.overwrite,
+        overwrite=overwrite,
         parquet=options.parquet,
         submitter=options.submitter,
         email=options.email,
     )
-    if not options.so_far:
-        (folder / CHECKPOINT).unlink(missing_ok=True)
+
+
+def _write_early(options: Namespace, result: LinkResult) -> None:
+    _write(result, folder := options.out / _EARLY, options, overwrite=True)
+    passing = sum(result.linkages["mpc_acceptable"].to_pylist())
+    warn(f"{passing:,} linkages meet MPC rules already; they are in {folder}")
 
 
 def _print_summary(result: LinkResult, folder: Path, options: Namespace) -> None:

@@ -83,5 +83,5 @@ class JudgedLinkages(Linkages):
     """The confirmed ones come first, and share no detection."""
 
     note: Int[np.ndarray, "n"]  # a `Note`
-    log_odds: Float[np.ndarray, "n"]  # those of its weakest split, or less in a crowd
+    log_odds: Float[np.ndarray, "n"]  # those of its weakest split, in two or into its seasons
     probability: Float[np.ndarray, "n"]  # that it is one object; NaN until that is worked out

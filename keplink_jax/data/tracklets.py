@@ -150,6 +150,12 @@ class TrackletTable:
         night = self.night[groups.values] - self.night.min()
         return Ragged.sets(groups.owner, night, len(groups)).length
 
+    def seasons(self, groups: Ragged) -> Int[np.ndarray, "groups"]:
+        """Likewise, for groups whose members are in order of time."""
+        begins = np.diff(self.epoch[groups.values], prepend=0.0) > SEASON_DAYS
+        begins[groups.first] = True
+        return groups.count(begins)
+
     def merged(self, groups: Ragged) -> Int[np.ndarray, "members"]:
         """For each member of each group, the number of the tracklet that it counts as, from 0 on.
 

@@ -14,8 +14,9 @@ from keplink_jax.runtime.lists import padded, row_count, sending_size
 from keplink_jax.runtime.steps import Copies, Step
 
 _OVERWRITE: Step = Step(overwritten, donated=("table",))
-# A kernel is compiled for the size of its tables, so there are few sizes. Beyond these they double.
-_CAPACITIES = (1 << 14, 1 << 17, 1 << 20)
+# A kernel is compiled for the size of its tables, so there are few sizes. Beyond these they are
+# multiples of the last: such a run takes far longer than its compiling, and needs the memory.
+_CAPACITIES = (1 << 14, 1 << 17, 1 << 19)
 
 
 def _on_each_device(make: Callable[[], Tree]) -> Tree:
@@ -37,7 +38,8 @@ def on_every_device(tree: Tree) -> Tree:
 def table_capacity(rows: int) -> int:
     """With spare ones, so that a run can be read from the last."""
     needed = rows + RUN
-    return next((size for size in _CAPACITIES if size >= needed), 1 << (needed - 1).bit_length())
+    step = next((size for size in _CAPACITIES if size >= needed), _CAPACITIES[-1])
+    return -(-needed // step) * step
 
 
 def resident(rows: Tree, capacity: int | None = None) -> Tree:

@@ -7,8 +7,9 @@ stores its own queue, so the format does not depend on the order of any table.
 import json
 import time
 import zipfile
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import TypeVar
 
@@ -44,7 +45,9 @@ class Checkpoint:
         self.run: Mapping[str, object] = {}  # what must be the same for it to apply
         self.arrays: dict[str, np.ndarray] = {}
         self.was_resumed = False
-        self._unsaved: tuple[dict[str, np.ndarray], dict[str, int]] | None = None
+        self._unsaved_counts: dict[str, int] | None = None
+        # A sweep reports after every block, and its tables are large, so they wait until a save.
+        self._keep_progress: Callable[[], None] | None = None
         self._due = 0.0
 
     def refusal(self, reason: str) -> InputError:
@@ -93,18 +96,23 @@ class Checkpoint:
         """The same, and in the file if a save is due."""
         if self.path is None:
             return
-        self.keep(stage, table, tracklets, finished)
+        keep = partial(self.keep, stage, table, tracklets, finished)
+        self._keep_progress = None if finished else keep
+        if finished:
+            keep()
         if tracklets is not None:  # until there are some, the input may yet be refused
-            self._unsaved = self.arrays, dict(counts)
+            self._unsaved_counts = dict(counts)
             if time.monotonic() >= self._due:
                 self.flush()
 
     def flush(self) -> None:
-        if self.path is None or self._unsaved is None or jax.process_index() > 0:
+        if self.path is None or self._unsaved_counts is None or jax.process_index() > 0:
             return
-        (arrays, counts), self._unsaved, start = self._unsaved, None, time.monotonic()
+        counts, self._unsaved_counts, start = self._unsaved_counts, None, time.monotonic()
+        if self._keep_progress:
+            self._keep_progress()
         header = {"version": VERSION, "run": self.run, "counts": counts}
         with replacing(self.path) as file:
-            np.savez(file, header=json.dumps(header), **arrays)  # type: ignore[arg-type]
+            np.savez(file, header=json.dumps(header), **self.arrays)  # type: ignore[arg-type]
         now = time.monotonic()
         self._due = now + max(_LEAST_INTERVAL_S, (now - start) / _MOST_OVERHEAD)

@@ -1,12 +1,19 @@
 """The blind search from top to bottom. docs/contributing.md follows one detection through it."""
 
+from collections.abc import Callable
+from functools import partial
+
 from keplink_jax.astrometry.catalogue import Catalogue
+from keplink_jax.astrometry.weights import ErrorTable
 from keplink_jax.data.detections import DetectionTable
+from keplink_jax.data.linkages import JudgedLinkages, Linkages
+from keplink_jax.data.tracklets import TrackletTable
 from keplink_jax.io.results.link_result import LinkResult
 from keplink_jax.known.setting_aside import set_known_aside
 from keplink_jax.search.decide.conflicts import merge_duplicates, resolve_conflicts
 from keplink_jax.search.decide.probability import add_probabilities
 from keplink_jax.search.decide.station_errors import learn_errors, was_misled
+from keplink_jax.search.decide.verdict import confirm
 from keplink_jax.search.form.forming import form_tracklets, tabulate_tracklets
 from keplink_jax.search.form.scatter import measure_scatter
 from keplink_jax.search.grow.close_approaches import follow_close_approaches
@@ -14,22 +21,30 @@ from keplink_jax.search.grow.given import complete_designations, with_earlier_de
 from keplink_jax.search.grow.lone_detections import attach_lone_detections, split_into_detections
 from keplink_jax.search.propose.budget import plan_budget
 from keplink_jax.search.propose.cost import announce_plan
+from keplink_jax.search.propose.following import Findings
 from keplink_jax.search.propose.sweeps import (
     add_three_night_linkages,
     link_over_days,
     link_over_years,
     start_from_given_orbits,
 )
-from keplink_jax.search.results.outcome import Outcome
-from keplink_jax.search.results.tables import result_tables
+from keplink_jax.search.results.outcome import Outcome, Searched
+from keplink_jax.search.results.tables import fit_final_orbits, for_the_mpc, result_tables
 from keplink_jax.search.resuming import resume
 from keplink_jax.search.run import Run
 
 
 def search(
-    given: DetectionTable, earlier: LinkResult | None, catalogue: Catalogue | None, run: Run
+    given: DetectionTable,
+    earlier: LinkResult | None,
+    catalogue: Catalogue | None,
+    run: Run,
+    early: Callable[[Outcome], None] | None = None,
 ) -> Outcome:
-    """Each stage takes tables and returns tables. `run.stage` times it and saves its result."""
+    """Each stage takes tables and returns tables. `run.stage` times it and saves its result.
+
+    `early` is given what the MPC would accept, while a long search goes on.
+    """
     stage, settings, monitor = run.stage, run.settings, run.monitor
 
     # What is there to link?
@@ -38,33 +53,69 @@ def search(
     resume(run, detections, earlier)
     errors = stage(measure_scatter, detections)
     formed = stage(form_tracklets, detections, errors, settings, monitor)
+    others = given if earlier is None else detections
 
     # Find the linkages: once, or twice if they show that the errors were far from those assumed.
     for is_first in (True, False):
         tracklets = stage(tabulate_tracklets, formed, detections, errors)
         budget = plan_budget(tracklets, settings)
+        searched = Searched(detections, others, catalogue, known, formed, errors, tracklets, budget)
         announce_plan(tracklets, formed, budget, run)
         found = stage(start_from_given_orbits, tracklets, earlier, run)
         found = stage(link_over_days, tracklets, found, budget, run)
-        found = stage(link_over_years, tracklets, found, budget, run)
+        midway = partial(_report_early, searched, run, early) if early else None
+        found = stage(link_over_years, tracklets, found, budget, run, midway)
         linkages = stage(add_three_night_linkages, tracklets, found)
         linkages = stage(merge_duplicates, tracklets, linkages)
         learned = stage(learn_errors, tracklets, linkages)
-        assumed, errors = errors, errors.updated(learned)
-        if not (is_first and was_misled(detections, assumed, learned, run)):
+        if not (is_first and was_misled(detections, errors, learned, run)):
             break
+        errors = errors.updated(learned)
 
-    # Make each linkage whole. From here on, each detection of a formed tracklet is a member.
+    monitor.bars.update("finishing", 0, 2)
+    members, judged = _judge(searched, linkages, learned, run)
+    monitor.bars.update("finishing", 1, 2)
+    outcome = _describe(searched, members, judged, learned, run)
+    monitor.bars.update("finishing", 2, 2)
+    return outcome
+
+
+def _judge(
+    searched: Searched, linkages: Linkages, learned: ErrorTable, run: Run
+) -> tuple[TrackletTable, JudgedLinkages]:
+    """Make each linkage whole, and decide which to believe."""
+    stage, tracklets, errors = run.stage, searched.tracklets, (searched.assumed, learned)
     linkages = stage(complete_designations, tracklets, linkages)
     linkages = stage(follow_close_approaches, tracklets, linkages)
-    members = stage(
-        split_into_detections, tracklets, linkages, detections, formed, assumed, learned
-    )
-    linkages = stage(attach_lone_detections, members, tracklets, linkages, assumed, learned)
-
-    # Decide which to believe, and give them their final orbits.
+    # From here on, each detection of a formed tracklet is a member by itself.
+    read = searched.detections, searched.formed
+    members = stage(split_into_detections, tracklets, linkages, *read, *errors)
+    linkages = stage(attach_lone_detections, members, tracklets, linkages, *errors)
     judged = stage(resolve_conflicts, members, linkages)
-    judged = stage(add_probabilities, members, judged, tracklets, budget)
-    others = given if earlier is None else detections
-    tables = stage(result_tables, members, judged, tracklets, catalogue, others)
-    return Outcome(tables, judged, known, detections, formed, tracklets, budget, errors, learned)
+    judged = stage(add_probabilities, members, judged, tracklets)
+    return members, stage(confirm, members, judged)
+
+
+def _describe(
+    searched: Searched,
+    members: TrackletTable,
+    judged: JudgedLinkages,
+    learned: ErrorTable,
+    run: Run,
+) -> Outcome:
+    orbits = run.stage(fit_final_orbits, members, judged)
+    run.checkpoint.flush()  # whatever stops the writing, no fit is done again
+    sources = searched.tracklets, searched.catalogue, searched.others
+    tables = run.stage(result_tables, members, judged, orbits, *sources)
+    return Outcome(searched, tables, judged, learned)
+
+
+def _report_early(
+    searched: Searched, run: Run, early: Callable[[Outcome], None], found: Findings
+) -> None:
+    """With the errors that were assumed, which spares fitting every linkage again."""
+    aside, none_learned = Run(run.settings), ErrorTable.from_dict({})
+    linkages = merge_duplicates(searched.tracklets, found.linkages)
+    members, judged = _judge(searched, linkages, none_learned, aside)
+    if len(judged := for_the_mpc(members, judged)):
+        early(_describe(searched, members, judged, none_learned, aside))

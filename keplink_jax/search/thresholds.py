@@ -15,6 +15,8 @@ PARTNER_SHARE = 0.005
 PAIRS_PER_ARC, FEWEST_LONE_PARTNERS = 140, 32
 # Smaller inputs get more, up to so many pairs in all, which take as long as EVERY_PAIR_UP_TO.
 FEWEST_CHOSEN = 10_000_000
+# With so many pairs still to solve, over a minute's work, what the MPC would accept is written out.
+WORTH_AN_EARLY_RESULT_PAIRS = 5_000_000
 
 # --- Pairs
 # 2 dof, loses 3e-4. Tighter than the verdict on a user's pair: an object has other pairs, and the
@@ -63,14 +65,19 @@ CLOSE_APPROACH_AU = 0.1
 # --- Verdicts
 # Three nights leave too little to check a fit with.
 CONFIRM_NIGHTS = 4
-# What the weakest split of a confirmed linkage must reach. Searches with nothing to find
-# (benchmarks/null.py) seldom get here.
-CONFIRM_ODDS = 5.0
+# Of the confirmed linkages, the share that is expected to be false. It leaves room for the estimate
+# to be out by a factor of two, with 99.5% still pure. A small run is allowed so many in all.
+FALSE_RATE, FEWEST_FALSE = 0.0025, 0.1
+# However many sure ones there are to make up for it, a confirmed linkage is likelier than not.
+LEAST_CONFIRMED_PROBABILITY = 0.5
+# What each split of a strong linkage reaches. It takes no member that is weaker, and wins its
+# tracklets from any weak linkage. Searches with nothing to find seldom get here.
+STRONG_ODDS = 5.0
 # Of a split within one designation, which is not in question.
 GIVEN_ODDS = 100.0
 # Three nights are listed as a candidate if they are likelier than not.
 CANDIDATE_NIGHTS, CANDIDATE_ODDS = 3, 0.0
-# A linkage takes its tracklets out of the search only if it is well beyond confirmation.
+# A linkage takes its tracklets out of the search only if it is well beyond that.
 RETIRE_ODDS = 8.0
 # days. A shorter arc cannot be forecast to another year, so its ends go on looking by pairs.
 SHORT_ARC_DAYS = 200.0
@@ -119,12 +126,3 @@ WORTH_GROWING_ODDS = -3.0
 # A conic through three nights is kept for a candidate only with these odds; chance makes thousands
 # of weaker ones.
 CROWDED_CANDIDATE_ODDS = 8.0
-
-# --- Chance, as measured in crowds with known truth (benchmarks/scale.py)
-# False linkages thin out as exp(-CHANCE_DECAY odds), about the bar for confirmation.
-CHANCE_DECAY = 0.7
-# Those that miss the bar by less than this are counted, to estimate how many passed it.
-NEAR_MISS_ODDS = 2.0
-# Among so many tracklets, about two false linkages have seasons that pass the bar. The odds of the
-# seasons fall by DISCOUNT for each e-fold more, and rise for fewer, which holds that number.
-UNDISCOUNTED_TRACKLETS, DISCOUNT = 100_000, 1.5

@@ -50,6 +50,24 @@ def _apparitions(members: Ragged, night: np.ndarray) -> _Apparitions:
     )
 
 
+def _too_few_nights(seen: _Apparitions) -> dict[str, np.ndarray]:
+    _, seasons, most, second, _ = seen
+    return {
+        "2 apparitions need 3 nights in one and 2 in the other": (
+            (seasons == 2) & ((most < 3) | (second < 2))
+        ),
+        "3 or 4 apparitions need 3 nights in one": np.isin(seasons, (3, 4)) & (most < 3),
+        "5 or more apparitions need 3 nights in one or 2 in each of two": (
+            (seasons > 4) & (most < 3) & (second < 2)
+        ),
+    }
+
+
+def has_the_nights(members: Ragged, night: np.ndarray) -> np.ndarray:
+    """Whether each linkage has enough in its apparitions, which takes no orbit to tell."""
+    return np.asarray(~np.any(list(_too_few_nights(_apparitions(members, night)).values()), axis=0))
+
+
 def broken_rules(
     members: Ragged, night: np.ndarray, detections: np.ndarray, orbit: Mapping[str, np.ndarray]
 ) -> np.ndarray:
@@ -58,7 +76,7 @@ def broken_rules(
     Its members are rows of `night` and `detections`, in order of time. `orbit` holds the columns of
     the linkages.
     """
-    nights, seasons, most, second, in_last_season = _apparitions(members, night)
+    nights, seasons, _, _, in_last_season = seen = _apparitions(members, night)
     ends = members.values[np.stack([members.first, members.first + members.length - 1])]
     arc = orbit["arc_days"]
     good = np.all([orbit[name] < limit for name, limit in _GOOD_ORBIT.items()], axis=0)
@@ -69,13 +87,7 @@ def broken_rules(
         "3 nights over more than 15 days": (nights == 3) & (arc > 15),
         "the second of 2 apparitions has a single tracklet": (seasons == 2) & (in_last_season == 1),
         LONE_ENDS: (detections[ends] == 1).all(axis=0),
-        "2 apparitions need 3 nights in one and 2 in the other": (
-            (seasons == 2) & ((most < 3) | (second < 2))
-        ),
-        "3 or 4 apparitions need 3 nights in one": np.isin(seasons, (3, 4)) & (most < 3),
-        "5 or more apparitions need 3 nights in one or 2 in each of two": (
-            (seasons > 4) & (most < 3) & (second < 2)
-        ),
+        **_too_few_nights(seen),
         "unbound orbit": orbit["e"] >= 1,
         "3 nights with rms over 0.25 arcsec and a poor orbit": (
             (nights == 3) & (arc < 15) & doubtful

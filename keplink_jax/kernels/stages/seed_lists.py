@@ -175,8 +175,8 @@ def weigh_perturbed(
             rows = take(jnp.asarray(packed), members)
             fit = fit_perturbed_tile(
                 planets=planets,
-                drift_share=how.drift_share,
-                iterations=how.iterations,
+                drift_share=jnp.asarray(how.drift_share),
+                iterations=jnp.asarray(how.iterations),
                 rows=rows,
                 rho=rho,
                 velocity=velocity,

@@ -8,7 +8,7 @@ from jaxtyping import Bool
 from keplink_jax.data.linkages import JudgedLinkages, Linkages, Note
 from keplink_jax.data.tracklets import TrackletTable
 from keplink_jax.runtime.groups import Ragged, rank_in_group, take_in_turn
-from keplink_jax.search.grow.fitting import fit_linkages, is_confirmable
+from keplink_jax.search.grow.fitting import fit_linkages, is_strong
 from keplink_jax.search.grow.pruning import prune
 from keplink_jax.search.thresholds import CANDIDATE_NIGHTS, CLEAR_LEAD_ODDS, CONFIRM_NIGHTS
 
@@ -42,18 +42,18 @@ def _join(tracklets: TrackletTable, linkages: Linkages) -> Linkages:
         tried.update(unions)
         guesses = linkages[list(unions.values())].with_members(Ragged.of(list(map(sorted, unions))))
         joined = fit_linkages(tracklets, guesses).passed
-        linkages = Linkages.concatenate([linkages[kept], joined[is_confirmable(tracklets, joined)]])
+        linkages = Linkages.concatenate([linkages[kept], joined[is_strong(tracklets, joined)]])
 
 
 def merge_duplicates(tracklets: TrackletTable, linkages: Linkages) -> Linkages:
-    """One linkage for each object: those that can be confirmed, best first, and then the others.
+    """One linkage for each object: the strong ones, best first, and then the others.
 
     A strong one that is mostly of better ones' tracklets is a wrong version of one of them. A weak
     one may share no tracklet at all.
     """
     linkages = linkages[tracklets.nights(linkages.members) >= CANDIDATE_NIGHTS]
-    is_strong = is_confirmable(tracklets, linkages)
-    strong, weak = linkages[is_strong], linkages[~is_strong].best_first()
+    stands = is_strong(tracklets, linkages)
+    strong, weak = linkages[stands], linkages[~stands].best_first()
     overlaps = strong.members.overlapping()
     joined = _join(tracklets, strong[overlaps])
     strong = Linkages.concatenate([strong[~overlaps], joined]).best_first()
@@ -73,17 +73,18 @@ def _wins(linkages: Linkages) -> Bool[np.ndarray, "members"]:
 def resolve_conflicts(tracklets: TrackletTable, linkages: Linkages) -> JudgedLinkages:
     """A disputed tracklet goes to the linkage that it clearly fits best, or to none.
 
-    A linkage that cannot be confirmed without the tracklets that it lost is only a candidate.
+    A linkage that is not strong without the tracklets that it lost is only a candidate. The other
+    strong ones count as confirmed until `verdict.py` has their probabilities.
     """
     linkages = merge_duplicates(tracklets, linkages)
-    is_strong = is_confirmable(tracklets, linkages)
-    strong, weak = linkages[is_strong], linkages[~is_strong]
+    stands = is_strong(tracklets, linkages)
+    strong, weak = linkages[stands], linkages[~stands]
     won = strong.members.where(_wins(strong))
     is_whole = won.length == strong.members.length
     losers = np.flatnonzero(~is_whole & (tracklets.nights(won) >= CONFIRM_NIGHTS))
     fitted = fit_linkages(tracklets, strong[losers].with_members(won[losers]))
     trimmed = prune(tracklets, fitted.passed)
-    survives = is_confirmable(tracklets, trimmed)
+    survives = is_strong(tracklets, trimmed)
     confirmed = Linkages.concatenate([strong[is_whole], trimmed[survives]])
     confirmed = confirmed[np.argsort(confirmed.members.values[confirmed.members.first])]
     beaten = strong[np.setdiff1d(np.flatnonzero(~is_whole), losers[fitted.good][survives])]

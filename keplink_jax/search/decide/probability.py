@@ -8,17 +8,16 @@ from dataclasses import replace
 
 import numpy as np
 from jaxtyping import Float
-from scipy.special import expit, logit
+from scipy.special import expit
 
 from keplink_jax.data.linkages import JudgedLinkages, Linkages, Note
 from keplink_jax.data.tracklets import TrackletTable
 from keplink_jax.kernels.numerics.sphere import length
 from keplink_jax.runtime.groups import Ragged, run_starts
 from keplink_jax.search import thresholds
-from keplink_jax.search.decide.chance import discounted
-from keplink_jax.search.propose.budget import Budget
 
 _ITERATIONS = 20  # between probabilities and shares, which settle within a few
+_TINY = 1e-300
 _SLOWEST = 1e-5  # rad/day; tracklets are compared within octaves of speed from here on
 
 
@@ -32,6 +31,18 @@ def _against_any_split(linkages: Linkages) -> Float[np.ndarray, "n"]:
         member.values[end] = np.minimum(member.values[end], gap[beside])
     gap[member.first] = gap[member.last - 1] = np.inf
     return -member.holding(np.logaddexp(-member.values, -gap)).fold(np.logaddexp)
+
+
+def _against_seasons(tracklets: TrackletTable, linkages: Linkages) -> Float[np.ndarray, "n"]:
+    """Log odds against one object for each season, where that is not a split in two.
+
+    Those take either part for real. But chance offers countless pairs of seasons, and now and then
+    a third that fits. Seasons under a designation are not in question.
+    """
+    members = linkages.members
+    designated = members.count(tracklets.designation[members.values] >= 0)
+    applies = (tracklets.seasons(members) > 2) & (designated < 2)
+    return np.where(applies, linkages.season_odds, np.inf)
 
 
 def _speed_class(speed: Float[np.ndarray, "n"]) -> np.ndarray:
@@ -50,30 +61,28 @@ def _speed_classes_of(tracklets: TrackletTable, members: Ragged) -> tuple[np.nda
 
 
 def add_probabilities(
-    tracklets: TrackletTable, judged: JudgedLinkages, searched: TrackletTable, budget: Budget
+    tracklets: TrackletTable, judged: JudgedLinkages, searched: TrackletTable
 ) -> JudgedLinkages:
     """For linkages of `tracklets`, which were found among the `searched` ones."""
-    if budget.crowded:
-        judged = discounted(tracklets, judged, searched)
     if not len(judged):
         return judged
-    # What a crowd took off the weakest split, it takes off all.
-    joined = _against_any_split(judged) + judged.log_odds - judged.weakest
-    if budget.crowded:  # there chance's linkages thin out more slowly than their odds say
-        joined = np.minimum(joined, thresholds.CHANCE_DECAY * joined)
+    seasons = _against_seasons(tracklets, judged)
+    joined = -np.logaddexp(-_against_any_split(judged), -seasons)
     most = np.where(judged.note == Note.CONFLICT, -thresholds.CLEAR_LEAD_ODDS, np.inf)
     owner, kind = _speed_classes_of(tracklets, judged.members)
     everyone = np.bincount(
         _speed_class(searched.speed), searched.is_searched, kind.max(initial=0) + 1
     )
     count = np.maximum(np.bincount(owner, minlength=len(judged)), 1)
-    probability = expit(joined)
+    probability, nights = expit(joined), tracklets.nights(judged.members)
     for _ in range(_ITERATIONS):
         # One more is always allowed for, or the first of its kind could never be believed.
         linked = np.bincount(kind, probability[owner], len(everyone))
         share = np.minimum((linked + 1) / (everyone + 1), 1.0)
-        typical = np.average(share, weights=linked + 1e-300)
+        typical = np.average(share, weights=linked + _TINY)
         own = np.bincount(owner, np.log(share[kind]), len(judged)) / count
-        odds = -np.logaddexp(-joined - logit(min(typical, 0.5)), -judged.odds - own)
+        # An object of one night fewer takes that many unlinked tracklets, which bounds their count.
+        seen_again = np.minimum((nights - 1) * typical / max(1 - typical, _TINY), 1.0)
+        odds = -np.logaddexp(-joined - np.log(seen_again), -judged.odds - own)
         probability = expit(np.minimum(odds, most))
-    return replace(judged, probability=probability)
+    return replace(judged, log_odds=np.minimum(judged.weakest, seasons), probability=probability)

@@ -31,14 +31,14 @@ class Fitted(NamedTuple):
         return self.linkages[self.good]
 
 
-def is_confirmable(tracklets: TrackletTable, linkages: Linkages) -> Bool[np.ndarray, "n"]:
+def is_strong(tracklets: TrackletTable, linkages: Linkages) -> Bool[np.ndarray, "n"]:
     enough_nights = tracklets.nights(linkages.members) >= thresholds.CONFIRM_NIGHTS
-    return enough_nights & (linkages.weakest >= thresholds.CONFIRM_ODDS)
+    return enough_nights & (linkages.weakest >= thresholds.STRONG_ODDS)
 
 
 def is_sure(tracklets: TrackletTable, linkages: Linkages) -> Bool[np.ndarray, "n"]:
-    """So far beyond confirmation that the search may build on it."""
-    return is_confirmable(tracklets, linkages) & (linkages.weakest > thresholds.RETIRE_ODDS)
+    """So strong that the search may build on it."""
+    return is_strong(tracklets, linkages) & (linkages.weakest > thresholds.RETIRE_ODDS)
 
 
 def _given_splits(tracklets: TrackletTable, members: Ragged) -> tuple[np.ndarray, np.ndarray]:
@@ -91,6 +91,9 @@ def fit_linkages(
     for odds, given in zip((member_odds, gap_odds), _given_splits(tracklets, members), strict=True):
         odds[given] = np.maximum(odds[given], thresholds.GIVEN_ODDS)
 
+    # Of the gaps between sightings, those between seasons have their share of the brightness.
+    between_seasons = (tracklets.seasons(members) - 1) / np.maximum(members.count(is_last) - 1, 1)
+
     linkages = Linkages(
         members=members,
         anchor=guesses.anchor,
@@ -100,7 +103,7 @@ def fit_linkages(
         member_odds=members.holding(member_odds),
         gap_odds=members.holding(gap_odds),
         odds=splits.odds[rejected.first] + all_alike,
-        season_odds=splits.season_odds[rejected.first],
+        season_odds=splits.season_odds[rejected.first] + all_alike * between_seasons,
     )
     outlying = _outlying(tracklets, members, rejected)
     ordinary = fits.chi2 < thresholds.CHI2_SLACK * chdtri(fits.freedom, IMPROBABLE)

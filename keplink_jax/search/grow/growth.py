@@ -112,7 +112,7 @@ def grow(forecaster: Forecaster, linkages: Linkages) -> Linkages:
         first = _not_redundant(linkages.members[trying], longer)
         trying, longer, new = trying[first], longer[first], new[trying[first]]
         fits, good, outlying = fit_linkages(tracklets, linkages[trying].with_members(longer))
-        weak = good[longer.owner] & (fits.member_odds.values <= thresholds.CONFIRM_ODDS)
+        weak = good[longer.owner] & (fits.member_odds.values <= thresholds.STRONG_ODDS)
         is_blamed = new.is_in(longer.where(weak).union(outlying))
         blamed = new.count(is_blamed)
 

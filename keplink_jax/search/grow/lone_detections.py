@@ -16,7 +16,7 @@ from keplink_jax.kernels.numerics.sphere import sky_basis
 from keplink_jax.runtime.groups import Ragged
 from keplink_jax.search.form.forming import FormedTracklets
 from keplink_jax.search.grow.close_approaches import CloseForecaster
-from keplink_jax.search.grow.fitting import Fitted, fit_linkages, is_confirmable
+from keplink_jax.search.grow.fitting import Fitted, fit_linkages, is_strong
 from keplink_jax.search.grow.growth import grow
 from keplink_jax.search.grow.pruning import prune
 from keplink_jax.search.thresholds import CANDIDATE_NIGHTS, CONFIRM_NIGHTS
@@ -111,7 +111,7 @@ def attach_lone_detections(
         # A comet or a bright object scatters more than its station, so it keeps the old errors.
         before = ErrorTable(learned.station, assumed.of(learned.station))
         again = fit_linkages(members, lost, members.floored.with_errors(before)).passed
-        linkages = Linkages.concatenate([linkages, again[is_confirmable(members, again)]])
+        linkages = Linkages.concatenate([linkages, again[is_strong(members, again)]])
     linkages = _pruned(members, linkages)
     if not len(linkages) or members.has_rate.all():
         return linkages

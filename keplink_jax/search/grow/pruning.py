@@ -6,7 +6,7 @@ from keplink_jax.data.linkages import Linkages
 from keplink_jax.data.tracklets import TrackletTable
 from keplink_jax.runtime.groups import Ragged, best_in_group
 from keplink_jax.search.grow.fitting import fit_linkages
-from keplink_jax.search.thresholds import CONFIRM_NIGHTS, CONFIRM_ODDS, MEMBER_BEFORE_GAP_ODDS
+from keplink_jax.search.thresholds import CONFIRM_NIGHTS, MEMBER_BEFORE_GAP_ODDS, STRONG_ODDS
 
 
 def _stronger_parts(linkages: Linkages) -> Ragged:
@@ -26,7 +26,7 @@ def prune(
 ) -> Linkages:
     """Cut each linkage at its weak splits, as long as that leaves so many nights."""
     changed, needed = np.arange(len(linkages)), np.broadcast_to(nights, len(linkages))
-    while len(weak := changed[linkages.weakest[changed] < CONFIRM_ODDS]):
+    while len(weak := changed[linkages.weakest[changed] < STRONG_ODDS]):
         parts = linkages[weak].with_members(_stronger_parts(linkages[weak]))
         enough = tracklets.nights(parts.members) >= needed[weak]
         fitted = fit_linkages(tracklets, parts[enough])

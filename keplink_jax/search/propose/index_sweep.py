@@ -5,6 +5,7 @@ The index then offers further arcs along each orbit, and the planets' pull weeds
 before any n-body fit. All that stays on the device, and only the few seeds that are left come back.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -46,8 +47,9 @@ from keplink_jax.search.propose.short_arcs import ShortArcs, arcs_of_seeds, tent
 from keplink_jax.search.run import Run
 
 _STARTS, _TO_KEEP = Step(queries.seed_starts), Step(queries.triplets_to_keep)
-_PAIRS_IN_A_BLOCK, _MOST_ANCHORS = 1 << 18, 2048  # a few seconds' work
-_ARCS_BETWEEN_CHECK_INS = 1 << 14  # likewise
+# Some seconds' work. Smaller blocks would leave the tiles of the n-body fits half empty.
+_PAIRS_IN_A_BLOCK, _MOST_ANCHORS = 1 << 20, 8192
+_ARCS_BETWEEN_CHECK_INS = 1 << 14  # some seconds' work too
 _PAIRS_IN_A_BATCH = 2 * capacities.SEEDS  # about a quarter of them have an orbit
 _TRIPLET_ITERATIONS = 4  # fewer than elsewhere: a triplet only has to say where to look
 _JOINING_ITERATIONS = 12  # two arcs start from an orbit that fits only half of their nights
@@ -80,9 +82,11 @@ class IndexSweep:
             self.log_density = resident(table.log_density)
         self.quota = quotas(table.epoch, table.size > 1, settings, budget.long_pairs)
         self.quota_as_arc = quotas(table.epoch, table.size > 0, settings, budget.long_pairs)
-        self.last_joined = int((table.size > 1).sum()) - 1
+        self.size, self.last_joined = table.size, int((table.size > 1).sum()) - 1
 
-    def finish(self, progress: IndexProgress) -> Findings:
+    def finish(
+        self, progress: IndexProgress, midway: Callable[[Findings], None] | None
+    ) -> Findings:
         """Give each arc that is left its turn."""
         found, done, spent = progress.found, int(progress.done), np.append(0, np.cumsum(self.quota))
         while done < len(self.arcs):
@@ -94,6 +98,10 @@ class IndexSweep:
             gained = self.run.pooled(partial(self._ask, self.arcs[own], own, self.quota[own]))
             self.follower.retire(gained.linkages)  # other processes' too
             found, done = Findings.concatenate([found, gained]), done + len(block)
+            is_long = spent[-1] - spent[done] > thresholds.WORTH_AN_EARLY_RESULT_PAIRS
+            if midway and is_long and self.size[done] < self.size[block[0]]:
+                with self.monitor.timing("early results"):
+                    midway(found)
             self.run.save_progress(IndexProgress(found, self.arcs, np.array(done)), self.tracklets)
         self.monitor.bars.update("linking over years", spent[-1], spent[-1])
         return found

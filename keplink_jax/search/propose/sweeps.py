@@ -1,5 +1,6 @@
 """The stages that find linkages: from given orbits, over days, and over months and years."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -87,9 +88,17 @@ def link_over_days(tracklets: TrackletTable, found: Findings, budget: Budget, ru
 
 
 def link_over_years(
-    tracklets: TrackletTable, found: Findings, budget: Budget, run: Run
+    tracklets: TrackletTable,
+    found: Findings,
+    budget: Budget,
+    run: Run,
+    midway: Callable[[Findings], None] | None = None,
 ) -> Findings:
-    """Try every pair over a longer gap, or else those that the index chooses."""
+    """Try every pair over a longer gap, or else those that the index chooses.
+
+    In a long sweep by the index, `midway` hears of the findings when the arcs of three nights have
+    had their turns, and again after those of two.
+    """
     order = anchor_order(tracklets, run.settings, budget, over_years=True)
     saved = run.progress_saved(IndexProgress if budget.indexed else PairProgress, tracklets)
     found = saved.found if isinstance(saved, IndexProgress | PairProgress) else found
@@ -107,7 +116,7 @@ def link_over_years(
         saved = IndexProgress(replace(found, pairs=ShortArcs.none()), arcs, done=np.array(0))
     if len(saved.arcs) < 2:
         return found
-    return IndexSweep(follower, saved.arcs, budget, run).finish(saved)
+    return IndexSweep(follower, saved.arcs, budget, run).finish(saved, midway)
 
 
 def add_three_night_linkages(tracklets: TrackletTable, found: Findings) -> Linkages:

@@ -4,17 +4,19 @@ from typing import NamedTuple
 
 import pyarrow as pa
 
+from keplink_jax.astrometry.catalogue import Catalogue
 from keplink_jax.astrometry.weights import ErrorTable
 from keplink_jax.data.detections import DetectionTable
 from keplink_jax.data.linkages import JudgedLinkages, Note
 from keplink_jax.data.tracklets import TrackletTable
 from keplink_jax.io.results.link_result import LinkResult
-from keplink_jax.search.decide.chance import expected_false
+from keplink_jax.search.decide.verdict import expected_false
 from keplink_jax.search.form.forming import FormedTracklets
 from keplink_jax.search.propose.budget import Budget
 from keplink_jax.search.propose.cost import expected_cost
 from keplink_jax.search.results.tables import ResultTables
 from keplink_jax.search.run import REFITTED, STEPS, Run
+from keplink_jax.search.thresholds import FALSE_RATE
 
 # run.json's `seconds` are by kind of work. The sweeps time theirs; any other stage is one kind.
 _KINDS_OF_WORK = {
@@ -31,29 +33,39 @@ _KINDS_OF_WORK = {
     "attach_lone_detections": "gathering",
     "resolve_conflicts": "conflicts",
     "add_probabilities": "probabilities",
+    "confirm": "probabilities",
+    "fit_final_orbits": "final orbits",
     "result_tables": "final orbits",
 }
 
 
-class Outcome(NamedTuple):
-    tables: ResultTables
-    judged: JudgedLinkages
+class Searched(NamedTuple):
+    """What the sweeps work on, and where it came from."""
+
+    detections: DetectionTable
+    others: DetectionTable  # those that a linkage's detections may be near-duplicates of
+    catalogue: Catalogue | None
     known: pa.Table | None  # what `identify` says of the tracklets that are not unknown
-    detections: DetectionTable  # that were searched
     formed: FormedTracklets
+    assumed: ErrorTable  # in place of the stations' defaults
     tracklets: TrackletTable
     budget: Budget
-    errors: ErrorTable  # that replaced the stations' defaults
-    learned: ErrorTable  # those of them that come from linkages
+
+
+class Outcome(NamedTuple):
+    searched: Searched
+    tables: ResultTables
+    judged: JudgedLinkages
+    learned: ErrorTable  # from the linkages; they replace those that were assumed
 
 
 def describe_outcome(outcome: Outcome, earlier: LinkResult | None, run: Run) -> dict[str, object]:
-    budget, account, judged = outcome.budget, outcome.formed.account, outcome.judged
+    searched, judged = outcome.searched, outcome.judged
+    budget, account = searched.budget, searched.formed.account
     confirmed, passed = int((judged.note == Note.CONFIRMED).sum()), run.monitor.counts
-    false = min(expected_false(judged.note, judged.log_odds), confirmed)
-    cost = expected_cost(outcome.tracklets, budget, account)
-    formed = len(outcome.formed.detections.names)
-    counts = {"observations": len(outcome.detections), "tracklets": formed}
+    cost = expected_cost(searched.tracklets, budget, account)
+    formed = len(searched.formed.detections.names)
+    counts = {"observations": len(searched.detections), "tracklets": formed}
     if earlier is not None:
         counts |= {"earlier linkages": len(earlier.linkages), REFITTED: passed[REFITTED]}
     counts |= {step: passed[step] for step in STEPS}
@@ -62,7 +74,6 @@ def describe_outcome(outcome: Outcome, earlier: LinkResult | None, run: Run) -> 
         if kind := _KINDS_OF_WORK.get(stage.removesuffix(" again")):
             seconds[kind] += spent
     return {
-        "finished": not run.so_far,
         "forming": account and account._asdict(),
         "station_errors": {
             code: {
@@ -70,10 +81,11 @@ def describe_outcome(outcome: Outcome, earlier: LinkResult | None, run: Run) -> 
                 "shared_arcsec": errors.shared,
                 "learned_from": "linkages" if code in outcome.learned.station else "tracklets",
             }
-            for code, errors in outcome.errors.to_dict().items()
+            for code, errors in searched.assumed.updated(outcome.learned).to_dict().items()
         },
         "pairs_over_long_gaps": {"all": budget.long_pairs, "chosen_by_index": budget.indexed},
-        "expected_false_linkages": round(false, 1),
+        "expected_false_linkages": round(expected_false(judged), 1),
+        "allowed_false_rate": FALSE_RATE,
         "counts": counts | {"confirmed": confirmed, "candidates": len(judged) - confirmed},
         "estimate": {"seconds": round(cost.seconds), "peak_gb": round(cost.peak_bytes / 1e9, 1)},
         "seconds": {kind: round(spent, 3) for kind, spent in seconds.items()},

@@ -49,16 +49,16 @@ def _of_the_settings(settings: Settings, outcome: Outcome) -> Iterator[str]:
     ):
         if is_set:
             yield f"{option} may leave the objects out"
-    if outcome.formed.account is not None:
+    if outcome.searched.formed.account is not None:
         yield f"{Option.MAX_RATE} stops the search at {settings.max_rate_deg_day:g} deg/day"
-    if outcome.budget.indexed:
+    if outcome.searched.budget.indexed:
         yield f"only the likeliest pairs were solved; {Option.EFFORT} adds more"
 
 
 def suspicions(outcome: Outcome, settings: Settings) -> list[str]:
     """The likeliest first. None if the run linked a fair share, or had nothing left to search."""
-    detections = outcome.detections
+    detections = outcome.searched.detections
     if len(outcome.tables.residuals) >= _NEXT_TO_NOTHING * len(detections) or len(detections) == 1:
         return []
-    of_the_input = list(_of_the_input(detections, outcome.tracklets))
+    of_the_input = list(_of_the_input(detections, outcome.searched.tracklets))
     return [*of_the_input, *_of_the_settings(settings, outcome), *[_ELSE] * (not of_the_input)]

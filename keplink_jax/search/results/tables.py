@@ -183,19 +183,31 @@ def _residual_columns(
     }
 
 
+def for_the_mpc(tracklets: TrackletTable, judged: JudgedLinkages) -> JudgedLinkages:
+    """The confirmed ones that have the nights which it asks for, or extend a designated object."""
+    if not len(confirmed := judged[judged.note == Note.CONFIRMED]):
+        return confirmed
+    is_designated = confirmed.members.reduce(np.maximum, tracklets.designation) >= 0
+    return confirmed[mpc.has_the_nights(confirmed.members, tracklets.night) | is_designated]
+
+
+def fit_final_orbits(tracklets: TrackletTable, judged: JudgedLinkages) -> FinalOrbits:
+    return final_orbits(tracklets, judged, judged.rejected)
+
+
 def result_tables(
     tracklets: TrackletTable,
     judged: JudgedLinkages,
+    orbits: FinalOrbits,
     searched: TrackletTable,
     catalogue: Catalogue | None,
     given: DetectionTable,
 ) -> ResultTables:
-    """Fit the final orbits, and describe them.
+    """Describe the linkages, their members and their residuals.
 
     Tracklets keep the names that they have among the `searched` ones. Those of the `given`
     detections may be near-duplicates of theirs.
     """
-    orbits = final_orbits(tracklets, judged, judged.rejected)
     parts = result_tracklets(tracklets, judged.members, searched)
     linked = _linked(tracklets, judged, parts)
     faults = _tracklet_faults(linked, given, len(orbits))
