@@ -11,14 +11,12 @@ from collections import defaultdict
 from itertools import islice
 from pathlib import Path
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet
 from common import CLONE, DATA, observations_of, require_data
-from crowds import Case, inputs_of
-from scipy.stats import beta
+from probabilities import draw_calibration, labels_held, outcomes
 
 import keplink_jax as kl
 from keplink_jax.cli.benchmark import run_measured
@@ -27,9 +25,7 @@ from keplink_jax.io.results.link_result import believed
 from keplink_jax.runtime.baseline import baseline_seconds
 
 RAW = {name: DATA / "detections" / name for name in ("deep", "ztf")}
-CROWDS = (Case("years", 30_000), Case("archive", 30_000))
 FIELD_DEG = 5.0  # the width of `deep`
-EDGES = (0.0, 0.3, 0.7, 0.97, 0.997, 1.0)  # about 0.5, 0.9 and 0.99
 
 
 def linked(file, out):
@@ -132,59 +128,12 @@ def near_earth(folder):
     print(f"month: {len(found & findable)} of {len(findable)} near-Earth objects with three nights")
 
 
-def labels_held(table, key, labels):
-    held = defaultdict(set)
-    for linkage, own in zip(table["linkage"].to_pylist(), table[key].to_pylist(), strict=True):
-        held[linkage].add(labels[own])
-    return held
-
-
-def outcomes(result, truth):
-    """The probability of each linkage that has a label, and whether it is pure."""
-    key = truth.column_names[0]
-    labels = dict(zip(truth[key].to_pylist(), truth["object"].to_pylist(), strict=True))
-    if key == "tracklet":
-        held = labels_held(result.members, key, labels)
-    else:
-        kept = result.residuals.filter(result.residuals["rejected"].to_numpy() == 0)
-        held = {name: own - {""} for name, own in labels_held(kept, key, labels).items()}
-    rows = [row for row in result.linkages.to_pylist() if any(held[row["linkage"]])]
-    return np.array([(row["probability"], len(held[row["linkage"]]) == 1) for row in rows]).T
-
-
 def calibration(folder):
     runs = {
         name: outcomes(kl.read_result(folder / name), read_truth(raw / "truth.csv.gz"))
         for name, raw in RAW.items()
     }
-    for case in CROWDS:
-        with inputs_of(case) as (files, _, truth):
-            run_measured("link", *files, "--out", folder / str(case), "--overwrite")
-            found = outcomes(kl.read_result(folder / str(case)), read_truth(truth))
-            runs[f"{case.name} + {case.crowd:,}"] = found
-    figure, axes = plt.subplots(figsize=(6, 4.2), layout="constrained")
-    limits = (0.02, 0.9999)
-    for name, (probability, pure) in runs.items():
-        which, points = np.digitize(probability, EDGES[1:-1]), []
-        for k in np.unique(which):
-            count, hits, said = (
-                (which == k).sum(),
-                pure[which == k].sum(),
-                probability[which == k].mean(),
-            )
-            print(f"{name}: {hits:.0f} of {count} are pure, where the probability is {said:.4f}")
-            points.append((said, *beta.ppf([0.16, 0.5, 0.84], hits + 0.5, count - hits + 0.5)))
-        said, low, middle, high = np.clip(points, *limits).T
-        axes.errorbar(said, middle, (middle - low, high - middle), fmt="o", capsize=2, label=name)
-    axes.plot(limits, limits, color="grey", linewidth=1)
-    axes.set(xscale="logit", yscale="logit", xlabel="probability", ylabel="share that is pure")
-    ticks = (0.1, 0.5, 0.9, 0.99, 0.999)
-    for axis in (axes.xaxis, axes.yaxis):
-        axis.set_ticks(ticks, map(str, ticks))
-        axis.set_ticks([], minor=True)
-    axes.grid(alpha=0.3)
-    axes.legend(loc="lower right")
-    figure.savefig(CLONE / "docs" / "calibration.png", dpi=90)
+    draw_calibration(runs, CLONE / "docs" / "calibration.png")
 
 
 PARTS = (sets, shuffled, fields, density, near_earth, calibration)

@@ -1,6 +1,6 @@
 """The host's part of a search: python benchmarks/device.py FOLDER [CASE...]
 
-A case is written as for scale.py. For each, prints the host's share of the CPU time, the bytes that
+A case is written as in crowds.py. For each, prints the host's share of the CPU time, the bytes that
 move for each pair, and the ceiling that the share sets on any accelerator's gain.
 """
 

@@ -1,6 +1,6 @@
 """Two processes against one, each pinned to a core: python benchmarks/processes.py FOLDER [CASE]
 
-A case is written as for scale.py. A first run of little effort compiles. Linux only.
+A case is written as in crowds.py. A first run of little effort compiles. Linux only.
 """
 
 import os

@@ -1,106 +1,84 @@
-"""Completeness, time and memory in crowds: python benchmarks/scale.py FOLDER [CASE...]
+"""The search on twins of the MPC's archive: python benchmarks/scale.py FOLDER [SHARE...]
 
-A case is written like archive+100000@0.3: a set, the tracklets added to it, and the effort. Each
-one's result goes to FOLDER, and its figures replace its row in docs/scale.csv. The manual's two
-pictures are then drawn again from that table. All the cases take about three hours on two cores.
+A share of 1 has 2.5 million tracklets. 0.04:7 is the share 0.04 with the seed 7. Twins and results
+stay in FOLDER. Each one's figures replace its row in docs/scale.csv, and the manual's picture of
+their probabilities is drawn again. The default shares take 35 minutes on two cores. A first run of
+a size also compiles, for two minutes.
 """
 
 import csv
+import json
+import os
+import subprocess
 import sys
 from pathlib import Path
 
-import matplotlib.pyplot as plt
-import numpy as np
-import pyarrow.csv
-from common import CLONE, require_data
-from crowds import CROWD_TOOL, SIMULATED, Case, Figures, measure
+from common import CLONE, DATA, require_data
+from probabilities import draw_calibration, outcomes
 
-SETS, EFFORTS, CROWD = ("years", "archive"), (0.1, 0.3, 1.0), 100_000
-BY_EFFORT = {name: [Case(name, CROWD, effort) for effort in EFFORTS] for name in SETS}
-BY_SIZE = {name: [Case(name, crowd) for crowd in (30_000, CROWD, 1_000_000)] for name in SETS}
-EVERY_CASE = {Case("month"), Case(SIMULATED, CROWD)}.union(*BY_EFFORT.values(), *BY_SIZE.values())
-# Compiling is no part of the figures. A few kernels depend on the size, and remain.
-WARM_UPS = (Case("archive", 3000, effort=0.01), Case("month"))
-WHOLE_ARCHIVE = 2_600_000  # tracklets in the MPC's Isolated Tracklet File
-DOCS = CLONE / "docs"
-TABLE = DOCS / "scale.csv"
+import keplink_jax as kl
+from keplink_jax.cli.benchmark import run_measured
+from keplink_jax.io.lists import read_truth
+from keplink_jax.runtime.baseline import baseline_seconds
+from keplink_jax.search.thresholds import CONFIRM_NIGHTS
+
+TOOLS, TABLE = DATA.parent / "tools", CLONE / "docs" / "scale.csv"
+SHARES = ("0.04", "0.16")
 
 
-def read_table():
-    rows = pyarrow.csv.read_csv(TABLE).to_pylist() if TABLE.exists() else []
-    return {Case.parse(row.pop("case")): Figures(**row) for row in rows}
+def twin(folder, name):
+    share, _, seed = name.partition(":")
+    if not (folder / "states.parquet").exists():  # the last file to be written
+        command = [TOOLS / "twin.py", "archive", folder, "--share", share, "--seed", seed or "0"]
+        one_thread = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
+        subprocess.run([sys.executable, *command], check=True, env=one_thread)
+    return folder
 
 
-def write_table(figures):
+def measure(folder, out):
+    command = ("link", folder / "observations.parquet", "--out", out, "--overwrite")
+    before = baseline_seconds()
+    cost = run_measured(*command)
+    unit = min(before, baseline_seconds())
+    score = subprocess.check_output([sys.executable, TOOLS / "score.py", "twin", folder, out])
+    record = json.loads((out / "run.json").read_bytes())
+    return {
+        "tracklets": record["counts"]["tracklets"],
+        "pairs_solved": record["counts"]["pairs solved"],
+        "confirmed": record["counts"]["confirmed"],
+        **json.loads(score),
+        "million_solves": round(cost.seconds / unit / 1e6, 1),
+        "seconds": round(cost.seconds),
+        "estimated_seconds": record["estimate"]["seconds"],
+        "peak_gb": round(cost.peak_gb, 2),
+        "estimated_gb": record["estimate"]["peak_gb"],
+        "longest_silence": round(cost.longest_silence, 1),
+    }
+
+
+def store(name, figures):
+    with open(TABLE, newline="") as file:
+        rows = {row["twin"]: row for row in csv.DictReader(file)}
+    rows[name] = {"twin": name} | figures
     with open(TABLE, "w", newline="") as file:
-        rows = [(str(case), *figures[case]) for case in sorted(figures)]
-        csv.writer(file, lineterminator="\n").writerows([("case", *Figures._fields), *rows])
+        writer = csv.DictWriter(file, rows[name], lineterminator="\n")
+        writer.writeheader()
+        writer.writerows(rows[own] for own in sorted(rows))
 
 
-def columns(figures, cases):
-    """Of those that have been measured, as one record of arrays."""
-    rows = [figures[case] for case in cases if case in figures]
-    return Figures._make(np.array([row[k] for row in rows]) for k in range(len(Figures._fields)))
-
-
-def draw_effort(figures):
-    figure, (found, time) = plt.subplots(1, 2, figsize=(9, 3.2), layout="constrained")
-    for name, cases in BY_EFFORT.items():
-        efforts, runs = [case.effort for case in cases if case in figures], columns(figures, cases)
-        found.plot(efforts, 100 * runs.completeness, "o-", label=f"{name} + {CROWD:,}")
-        time.plot(efforts, runs.million_solves, "o-")
-    for axes, label in ((found, "completeness (%)"), (time, "million baseline solves")):
-        axes.set(xlabel="effort", ylabel=label, xscale="log")
-        axes.set_xticks(EFFORTS, map("{:g}".format, EFFORTS))
-        axes.grid(alpha=0.3)
-    time.set_ylim(bottom=0)
-    found.legend()
-    figure.savefig(DOCS / "scale_effort.png", dpi=90)
-
-
-def draw_size(figures):
-    figure, (time, memory, found) = plt.subplots(1, 3, figsize=(11, 3.2), layout="constrained")
-    for name, cases in BY_SIZE.items():
-        runs = columns(figures, cases)
-        time.loglog(runs.tracklets, runs.million_solves, "o-", label=f"{name} + a crowd")
-        memory.semilogx(runs.tracklets, runs.peak_gb, "o-")
-        found.semilogx(runs.tracklets, 100 * runs.completeness, "o-")
-    labels = ("million baseline solves", "peak memory (GB)", "completeness (%)")
-    for axes, label in zip((time, memory, found), labels, strict=True):
-        axes.set(xlabel="tracklets", ylabel=label)
-        axes.grid(alpha=0.3, which="both")
-    memory.set_ylim(bottom=0)
-    time.legend()
-    figure.savefig(DOCS / "scale_size.png", dpi=90)
-
-
-def extrapolate(name, runs):
-    """From the two largest: time as a power of the size, and memory as a line."""
-    size, solves, memory = runs.tracklets[-2:], runs.million_solves[-2:], runs.peak_gb[-2:]
-    power = np.log(solves[1] / solves[0]) / np.log(size[1] / size[0])
-    time = solves[1] * (WHOLE_ARCHIVE / size[1]) ** power
-    gigabytes = np.polyval(np.polyfit(size, memory, 1), WHOLE_ARCHIVE)
-    print(f"\n{name}: from {size[0]:,} to {size[1]:,}, time grows with the power {power:.2f};")
-    print(f"{WHOLE_ARCHIVE:,} would take {time:.0f} million baseline solves and {gigabytes:.0f} GB")
-
-
-def main(folder, *named):
-    cases = list(map(Case.parse, named)) or sorted(EVERY_CASE, key=lambda case: (case.crowd, case))
+def main(folder, *names):
     require_data()
-    if not CROWD_TOOL.exists():
-        print(f"skipped: no {CROWD_TOOL} to make the crowds")
+    if not (TOOLS / "twin.py").exists():
+        print(f"skipped: no {TOOLS / 'twin.py'} to make the twins")
         return
-    for case in WARM_UPS:
-        measure(case, Path(folder, "warm-up"))
-    for case in cases:
-        own = measure(case, Path(folder, str(case)))
-        write_table(figures := read_table() | {case: own})
-        print(f"{case}: {own}", flush=True)
-    draw_effort(figures)
-    draw_size(figures)
-    for name, sizes in BY_SIZE.items():
-        if len((runs := columns(figures, sizes)).tracklets) > 1:
-            extrapolate(name, runs)
+    runs = {}
+    for name in names or SHARES:
+        own, out = twin(Path(folder, name), name), Path(folder, name, "result")
+        store(name, figures := measure(own, out))
+        print(f"{name}: {figures}", flush=True)
+        label = f"{figures['tracklets']:,} tracklets"
+        runs[label] = outcomes(kl.read_result(out), read_truth(own / "truth.csv"), CONFIRM_NIGHTS)
+    draw_calibration(runs, CLONE / "docs" / "twin_calibration.png")
 
 
 if __name__ == "__main__":

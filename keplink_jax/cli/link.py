@@ -188,9 +188,8 @@ def _print_summary(result: LinkResult, folder: Path, options: Namespace) -> None
     if likely := believed(result).sum() - counts["confirmed"]:
         print(f"candidates with a probability of {LIKELY} or more: {likely}")
     if counts["confirmed"]:
-        print(
-            f"expected to be false among the confirmed: {result.record['expected_false_linkages']}"
-        )
+        false = result.record["expected_false_linkages"]
+        print(f"expected to be false among the confirmed: {false:.1f}")
     print(f"results{' so far' * bool(options.so_far)} in {folder}; open {folder / 'report.html'}")
     if passing and not (options.submitter and options.email):
         warn(NO_HEADER)

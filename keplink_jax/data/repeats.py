@@ -26,7 +26,7 @@ _NEIGHBOURS, _RADIUS = 8, 1e-3
 _AT_ONCE = 1 << 16  # bounds the memory for their neighbours
 
 
-class Tracks(NamedTuple):
+class SkyLines(NamedTuple):
     """Tracklets as lines on the sky, in rad and days."""
 
     visit: Int[np.ndarray, "n"]  # a number for each station and night
@@ -37,7 +37,7 @@ class Tracks(NamedTuple):
     rate_sigma: Float[np.ndarray, "n"]
 
 
-def _on_one_line(a: Tracks, b: Tracks) -> Bool[np.ndarray, "pairs"]:
+def _on_one_line(a: SkyLines, b: SkyLines) -> Bool[np.ndarray, "pairs"]:
     wait, rate, change = b.epoch - a.epoch, (a.rate + b.rate) / 2, b.rate - a.rate
     miss = b.sight - a.sight - rate * wait[:, None]
     of_rate = a.rate_sigma**2 + b.rate_sigma**2 + _BEND**2 * dot(rate, rate)
@@ -46,7 +46,7 @@ def _on_one_line(a: Tracks, b: Tracks) -> Bool[np.ndarray, "pairs"]:
     return np.asarray((chi2 < _CHI2) & (dot(miss, miss) < _WIDEST_MISS**2))
 
 
-def _neighbours(tracks: Tracks) -> Int[np.ndarray, "2 pairs"]:
+def _neighbours(tracks: SkyLines) -> Int[np.ndarray, "2 pairs"]:
     count = np.maximum(np.bincount(tracks.visit), 1)
     wait = (np.bincount(tracks.visit, tracks.epoch) / count)[tracks.visit] - tracks.epoch
     points = np.column_stack([tracks.sight + tracks.rate * wait[:, None], tracks.visit])
@@ -58,11 +58,11 @@ def _neighbours(tracks: Tracks) -> Int[np.ndarray, "2 pairs"]:
     return np.concatenate(pairs, axis=1)
 
 
-def most_precise_on_track(tracks: Tracks) -> Int[np.ndarray, "n"]:
+def most_precise_on_track(tracks: SkyLines) -> Int[np.ndarray, "n"]:
     """For each tracklet, the one that stands for it. Mostly that is itself."""
     if not (count := len(tracks.epoch)):
         return np.zeros(0, np.int64)
     pairs = _neighbours(tracks)
-    pairs = pairs[:, _on_one_line(*(Tracks._make(x[end] for x in tracks) for end in pairs))]
+    pairs = pairs[:, _on_one_line(*(SkyLines._make(x[end] for x in tracks) for end in pairs))]
     _, track = connected_components(coo_array((np.ones(pairs.shape[1]), pairs), (count, count)))
     return np.asarray(best_in_group(track, tracks.rate_sigma)[track])

@@ -14,7 +14,7 @@ from keplink_jax.data.attributables import fit_attributables
 from keplink_jax.data.density import log_tracklet_density
 from keplink_jax.data.detections import DetectionTable
 from keplink_jax.data.identity import group_ids, made_distinct
-from keplink_jax.data.repeats import Tracks, most_precise_on_track
+from keplink_jax.data.repeats import SkyLines, most_precise_on_track
 from keplink_jax.data.timing import with_timing_errors, with_timing_floors
 from keplink_jax.kernels.constants import MU, TWO_PI
 from keplink_jax.kernels.dynamics.photometry import Magnitudes
@@ -189,7 +189,7 @@ class TrackletTable:
         own, found = np.flatnonzero(self.has_rate & ~self.regroupable), np.arange(len(self))
         visit = group_numbers(self.night, self.station)
         columns = visit, self.epoch, self.sight, self.rate, self.position_sigma, self.rate_sigma
-        found[own] = own[most_precise_on_track(Tracks._make(column[own] for column in columns))]
+        found[own] = own[most_precise_on_track(SkyLines._make(column[own] for column in columns))]
         return found
 
     @cached_property

@@ -8,6 +8,7 @@ So a second, small file maps the kernels' code and the arguments' shapes to the 
 import ast
 import hashlib
 import os
+import re
 import uuid
 from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
@@ -99,9 +100,10 @@ def _lower(kernel: Kernel, example: Mapping[str, PyTree]) -> tuple[Lowered, _Pro
     owners = [name for name in sorted(example) for _ in jax.tree.leaves(example[name])]
     donated = [k for k, name in enumerate(owners) if name in kernel.donated]
     shapes = (jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
-    # Without its unused arguments, the text would not say which of them the program takes.
-    lowered = jax.jit(flat, donate_argnums=donated, keep_unused=True).lower(*shapes)
-    return lowered, _Program(_digest(lowered.as_text()), layouts.pop())
+    lowered = jax.jit(flat, donate_argnums=donated).lower(*shapes)
+    # Unused arguments are dropped, and the plain text does not say which those were.
+    taken = re.findall(r'loc\("arguments\[(\d+)\]"\)', lowered.as_text(debug_info=True))
+    return lowered, _Program(_digest(lowered.as_text(), len(leaves), taken), layouts.pop())
 
 
 def _compile(lowered: Lowered) -> Compiled:

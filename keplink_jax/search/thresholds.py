@@ -109,7 +109,7 @@ SAME_SEASON_FAVOUR = 4.0
 CROWDED_ORBITS, CROWDED_PROPOSALS = 64, 24
 # An anchor's triplets that look for a fourth tracklet. An arc's have passed no test of agreement,
 # so the true one can be far down its list.
-LOOKUPS_PER_ANCHOR = 60
+LOOKUPS_PER_ANCHOR = 36
 # A conic's allowance for the planets costs it about 10 that the n-body fit wins back. Seeds below
 # these would still be far from confirmation.
 CROWDED_SEED_ODDS = {3: -11.0, 4: -8.0}

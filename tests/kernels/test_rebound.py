@@ -15,6 +15,8 @@ from oracle import ARCSEC, AU_KM, BODIES, LIGHT, MU, ellipse, separation
 import keplink_jax as kl
 from keplink_jax.kernels.dynamics.detections import complete_detections
 from keplink_jax.kernels.dynamics.forces import Forces
+from keplink_jax.kernels.dynamics.mapping import mapped
+from keplink_jax.kernels.dynamics.state import State
 from keplink_jax.kernels.fits.corrections import Controls, OrbitProblem
 
 EPOCH = 60_000.0
@@ -95,6 +97,23 @@ def test_places_in_space_and_on_the_sky(name, figure):
     figure(f"against REBOUND, {name}", f"within {miss.max():.1f} km and {angle:.3f} arcsec")
     # The Sun's own motion during the light time, which is left out, is 0.01 arcsec.
     assert angle < 0.05
+
+
+@pytest.mark.parametrize("name", ["main belt", "distant"])
+def test_the_quick_map_has_most_of_the_planets_pull(name):
+    """What it misses is mostly the inner planets' mass, which a fit takes up in the period."""
+    state = ellipse(ELEMENTS[name])
+    simulation, places = solar_system(state), []
+    for day in DAYS:
+        simulation.integrate(day)
+        places.append(position(simulation, -1))
+    # A second lane starts at another date, so that the first must wait for its turn both ways.
+    start, epoch = State.of(np.tile(state, (2, 1))), EPOCH + np.array([0.0, 300.0])
+    times = np.tile(EPOCH + DAYS, (2, 1)).T
+    found = jax.jit(mapped)(start, epoch, times, kl.planets(59_000, 61_100)).stack()[:, 0]
+    conic = kl.propagate(kl.Orbit(state, EPOCH), EPOCH + DAYS, None)
+    miss, conic_miss = (np.linalg.norm(x[:, :3] - np.array(places), axis=1) for x in (found, conic))
+    assert miss.max() < 0.05 * conic_miss.max()
 
 
 def pushed(pointer):

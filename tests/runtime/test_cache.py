@@ -55,6 +55,13 @@ def test_only_an_edit_that_changes_the_program_compiles_it_again(tmp_path):
     assert (axis, len(compiled)) == (pytest.approx(3.0), 2)
 
 
+def test_kernels_that_differ_only_in_which_argument_they_use_are_told_apart(tmp_path, monkeypatch):
+    monkeypatch.setenv("KEPLINK_CACHE", str(tmp_path))
+    given = {"a": np.ones(1), "b": np.full(1, 10.0)}
+    kernels = (Kernel(function, {}) for function in (lambda a, b: 2 * a, lambda a, b: 2 * b))
+    assert [compile_kernel(kernel, given)(**given)[0] for kernel in kernels] == [2, 20]
+
+
 @pytest.fixture
 def axis(tmp_path, monkeypatch):
     """Compiles or loads one kernel with an empty cache, and runs it."""

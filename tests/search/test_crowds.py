@@ -5,9 +5,7 @@ import math
 import shutil
 import threading
 from collections import Counter, defaultdict
-from dataclasses import fields
 from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -16,13 +14,10 @@ from places import STORED
 
 import keplink_jax as kl
 from keplink_jax.api.reading import as_table
-from keplink_jax.data.linkages import JudgedLinkages, Note
 from keplink_jax.data.tracklets import TrackletTable
 from keplink_jax.runtime import bars
-from keplink_jax.runtime.groups import Ragged
 from keplink_jax.runtime.lists import fetch
 from keplink_jax.search import thresholds
-from keplink_jax.search.decide.chance import discounted, expected_false
 from keplink_jax.search.propose import index_sweep, short_arcs
 from keplink_jax.search.propose.arc_table import ArcTable
 from keplink_jax.search.propose.budget import plan_budget
@@ -229,46 +224,26 @@ def test_a_checkpoint_from_before_the_index_keeps_its_linkages(name, tmp_path, m
     assert groups(kept) <= groups(resumed)
 
 
-def test_the_estimate_of_false_linkages_counts_chances_tail():
-    odds = np.random.default_rng(0).exponential(1 / thresholds.CHANCE_DECAY, 20_000)
-    others = np.repeat([20.0, 4.0], 1000), np.repeat([Note.CONFIRMED, Note.THREE_NIGHTS], 1000)
-    note = np.append(np.where(odds < 5, Note.WEAK, Note.CONFIRMED), others[1])
-    estimate = expected_false(note, np.append(odds, others[0]))
-    assert estimate == pytest.approx((odds >= 5).sum(), rel=0.15)
-
-
-def test_a_larger_crowd_asks_more_of_a_linkage_across_seasons(survey, small_budget, monkeypatch):
-    monkeypatch.setattr(thresholds, "EVERY_PAIR_UP_TO", 0)
-    seen = []
-    monkeypatch.setattr(
-        "keplink_jax.search.decide.probability.discounted",
-        lambda *given: seen.append(given) or discounted(*given),
-    )
-    confirmed = len(groups(kl.link(survey.observations, exhaustive=True)))
-    ((tracklets, judged, searched),) = seen
-    assert confirmed == (judged.note == Note.CONFIRMED).sum() > 30
-    monkeypatch.setattr(thresholds, "UNDISCOUNTED_TRACKLETS", 1e-100)
-    for members in discounted(tracklets, judged, searched).members.lists():
-        assert np.diff(tracklets.epoch[members]).max() <= 100
-
-
-def test_a_large_survey_does_not_raise_the_bar_for_a_small_ones_linkages():
-    station = np.repeat([0, 1, 2], [1_000_000, 60_000, 40_000])
-    tracklets = SimpleNamespace(
-        stated=SimpleNamespace(station=np.array(["F51", "G96", "703"], object)),
-        first_row=station,
-        has_rate=np.ones(len(station), bool),
-        epoch=1000.0 * station,  # each station has a season of its own
-    )
-    large, middling, small = np.searchsorted(station, range(3))
-    columns = {field.name: np.full(2, 4.0) for field in fields(JudgedLinkages)}  # all the odds
-    members = Ragged.of([[large, small], [middling, small]])
-    weak = JudgedLinkages(**columns | {"members": members, "note": np.full(2, Note.WEAK)})
-    judged = discounted(tracklets, weak, tracklets)
-    assert judged.members.lists() == [[middling, small], [large, small]]
-    assert judged.note.tolist() == [Note.CONFIRMED, Note.WEAK]
-    # Among its own 100,000 it has 11 times fewer rivals, and no discount.
-    assert judged.log_odds == pytest.approx([4 + math.log(11), 4 - 1.5 * math.log(11)])
+def test_what_the_mpc_would_accept_is_written_while_lone_tracklets_wait(
+    crowd, small_budget, keplink, tmp_path, monkeypatch, interrupted
+):
+    """Three nights in each of two apparitions meet its rules, and lone nights seldom do."""
+    monkeypatch.setattr(thresholds, "WORTH_AN_EARLY_RESULT_PAIRS", 0)
+    monkeypatch.setattr(index_sweep, "_MOST_ANCHORS", 100)
+    wanted = kl.simulate(10, cadence="seasons", tracklets=6, seed=5)
+    crowd.write(tmp_path / "crowd")
+    wanted.write(tmp_path / "wanted")
+    command = ("link", *sorted(tmp_path.glob("*/observations.csv")), "--out", tmp_path / "out")
+    with interrupted("link_over_years", lambda progress: progress.done > 300):
+        assert "meet MPC rules already" in keplink(*command, code=130).err
+    early = kl.read_result(tmp_path / "out" / "early")
+    assert not early.record["finished"]
+    assert early.linkages["n_nights"].to_pylist().count(6) == 10
+    assert not any("need 3 nights" in rule for rule in early.linkages["mpc_rule"].to_pylist())
+    sent = json.loads((tmp_path / "out" / "early" / "mpc_identifications_001.json").read_text())
+    assert len(sent["links"]) == sum(early.linkages["mpc_acceptable"].to_pylist()) >= 8
+    keplink(*command)
+    assert groups(early) < groups(kl.read_result(tmp_path / "out"))
 
 
 def test_a_log_shows_progress_while_one_step_lasts(capsys, monkeypatch):

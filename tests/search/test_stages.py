@@ -48,15 +48,16 @@ def test_a_run_that_stops_after_the_sweeps_repeats_no_saved_stage(
 
     path = tmp_path / "checkpoint.npz"
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr("keplink_jax.search.results.tables.final_orbits", stop)
+        patch.setattr("keplink_jax.search.results.tables.result_tracklets", stop)
         kl.link(survey.observations, checkpoint=path)
     with np.load(path) as saved:
         assert json.loads(str(saved["header"]))["version"] == 4
-        assert {"link_over_years", "resolve_conflicts"} < {key.split("/")[0] for key in saved}
+        assert {"link_over_years", "fit_final_orbits"} < {key.split("/")[0] for key in saved}
 
-    # Every search and every verdict needs one of these. The rows come in another order, too.
+    # Every search, verdict and final orbit needs one of these. The rows come in another order, too.
     monkeypatch.setattr("keplink_jax.search.propose.sweeps.Follower", stop)
     monkeypatch.setattr("keplink_jax.search.grow.fitting.fit_groups", stop)
+    monkeypatch.setattr("keplink_jax.orbits.final.fit_groups", stop)
     backwards = survey.observations.take(np.arange(len(survey.observations))[::-1])
     resumed = kl.link(backwards, checkpoint=path)
     assert groups(resumed) == groups(result)

@@ -1,6 +1,7 @@
 """Why a linkage is only a candidate, who gets a disputed tracklet, and what is pruned."""
 
-from dataclasses import replace
+from dataclasses import fields, replace
+from types import SimpleNamespace
 
 import numpy as np
 import pyarrow as pa
@@ -11,9 +12,12 @@ from sky import observer_at
 
 import keplink_jax as kl
 from keplink_jax.api.reading import as_table
-from keplink_jax.data.linkages import OrbitGuesses
+from keplink_jax.data.linkages import JudgedLinkages, Note, OrbitGuesses
 from keplink_jax.data.tracklets import TrackletTable
 from keplink_jax.runtime.groups import Ragged
+from keplink_jax.search.decide.conflicts import resolve_conflicts
+from keplink_jax.search.decide.probability import add_probabilities
+from keplink_jax.search.decide.verdict import confirm, expected_false
 from keplink_jax.search.grow.fitting import fit_linkages
 from keplink_jax.search.grow.pruning import prune
 
@@ -144,3 +148,38 @@ def test_a_linkage_that_cannot_do_without_it_is_a_candidate():
         names("b", 3) | {"shared0"}: "shares a tracklet with another linkage"
     }
     assert groups(result) == {names("a", 4)}
+
+
+def verdicts(probability, note=Note.WEAK):
+    count = len(probability)
+    columns = {field.name: np.zeros(count) for field in fields(JudgedLinkages)}
+    members = Ragged(np.arange(count), np.ones(count, int))
+    given = {"members": members, "probability": np.array(probability), "note": np.full(count, note)}
+    return confirm(SimpleNamespace(epoch=np.arange(count)), JudgedLinkages(**columns | given))
+
+
+@pytest.mark.parametrize(("sure", "confirmed"), [(0, 0), (1000, 1012), (100_000, 100_100)])
+def test_the_more_are_sure_the_more_doubtful_ones_the_rate_allows(sure, confirmed):
+    """0.2 k <= 0.0025 (sure + k) for k doubtful ones. Those under a half are never confirmed."""
+    judged = verdicts([0.4] * 50 + [0.8] * 100 + [1.0] * sure)
+    assert judged.note.tolist() == [Note.CONFIRMED] * confirmed + [Note.WEAK] * (
+        len(judged) - confirmed
+    )
+    assert expected_false(judged) == pytest.approx(0.2 * (confirmed - sure))
+
+
+@pytest.mark.parametrize("note", [Note.CONFLICT, Note.THREE_NIGHTS])
+def test_no_probability_confirms_three_nights_or_the_loser_of_a_conflict(note):
+    assert verdicts([1.0], note).note.tolist() == [note]
+
+
+def test_a_crowd_weighs_on_every_season_of_a_linkage_but_one():
+    """Four lone nights in a sky 20 times as dense: a split in two loses that once, not thrice."""
+
+    def judged(extra_log_density):
+        tracklets, linkage = fitted(SEASONS[0] + np.array([0, 420, 870, 1330]), extra_log_density)
+        return add_probabilities(tracklets, resolve_conflicts(tracklets, linkage), tracklets)
+
+    sparse, dense, denser = (judged(extra) for extra in (0.0, 18.0, 18.0 + np.log(20)))
+    assert sparse.log_odds == sparse.weakest
+    assert dense.log_odds - denser.log_odds == pytest.approx(3 * np.log(20))

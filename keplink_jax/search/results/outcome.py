@@ -84,7 +84,7 @@ def describe_outcome(outcome: Outcome, earlier: LinkResult | None, run: Run) -> 
             for code, errors in searched.assumed.updated(outcome.learned).to_dict().items()
         },
         "pairs_over_long_gaps": {"all": budget.long_pairs, "chosen_by_index": budget.indexed},
-        "expected_false_linkages": round(expected_false(judged), 1),
+        "expected_false_linkages": float(f"{expected_false(judged):.3g}"),
         "allowed_false_rate": FALSE_RATE,
         "counts": counts | {"confirmed": confirmed, "candidates": len(judged) - confirmed},
         "estimate": {"seconds": round(cost.seconds), "peak_gb": round(cost.peak_bytes / 1e9, 1)},
