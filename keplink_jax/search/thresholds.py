@@ -111,15 +111,17 @@ CROWDED_ORBITS, CROWDED_PROPOSALS = 64, 24
 # so the true one can be far down its list.
 LOOKUPS_PER_ANCHOR = 36
 # A conic's allowance for the planets costs it about 10 that the n-body fit wins back. Seeds below
-# these would still be far from confirmation.
+# these would still be far from confirmation, and chance makes about as many for each anchor in a
+# crowd of any size.
 CROWDED_SEED_ODDS = {3: -11.0, 4: -8.0}
 # Of a conic's chi-square beyond its degrees of freedom, the share that is blamed on the planets.
 # That nearly doubles a quadruplet's errors; their pull is worked out next.
 PLANETS_SHARE_OF_CHI2 = {3: 0.0, 4: 0.7}
 # By which a quadruplet's odds can exceed the sum of its triplet's and its match's.
 MATCH_SLACK_ODDS = 6.0
-# With the planets' pull on the conic, and then on the orbit that this gave. One in 50 of chance's
-# quadruplets passes both, and nearly all that have a good n-body fit.
+# With the giant planets' pull on the conic, and then on the orbit that this gave. For each round:
+# the share of the allowance that is left, the iterations, and the least odds. Both together lose
+# one true quadruplet in 50, and pass one in 500 of chance's.
 PERTURBED_ROUNDS = ((0.3, 5, -10.0), (0.03, 5, -4.0))
 # Growth forecasts an orbit to every visit, and many of chance's good fits are weaker than this.
 WORTH_GROWING_ODDS = -3.0

@@ -1,6 +1,6 @@
 """A rough and quick path under the Sun and the giant planets, by Wisdom and Holman's map.
 
-It only weeds out seeds, of which a crowd has millions, and `propagation.py` takes 15 times as long.
+It only weeds out seeds, of which a crowd has millions, and `propagation.py` takes far longer.
 A body follows its conic from node to node of a grid of dates, and is kicked at each by the pull
 over the days about it. All lanes share the grid, so the planets are looked up once for a step.
 """

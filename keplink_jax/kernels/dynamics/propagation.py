@@ -3,6 +3,7 @@
 Over 1,000 days in the main belt, on a CPU, a conic takes 0.17 us, and 0.27 with its derivatives.
 The planets make that 59 and 170 us. So seeds and forecasts follow conics as far as they can, and
 the hottest kernels call `kepler_flow` themselves with fewer iterations, which take 0.09 us.
+`mapping.py` has the giant planets' pull for 2 us, which is good enough to weed out seeds.
 """
 
 from collections.abc import Sequence
