@@ -18,6 +18,7 @@ from playwright.sync_api import sync_playwright
 import keplink_jax as kl
 
 OBJECTS, REPEATS = 100, 5
+FIRST = "#tracklets tr"  # of the first linkage, and the last thing to be filled in
 PAINTED = "new Promise(done => requestAnimationFrame(() => setTimeout(done)))"
 
 
@@ -39,7 +40,8 @@ def timed(page, action):
 def measure(browser, report):
     page = browser.new_page(viewport={"width": 1500, "height": 1000})
     actions = {
-        "open": lambda: page.goto(report.as_uri()),
+        "open": lambda: (page.goto(report.as_uri(), wait_until="commit"), page.inner_text(FIRST)),
+        "read the rest": page.wait_for_load_state,
         "sort": lambda: page.click("#list th:text-is('q')"),
         "search": lambda: page.fill("#filter", "t00001"),
     }

@@ -9,7 +9,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from keplink_jax.runtime.errors import InputError
-from keplink_jax.runtime.rows import Rows
+from keplink_jax.runtime.rows import Rows, Selection
 
 
 class Frame(IntEnum):
@@ -19,6 +19,21 @@ class Frame(IntEnum):
     GEOCENTRIC = 1
     EARTH_FIXED = 2
     HELIOCENTRIC = 3
+
+
+def _is_absent(column: np.ndarray) -> bool:
+    if not len(column) or column.dtype.kind == "i":
+        return False
+    if column.dtype.kind == "f":
+        return bool(np.isnan(column[0]).all() and np.isnan(column).all())
+    if isinstance(column[0], str):
+        return bool(column[0] == "" and (column == "").all())
+    return all(cell is None for cell in column)
+
+
+def _repeated(column: np.ndarray, count: int) -> np.ndarray:
+    """Its first row so many times, in the memory of one. It is read-only."""
+    return np.broadcast_to(column[:1].copy(), (count, *column.shape[1:]))
 
 
 @dataclass
@@ -73,6 +88,20 @@ class Records(Rows):
                 np.full(count, absent[name], object) if name in absent else np.full(count, np.nan)
             )
         return cls(**columns)
+
+    def __getitem__(self, index: Selection) -> Self:
+        count = len(self.line[index])
+
+        def selected(column: np.ndarray) -> np.ndarray:
+            is_repeated = len(column) > 1 and column.strides[0] == 0
+            return _repeated(column, count) if is_repeated else column[index]
+
+        return type(self)(**{name: selected(column) for name, column in self.columns().items()})
+
+    def compacted(self) -> Self:
+        """The columns that no row has take no memory. In most inputs that is two thirds of them."""
+        absent = {name: column for name, column in self.columns().items() if _is_absent(column)}
+        return replace(self, **{name: _repeated(own, len(self)) for name, own in absent.items()})
 
     @property
     def unnamed(self) -> np.ndarray:

@@ -26,7 +26,7 @@ from keplink_jax.kernels.numerics.vectors import Vec
 from keplink_jax.kernels.stages.motion import Motion
 from keplink_jax.kernels.stages.tracklet_rows import Tracklets, pack_rows
 from keplink_jax.kernels.thresholds import OBSERVER_SWING, SEASON_DAYS
-from keplink_jax.runtime.groups import Ragged, factorize, group_numbers, ranges
+from keplink_jax.runtime.groups import Ragged, factorize, group_numbers, mean_in_groups, ranges
 from keplink_jax.runtime.tables import on_every_device, resident
 from keplink_jax.runtime.tiles import Tiled
 
@@ -54,8 +54,8 @@ def _moving_with_the_earth(att: Attributable) -> Attributable:
     return replace(att, observer_velocity=velocity)
 
 
-def _numbered_runs(groups: Ragged, key: Int[np.ndarray, "tracklets"]) -> Int[np.ndarray, "members"]:
-    begins = np.diff(key[groups.values], prepend=-1) != 0
+def _numbered_runs(groups: Ragged, key: Int[np.ndarray, "members"]) -> Int[np.ndarray, "members"]:
+    begins = np.diff(key, prepend=-1) != 0
     begins[groups.first] = True
     return np.cumsum(begins) - 1
 
@@ -116,7 +116,6 @@ class TrackletTable:
         # A linkage's single detections of one station and night count as one tracklet.
         visit = len(self) + group_numbers(self.night, self.station)
         self._merged_as = np.where(self.regroupable & (self.size == 1), visit, np.arange(len(self)))
-        self.packed = pack_attributables(att, self.sun)
 
     def __len__(self) -> int:
         return len(self.source)
@@ -161,11 +160,11 @@ class TrackletTable:
 
         Neighbours share one if they are single detections of a station and night, and regroupable.
         """
-        return _numbered_runs(groups, self._merged_as)
+        return _numbered_runs(groups, self._merged_as[groups.values])
 
     def sightings(self, groups: Ragged) -> Int[np.ndarray, "members"]:
         """The same, but repeats share one too: together they are one piece of evidence."""
-        return _numbered_runs(groups, self._merged_as[self.stand_in])
+        return _numbered_runs(groups, self._merged_as[self.stand_in[groups.values]])
 
     def stand_ins(self, groups: Ragged) -> Ragged:
         """Each group as the search knows it, without repeats."""
@@ -173,11 +172,10 @@ class TrackletTable:
 
     def with_repeats(self, groups: Ragged) -> Ragged:
         """Each group with every tracklet that is on the track of one of its members."""
-        held = self.stand_in[groups.values]
-        rows = np.flatnonzero(np.isin(self.stand_in, held))
-        stand_ins, track = np.unique(self.stand_in[rows], return_inverse=True)
-        tracks = Ragged.sets(track, rows, len(stand_ins))[np.searchsorted(stand_ins, held)]
-        return Ragged.sets(groups.owner[tracks.owner], tracks.values, len(groups))
+        held, (stand_in, repeat) = self.stand_ins(groups), self._repeats
+        begin, end = (np.searchsorted(stand_in, held.values, side) for side in ("left", "right"))
+        owner, others = np.repeat(held.owner, end - begin), repeat[ranges(begin, end - begin)]
+        return held.union(Ragged.sets(owner, others, len(groups)))
 
     def send(self) -> None:
         """To every device now, so that no two threads do it at once."""
@@ -193,20 +191,26 @@ class TrackletTable:
         return found
 
     @cached_property
+    def _repeats(self) -> Int[np.ndarray, "2 repeats"]:
+        """Their stand-ins in ascending order, and themselves."""
+        repeat = np.flatnonzero(self.stand_in != np.arange(len(self)))
+        repeat = repeat[np.argsort(self.stand_in[repeat])]
+        return np.stack([self.stand_in[repeat], repeat])
+
+    @cached_property
     def is_searched(self) -> Bool[np.ndarray, "tracklets"]:
         """It has a rate, and is no repeat. The others join linkages that are found without them."""
         return np.asarray(self.has_rate & (self.stand_in == np.arange(len(self))))
 
     @cached_property
     def device_rows(self) -> np.ndarray:
-        return resident(self.packed)
+        return resident(pack_attributables(self.attributables, self.sun))
 
     @cached_property
     def device_columns(self) -> Tracklets:
         seen, of_row = np.isfinite(self.magnitude), self.stated.tracklet
-        count = np.bincount(of_row[seen], minlength=len(self))
         means = (
-            np.bincount(of_row[seen], column[seen], len(self)) / np.where(count > 0, count, np.nan)
+            mean_in_groups(of_row[seen], column[seen], len(self))
             for column in (self.magnitude, self.log_magnitude_density)
         )
         magnitudes = Magnitudes._make(mean[self.source] for mean in means)

@@ -144,6 +144,12 @@ def take_in_turn(groups: Ragged, most_taken: float = 0.0) -> np.ndarray:
     return kept
 
 
+def mean_in_groups(group: np.ndarray, values: np.ndarray, groups: int) -> np.ndarray:
+    """NaN for a group without any."""
+    count = np.bincount(group, minlength=groups)
+    return np.bincount(group, values, groups) / np.where(count > 0, count, np.nan)
+
+
 def median_in_groups(group: np.ndarray, values: np.ndarray, groups: int) -> np.ndarray:
     """NaN for a group without any."""
     ordered = np.append(values[np.lexsort((values, group))], np.nan)

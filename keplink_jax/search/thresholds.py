@@ -10,9 +10,11 @@ Gaussian. What kernels decide by themselves is in `kernels/thresholds.py`.
 EVERY_PAIR_UP_TO = 50_000_000
 # Beyond that an arc gets this share of its possible partners, and at most their square root.
 PARTNER_SHARE = 0.005
-# Over all arcs, so that the cost grows as their number. Lone tracklets share what the others leave:
-# each needs two true pairs, so one buys it less. The fewest cost as much as the question does.
-PAIRS_PER_ARC, FEWEST_LONE_PARTNERS = 140, 32
+# Over all arcs, so that the cost grows as their number. Those of several nights take up to a share.
+PAIRS_PER_ARC, JOINED_SHARE = 140, 0.8
+# Lone tracklets share what is left: each needs two true pairs, so one buys it less. Where each
+# would get fewer than this, only the most precise ask, which finds more for the same cost.
+FEWEST_LONE_PARTNERS = 80
 # Smaller inputs get more, up to so many pairs in all, which take as long as EVERY_PAIR_UP_TO.
 FEWEST_CHOSEN = 10_000_000
 # With so many pairs still to solve, over a minute's work, what the MPC would accept is written out.

@@ -27,7 +27,7 @@ from scipy.integrate import solve_ivp
 import keplink_jax as kl
 from keplink_jax.astrometry.timescales import tdb_minus_tt
 from keplink_jax.kernels.dynamics.photometry import Magnitudes
-from keplink_jax.kernels.stages.seeds import brightness_odds
+from keplink_jax.kernels.stages.seeds import same_magnitude_odds
 
 
 def integrate(acceleration, state, days):
@@ -244,5 +244,5 @@ def test_a_seeds_members_are_weighed_by_their_absolute_magnitudes():
     fit = SimpleNamespace(dimming=np.tile([3.0, 4.0], (3, 1)))
     seen = Magnitudes(visual, log_chance=np.full((3, 2), np.log(0.2)))
     alike = 0.9 * scipy.stats.norm.pdf(0, scale=0.35 * 2**0.5) / 0.2 + 0.1
-    found = brightness_odds(fit, seen, jax.numpy.ones((3, 2), bool))
+    found = same_magnitude_odds(fit, seen, jax.numpy.ones((3, 2), bool))
     np.testing.assert_allclose(found, np.log([alike, 0.1, 1.0]), atol=1e-6)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from keplink_jax.kernels.lists.buffers import Buffer, appended, empty, filter_rows
+from keplink_jax.kernels.lists.compaction import highest
 from keplink_jax.kernels.lists.ordering import best_in_groups
 from keplink_jax.kernels.lists.ranges import RUN, first_above, over_matches
 from keplink_jax.runtime.lists import Overflow, fetch, in_batches, row_for_row, send
@@ -41,6 +42,15 @@ def test_the_best_of_each_group():
     )
     ranked = np.argsort(cost[:200], kind="stable")
     assert fetch(best()).tolist() == [k for g in range(9) for k in ranked[group[ranked] == g][:3]]
+
+
+def test_the_highest_keys_of_each_lane():
+    keys = np.tile(np.random.default_rng(2).permutation(64).astype(np.int32), (4, 1))
+    keys[2] //= 2  # so that the fifth highest ties with the sixth
+    keys[3] *= keys[3] > 60
+    places, present = highest(jnp.array(keys), jnp.array([16, 0, 5, 16]), 16, bits=6)
+    found = [sorted(own[at[there]]) for own, at, there in zip(keys, places, present, strict=True)]
+    assert found == [list(range(48, 64)), [], [30, 30, 31, 31], [61, 62, 63]]
 
 
 def test_every_match_in_ranges_of_any_length_is_met_once():

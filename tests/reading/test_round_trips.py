@@ -193,3 +193,12 @@ def test_a_damaged_station_file_is_read_or_refused(path, listing, edits):
     }
     with contextlib.suppress(kl.InputError):
         assert np.isfinite(kl.read_observations(table, stations=path).observer_position).all()
+
+
+def test_absent_columns_take_no_memory_and_stay_absent(path):
+    path.write_text(OBS80)
+    records = as_internal(kl.read_observations(path)).records
+    for own in (records, records[::-1], records[np.array([1, 0, 1])]):
+        assert own.rms_time.strides == (0,) and np.isnan(own.rms_time).all()
+        assert len(own.rms_time) == len(own.mjd_utc) > 1
+    assert records[::-1].mjd_utc.tolist() == records.mjd_utc.tolist()[::-1]

@@ -146,6 +146,22 @@ def test_the_drawn_conic_passes_the_detections_unaided(opened, result, tmp_path)
     assert np.median(misses) < 0.05
 
 
+def test_the_page_works_before_all_detections_are_read(opened, result, tmp_path, monkeypatch):
+    monkeypatch.setattr("keplink_jax.io.results.report.render._LINKAGES_PER_PIECE", 7)
+    result.write(tmp_path)
+    page = opened(tmp_path)
+    dates = page.evaluate("linkages.flatMap(l => detectionsOf(l).map(d => d.mjd))")
+    assert dates == list(result.residuals.to_pandas().sort_values(["linkage", "mjd_utc"]).mjd_utc)
+
+    whole = (tmp_path / "report.html").read_text()
+    (tmp_path / "report.html").write_text(whole[: whole.index('id="piece-1"') + 100])
+    page = opened(tmp_path)
+    for name, is_read in (("L000008", False), ("L000007", True)):
+        page.click(f"#list td:text-is('{name}')")
+        assert page.inner_text("#name").startswith(name)
+        assert page.is_visible("#residuals") == is_read != page.is_visible("#unread")
+
+
 def test_names_stay_text_on_the_page_and_in_the_list(opened, result, keplink, tmp_path):
     def renamed(table):
         names = pa.array([ODD + name for name in table["tracklet"].to_pylist()])

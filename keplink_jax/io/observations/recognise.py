@@ -119,11 +119,12 @@ def read_records(
                 }
             if (records := _interpret(block, options)) is not None:
                 records = ungrouped(records) if options.ungrouped else records
-                parts.append(check_records(records, stations, ledger))
+                parts.append(check_records(records, stations, ledger).compacted())
         ledger.stop_if_bad(f" ({Option.SKIP_BAD} goes on without such lines)")
     if not ledger.sources:
         raise InputError("no input was given")
     for name, header in unmatched.items():
         last, asked = ledger.sources[ledger.current].name, column_option(name, header)
         raise InputError(f"{last}: {asked}: there is no column {header!r}")
-    return under_their_numbers(Records.concatenate(parts or [Records.of([], 0)]), ledger)
+    whole = Records.concatenate(parts or [Records.of([], 0)])
+    return under_their_numbers(whole, ledger).compacted()

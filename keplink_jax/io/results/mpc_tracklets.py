@@ -3,7 +3,7 @@
 import re
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 from scipy.spatial import KDTree
 
 from keplink_jax.astrometry.records import Records
@@ -14,6 +14,7 @@ from keplink_jax.runtime.groups import factorize
 # With the signs that only its older names have.
 _TRKSUB = re.compile(r"[A-Za-z0-9_\- ?+@.()/\\]{1,8}")
 _NEAR_ARCSEC, _NEAR_S = 2.0, 2.0
+_AT_ONCE = 1 << 16  # detections, which bounds the memory
 NO_TRKSUB = "a tracklet's name is no trkSub"
 NEAR_DUPLICATE = "a detection is within 2 arcsec and 2 s of another tracklet's"
 
@@ -26,15 +27,30 @@ def _lacks_trksub(r: Records) -> Bool[np.ndarray, "n"]:
     return ~is_valid[which] | (is_number[which] & (r.name == r.designation))
 
 
-def _has_near_duplicate(r: Records, formed: np.ndarray, others: Records) -> Bool[np.ndarray, "n"]:
-    def joined(name: str) -> np.ndarray:
-        return np.concatenate([getattr(r, name), getattr(others, name)])
+def _points(r: Records) -> Float[np.ndarray, "n 4"]:
+    """Place and time, in units of what counts as near."""
+    sight = sky_basis(np.radians(r.ra_deg), np.radians(r.dec_deg)).sight
+    return np.column_stack([sight / (_NEAR_ARCSEC * ARCSEC), r.mjd_utc * DAY_S / _NEAR_S])
 
-    sight = sky_basis(np.radians(joined("ra_deg")), np.radians(joined("dec_deg"))).sight
-    place, time = sight / (_NEAR_ARCSEC * ARCSEC), joined("mjd_utc") * DAY_S / _NEAR_S
-    tree = KDTree(np.column_stack([place, time]), balanced_tree=False, compact_nodes=False)
+
+def _tree(r: Records) -> KDTree:
+    return KDTree(_points(r), balanced_tree=False, compact_nodes=False)
+
+
+def may_be_duplicates(others: Records, of: Records) -> Bool[np.ndarray, "others"]:
+    """Leaves the few of an archive's detections that `detection_faults` needs to see."""
+    tree, found = _tree(of), np.zeros(len(others), bool)
+    for start in range(0, len(others), _AT_ONCE):
+        some = slice(start, start + _AT_ONCE)
+        apart, _ = tree.query(_points(others[some]), p=np.inf, distance_upper_bound=2.0)
+        found[some] = np.isfinite(apart)
+    return found
+
+
+def _has_near_duplicate(r: Records, formed: np.ndarray, others: Records) -> Bool[np.ndarray, "n"]:
+    tree = _tree(both := Records.concatenate([r, others]))
     one, other = pairs = tree.query_pairs(1.0, p=np.inf, output_type="ndarray").T
-    tracklet, apart = joined("track_id"), length(place[one] - place[other])
+    tracklet, apart = both.track_id, length(tree.data[one, :3] - tree.data[other, :3])
     is_copy = np.append(formed, np.zeros(len(others), bool))[pairs].all(axis=0) & (apart == 0)
     near = (apart <= 1) & (tracklet[one] != tracklet[other]) & ~is_copy
     return np.isin(np.arange(len(r)), pairs[:, near])

@@ -11,6 +11,8 @@ from jaxtyping import Bool, Int
 from keplink_jax.kernels.numerics.arrays import Tree
 from keplink_jax.kernels.numerics.fusion import stored
 
+_MASK_ROWS = 8  # see `survivors`
+
 
 class Survivors(NamedTuple):
     indices: Int[Array, "capacity"]  # into the flattened mask, padded with 0
@@ -39,6 +41,27 @@ def survivors(mask: Bool[Array, "rows lanes"], capacity: int) -> Survivors:
     everyone = jnp.arange(flags.size, dtype=jnp.int32)
     index = jnp.zeros(capacity, jnp.int32).at[place].set(everyone, mode="drop")
     return Survivors(index, before[-1] + in_lane[-1])
+
+
+def highest(
+    keys: Int[Array, "lanes many"], most: Array | int, capacity: int, *, bits: int
+) -> tuple[Int[Array, "lanes capacity"], Bool[Array, "lanes capacity"]]:
+    """The places of each lane's highest positive keys, in no order, and which of those are filled.
+
+    A bisection on the keys' `bits` finds the bar, so a tie at it leaves fewer than `most`.
+    """
+
+    def try_bit(bit: Array, bar: Array) -> Array:
+        higher = bar | 1 << (bits - 1 - bit).astype(jnp.int32)
+        above = stored((keys >= higher[:, None]).astype(jnp.int32)).sum(axis=1)
+        return jnp.where(above > most, higher, bar)
+
+    def listed(chosen: Bool[Array, "many"]) -> tuple[Array, Array]:
+        kept = survivors(chosen.reshape(_MASK_ROWS, -1), capacity)
+        return kept.indices, kept.present
+
+    bar = jax.lax.fori_loop(0, bits, try_bit, jnp.zeros_like(keys[:, 0]))
+    return jax.vmap(listed)(keys > bar[:, None])
 
 
 def for_survivors(

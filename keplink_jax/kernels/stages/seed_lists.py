@@ -23,9 +23,9 @@ from keplink_jax.kernels.stages.attribution import UncertainOrbit
 from keplink_jax.kernels.stages.capacities import scale_of
 from keplink_jax.kernels.stages.seeds import (
     ConicFit,
-    brightness_odds,
     fit_perturbed_tile,
     fit_seed_tile,
+    same_magnitude_odds,
 )
 from keplink_jax.kernels.stages.tracklet_rows import PackedRows, tracks_at
 
@@ -117,7 +117,7 @@ def seed_odds(members: AnyArray, fit: ConicFit, chance: Chance) -> Lanes:
     members = jnp.asarray(members[:, : fit.dimming.shape[1]])
     (log_density, seen), used = take(chance, members), _used(members)
     unrelated = (log_density * used)[:, 1:].sum(axis=1)
-    return jnp.asarray(fit.log_evidence) - unrelated + brightness_odds(fit, seen, used)
+    return jnp.asarray(fit.log_evidence) - unrelated + same_magnitude_odds(fit, seen, used)
 
 
 def all_seed_odds(members: AnyArray, fits: Buffer[ConicFit], chance: Chance) -> Lanes:

@@ -143,7 +143,9 @@ def fit_perturbed_tile(
     return _described(fit_arcs(start, arcs, iterations), arcs)
 
 
-def brightness_odds(fit: ConicFit, seen: Magnitudes, used: Bool[Array, "lanes members"]) -> Lanes:
+def same_magnitude_odds(
+    fit: ConicFit, seen: Magnitudes, used: Bool[Array, "lanes members"]
+) -> Lanes:
     """That the members have one absolute magnitude: each in turn against those before it."""
     absolute, log_chance = stored((jnp.transpose(seen.visual - fit.dimming), seen.log_chance.T))
     odds = summed = count = jnp.zeros(len(used))

@@ -16,13 +16,17 @@ from keplink_jax.runtime.groups import Ragged, factorize, group_numbers, rank_in
 from keplink_jax.search.form import thresholds
 from keplink_jax.search.form.field import Field, field_of, neighbours_in, still_and_repeated
 
+_TRIPLES_AT_ONCE = 1 << 13  # bounds the memory for their fits
+
 
 def _chi2(detections: DetectionTable, rows: Int[np.ndarray, "n 3"]) -> Float[np.ndarray, "n"]:
     """About each triple's line, for errors of one arcsec. It has two degrees of freedom."""
-    if not len(rows):
-        return np.zeros(0)
-    seen = detections.for_kernels(rows)._replace(sigma=np.full((*rows.shape, 2), ARCSEC))
-    return np.asarray(fit_tracklet(np, seen, np.ones(len(rows), int)).chi2.sum(axis=1))
+    parts = [np.zeros(0)]
+    for start in range(0, len(rows), _TRIPLES_AT_ONCE):
+        some = rows[start : start + _TRIPLES_AT_ONCE]
+        seen = detections.for_kernels(some)._replace(sigma=np.full((*some.shape, 2), ARCSEC))
+        parts.append(np.asarray(fit_tracklet(np, seen, np.ones(len(some), int)).chi2.sum(axis=1)))
+    return np.concatenate(parts)
 
 
 def _triples(detections: DetectionTable, tracks: Ragged) -> Int[np.ndarray, "n 3"]:

@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from keplink_jax.kernels.dynamics.photometry import NIGHT_SIGMA, agreement_odds
-from keplink_jax.runtime.groups import median_in_groups
+from keplink_jax.runtime.groups import mean_in_groups, median_in_groups
 
 # mag from the median, within which a tracklet is held when it is one of the others: two sigmas.
 _LONGEST_PULL = 2 * NIGHT_SIGMA
@@ -24,12 +24,11 @@ def brightness_odds(
         owner: The linkage of each tracklet.
     """
     seen, linkages = np.isfinite(absolute), owner[-1] + 1
-    size = np.bincount(tracklet[seen], minlength=len(owner))
     own, chance = (
-        np.bincount(tracklet[seen], column[seen], len(owner)) / np.where(size > 0, size, np.nan)
+        mean_in_groups(tracklet[seen], column[seen], len(owner))
         for column in (absolute, log_chance)
     )
-    known = size > 0
+    known = np.isfinite(own)
     count = np.bincount(owner[known], minlength=linkages)
     median = median_in_groups(owner[known], own[known], linkages)[owner]
     pull = np.clip(own - median, -_LONGEST_PULL, _LONGEST_PULL)

@@ -22,13 +22,27 @@ from keplink_jax.orbits.ephemeris.ellipses import offsets_about
 from keplink_jax.orbits.ephemeris.regions import Looks, forecast_places
 from keplink_jax.orbits.forecasts import Forecaster, Matches
 from keplink_jax.orbits.views import views_of
+from keplink_jax.runtime.groups import group_numbers, run_starts
 from keplink_jax.search import thresholds
 from keplink_jax.search.grow.growth import grow_and_prune, uncertain_orbits
 
 _COARSE_DAYS = 8.0  # an approach is sought at this step, along straight lines between
+_CONIC_DAYS = 128.0  # over which only a close approach would take a body far from its conic
 # The Earth's aphelion, and what the planets may change an orbit's perihelion by meanwhile.
 _WIDEST_PERIHELION_AU = 1.017 + 0.03 + thresholds.CLOSE_APPROACH_AU
 _WINDOW_DAYS = 0.25  # tracklets within this are looked for together
+
+
+def _rough_states(
+    tracklets: TrackletTable, orbits: Orbit, which: Int[np.ndarray, "n"], dates: np.ndarray
+) -> Float[np.ndarray, "n 6"]:
+    """Of the orbit `which` at each date: integrated most of the way, and then along a conic."""
+    stretches = ((dates - orbits.epoch[which]) / _CONIC_DAYS).astype(np.int64)
+    leg = group_numbers(which, stretches)
+    first = run_starts(leg)
+    begins = orbits.epoch[which[first]] + _CONIC_DAYS * stretches[first]
+    there = views_of(tracklets.planets, orbits, which[first], begins).state
+    return views_of(None, Orbit(there, begins), leg, dates).state
 
 
 def _approaches(tracklets: TrackletTable, orbits: UncertainOrbit) -> dict[int, np.ndarray]:
@@ -36,8 +50,8 @@ def _approaches(tracklets: TrackletTable, orbits: UncertainOrbit) -> dict[int, n
     near = np.flatnonzero(shape_of(np.asarray(orbits.state)).q < _WIDEST_PERIHELION_AU)
     dates = np.arange(tracklets.epoch[0], tracklets.epoch[-1] + _COARSE_DAYS, _COARSE_DAYS)
     start, which = Orbit(orbits.state, tracklets.epoch[orbits.anchor]), np.repeat(near, len(dates))
-    found = views_of(tracklets.planets, start, which, np.tile(dates, len(near)))
-    state = found.state.reshape(len(near), len(dates), 6)
+    state = _rough_states(tracklets, start, which, np.tile(dates, len(near)))
+    state = state.reshape(len(near), len(dates), 6)
     apart = state[..., POSITION] - earth_position(dates)
     passing = state[..., VELOCITY] - earth_velocity(dates)
     wait = np.clip(-dot(apart, passing) / dot(passing, passing), -_COARSE_DAYS, _COARSE_DAYS)

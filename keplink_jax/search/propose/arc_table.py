@@ -1,7 +1,6 @@
 """What the index and Link2 need to know of each short arc, in the forms that their kernels take."""
 
 from dataclasses import replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -71,11 +70,9 @@ def _in_ecliptic(vectors: Float[np.ndarray, "... 3"]) -> Float[np.ndarray, "... 
 
 
 class ArcTable:
-    """Each array has one row for each arc, except `log_density`."""
-
     def __init__(self, tracklets: TrackletTable, arcs: ShortArcs) -> None:
-        self.tracklets, self.arcs, head = tracklets, arcs, arcs.head
-        self.epoch, self.size = tracklets.epoch[head], arcs.size
+        self.tracklets, self.arcs = tracklets, arcs
+        self.epoch, self.size = tracklets.epoch[arcs.head], arcs.size
         self.middle = tracklets.epoch[len(tracklets) // 2]
 
         joined = np.flatnonzero(self.size > 1)
@@ -83,29 +80,28 @@ class ArcTable:
         spread = np.abs(np.diagonal(fits.lower, axis1=1, axis2=2))
         sound = np.isfinite(fits.evidence) & (fits.mean[:, 0] > 0) & (spread > 0).all(axis=1)
         # One whose fit fails is known by its head alone.
-        joined, fits = joined[sound], _Gaussians._make(field[sound] for field in fits)
-        self._joined, self._evidence = joined, fits.evidence
-        packed, own = tracklets.packed[head], self._gaussians(joined, fits)
-        if len(joined):
-            packed[joined] = self._sharpened(head[joined], fits)
-        # In the order of `stages.index.ArcAstrometry`.
-        columns = [own.time, own.observer, own.observer_velocity, own.sight]
-        columns += [_in_ecliptic(tracklets.rate[head] / GAUSS), tracklets.rate_sigma[head] / GAUSS]
-        astrometry = np.column_stack(columns).astype(np.float32)
-        indexed = IndexedArcs(arcs.members, self.size, own.time, astrometry)
-        self.columns = ArcColumns(indexed, packed, own)
+        self._joined, self._fits = joined[sound], _Gaussians._make(field[sound] for field in fits)
 
     def __len__(self) -> int:
         return len(self.arcs)
 
-    @cached_property
+    def columns(self) -> ArcColumns:
+        """They are large, and only the device keeps them."""
+        tracklets, head, own = self.tracklets, self.arcs.head, self._gaussians()
+        # In the order of `stages.index.ArcAstrometry`.
+        columns = [own.time, own.observer, own.observer_velocity, own.sight]
+        columns += [_in_ecliptic(tracklets.rate[head] / GAUSS), tracklets.rate_sigma[head] / GAUSS]
+        astrometry = np.column_stack(columns).astype(np.float32)
+        indexed = IndexedArcs(self.arcs.members, self.size, own.time, astrometry)
+        return ArcColumns(indexed, self._packed(), own)
+
     def log_density(self) -> Float[np.ndarray, "tracklets"]:
         """As `TrackletTable.log_density`, but given the members before it in a sure arc.
 
         That such an arc hangs together is then no evidence for what it is linked to.
         """
         sure = self.arcs[self._joined].sure
-        arcs, whole = self.arcs[self._joined[sure]], self._evidence[sure]
+        arcs, whole = self.arcs[self._joined[sure]], self._fits.evidence[sure]
         log_density, three = self.tracklets.log_density.copy(), arcs.size == 3
         first_two = _fit(self.tracklets, arcs[three], size=2, iterations=1).evidence
         log_density[arcs.members[:, NEXT]] = whole
@@ -113,18 +109,20 @@ class ArcTable:
         log_density[arcs.members[three, LAST]] = whole[three] - first_two
         return log_density
 
-    def _sharpened(self, head: np.ndarray, fits: _Gaussians) -> np.ndarray:
+    def _packed(self) -> np.ndarray:
+        head, joined, fits = self.arcs.head, self._joined, self._fits
         own = self.tracklets.attributables[head]
         angles, covariance = np.array(own.angles), np.array(own.covariance)
-        scale = np.column_stack([1 / np.cos(angles[:, DEC]), np.ones(len(head))])
+        scale = np.column_stack([1 / np.cos(angles[joined, DEC]), np.ones(len(joined))])
         factor = _RATE_MARGIN * scale[..., None] * fits.lower[:, _SKY]
         kick = _PLANETS_KICK * fits.mean[:, :1, None] * scale[..., None] * np.eye(2)
-        angles[:, _RATES] = scale * fits.mean[:, _SKY]
-        covariance[:, _RATES, _RATES] = factor @ factor.mT + kick**2
+        angles[joined, _RATES] = scale * fits.mean[:, _SKY]
+        covariance[joined, _RATES, _RATES] = factor @ factor.mT + kick**2
         sharper = replace(own, angles=angles, covariance=covariance)
         return pack_attributables(sharper, self.tracklets.sun[head])
 
-    def _gaussians(self, joined: np.ndarray, fits: _Gaussians) -> ArcGaussian:
+    def _gaussians(self) -> ArcGaussian:
+        joined, fits = self._joined, self._fits
         tracklets, head, count = self.tracklets, self.arcs.head, len(self)
         axes = _in_ecliptic(np.stack([tracklets.axes.east[head], tracklets.axes.north[head]], 1))
         scale = np.column_stack([np.cos(tracklets.attributables.angles[head, DEC]), np.ones(count)])

@@ -31,20 +31,34 @@ class Budget(NamedTuple):
         return self.long_pairs > thresholds.EVERY_PAIR_UP_TO
 
 
+class Quotas(NamedTuple):
+    """How many partners the index may give each arc."""
+
+    own: Int[np.ndarray, "n"]
+    if_joined: Int[np.ndarray, "n"]  # once it has several nights
+
+
 def quotas(
     epoch: Float[np.ndarray, "n"],
     joined: Bool[np.ndarray, "n"],
     settings: Settings,
     long_pairs: int,
-) -> Int[np.ndarray, "n"]:
-    """How many partners the index may give each arc. `joined` ones have several nights."""
+) -> Quotas:
+    """For arcs in the order of their turns. `joined` ones have several nights."""
     partners = long_partners(epoch, settings.max_gap_days)
-    quota = np.minimum(thresholds.PARTNER_SHARE * partners, np.sqrt(partners))
-    left = thresholds.PAIRS_PER_ARC * len(epoch) - quota[joined].sum()
-    lone = max(left / max((~joined).sum(), 1), thresholds.FEWEST_LONE_PARTNERS)
-    quota = np.where(joined, quota, np.minimum(quota, lone))
-    quota = np.maximum(quota, thresholds.FEWEST_CHOSEN * partners / (2 * long_pairs))
-    return np.minimum(np.ceil(settings.effort * quota), partners).astype(np.int64)
+    usual = np.minimum(thresholds.PARTNER_SHARE * partners, np.sqrt(partners))
+    least = thresholds.FEWEST_CHOSEN * partners / (2 * long_pairs)
+    wanted = settings.effort * np.maximum(usual, least)
+    allowed = settings.effort * max(thresholds.PAIRS_PER_ARC * len(epoch), thresholds.FEWEST_CHOSEN)
+    for_joined = thresholds.JOINED_SHARE * allowed
+    if_joined = wanted * for_joined / max(wanted[joined].sum(), for_joined)
+
+    left = allowed - if_joined[joined].sum()
+    each = max(left // max((~joined).sum(), 1), thresholds.FEWEST_LONE_PARTNERS)
+    lone = np.minimum(wanted, each)
+    lone[np.cumsum(lone * ~joined) - lone > left] = 0
+    both = np.where(joined, if_joined, lone), if_joined
+    return Quotas._make(np.minimum(np.ceil(own), partners).astype(np.int64) for own in both)
 
 
 def plan_budget(tracklets: TrackletTable, settings: Settings) -> Budget:
@@ -55,5 +69,5 @@ def plan_budget(tracklets: TrackletTable, settings: Settings) -> Budget:
         return every_pair
     joined = np.arange(len(epoch)) % _TRACKLETS_PER_ARC == 0
     indexed = joined | (np.ptp(epoch) > _MOSTLY_RETIRED_DAYS)
-    pairs = int(quotas(epoch[indexed], joined[indexed], settings, long_pairs).sum())
+    pairs = int(quotas(epoch[indexed], joined[indexed], settings, long_pairs).own.sum())
     return Budget(long_pairs, pairs, arcs=int(indexed.sum())) if pairs < long_pairs else every_pair

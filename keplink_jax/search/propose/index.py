@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import chain
 
 import jax
 import numpy as np
@@ -32,7 +33,8 @@ _COUNT = Step(table.count_cells, donated=("counts",))
 _FILL = Step(table.fill_cells, donated=("contents",))
 _NO_ENTRIES = Step(table.empty_entries, static=("capacity",))
 _CHOOSE, _LOOK_UP = Step(queries.chosen_pairs, static=("places",)), Step(queries.hits_in_index)
-_ASKING_NUDGE = 0.15  # of a cell. Indexed draws are not moved, which keeps their cells few.
+# So many arcs' cells, half a gigabyte, wait for the second pass. The others are drawn again.
+_MOST_WAITING = 1 << 19
 _FEWEST_PLACES, _FEWEST_ENTRIES = 256, 1 << 23  # so that small inputs share one compilation
 
 
@@ -48,7 +50,7 @@ class ArcIndex:
         self._table, self._tracklets = table, table.tracklets
         # With the tracklets' own capacity, a kernel that reads either table is compiled only once.
         rows = max(len(table) + sending_size(most_tentative), len(self._tracklets))
-        self.columns = resident(table.columns, table_capacity(rows))
+        self.columns = resident(table.columns(), table_capacity(rows))
         self._index = on_every_device(within_memory(partial(self._built, report)))
         self.arc_of = np.zeros(len(self._tracklets), np.int32)
         self.arc_of[table.arcs.members] = np.arange(len(table))[:, None]
@@ -56,37 +58,38 @@ class ArcIndex:
         report(2 * len(table), 2 * len(table))
 
     def _built(self, report: Report, scale: int) -> Index:
-        counts = _NO_COUNTS()
-        for _, words in self._drawn(report, scale, earlier_passes=0):
+        counts, count, step = _NO_COUNTS(), len(self._table), scale * capacities.ANCHORS
+        firsts, waiting = range(0, count, step), []
+        for first, words in self._drawn(firsts, lambda done: report(done, 2 * count)):
             counts = _COUNT(counts=counts, words=words)
+            waiting += [(first, words)] * (first < _MOST_WAITING)
         capacity = max(sending_size(int(fetched(counts.entries)) + RUN), _FEWEST_ENTRIES)
         if capacity > np.iinfo(np.uint32).max:
-            count = len(self._table)
             raise InputError(f"{count:,} arcs are more than the index holds; split the input")
         contents = _NO_ENTRIES(counts=counts, capacity=capacity)
-        for first, words in self._drawn(report, scale, earlier_passes=1):
+        again = self._drawn(firsts[len(waiting) :], lambda done: report(count + done, 2 * count))
+        for first, words in chain((waiting.pop(0) for _ in range(len(waiting))), again):
             contents = _FILL(contents=contents, first=np.int32(first), words=words)
         return jax.block_until_ready(Index(contents, counts.weight))
 
     def _drawn(
-        self, report: Report, scale: int, earlier_passes: int
+        self, firsts: range, report: Callable[[int], None]
     ) -> Iterator[tuple[int, Buffer[Array]]]:
-        """Drawing again for the second pass costs less than the memory to keep the first."""
-        count, capacity = len(self._table), scale * capacities.ANCHORS
+        """The cells of the arcs from each of these to the next."""
+        count, capacity = len(self._table), firsts.step
 
         def draw(first: int) -> tuple[int, Buffer[Array]]:
             arcs = send(np.arange(first, min(first + capacity, count)), capacity)
-            words = _DRAW(gaussians=self.columns.gaussians, arcs=arcs, nudge=np.float32(0))
+            words = _DRAW(gaussians=self.columns.gaussians, arcs=arcs)
             return first, jax.block_until_ready(words)
 
-        firsts = range(0, count, capacity)
         for done in range(0, len(firsts), worker_count()):
-            report(earlier_passes * count + firsts[done], 2 * count)
+            report(firsts[done])
             yield from in_parallel(draw, firsts[done : done + worker_count()])
 
     def take_tentative(self, tentative: ArcTable) -> Int[np.ndarray, "tentative"]:
         """In place of any earlier ones. Returns their rows."""
-        self.columns = with_rows(self.columns, len(self._table), tentative.columns)
+        self.columns = with_rows(self.columns, len(self._table), tentative.columns())
         return len(self._table) + np.arange(len(tentative))
 
     def partners(
@@ -107,7 +110,6 @@ class ArcIndex:
         whose object may have no other.
         """
         asking = send(Query(arcs, after, quota), scale * capacities.ANCHORS)
-        arc, nudge = asking.of(asking.rows.arc), np.float32(_ASKING_NUDGE)
         gaps = Gaps(
             least=GAUSS * SHORT_GAP_DAYS,
             most=GAUSS * max_gap_days,
@@ -120,7 +122,7 @@ class ArcIndex:
             tracklets=self._tracklets.device_columns,
             active=active,
             turns=asking,
-            words=_DRAW(gaussians=self.columns.gaussians, arcs=arc, nudge=nudge),
+            words=_DRAW(gaussians=self.columns.gaussians, arcs=asking.of(asking.rows.arc)),
             gaps=jax.tree.map(np.float32, gaps),
             double_from=CONFIRM_NIGHTS,
             places=places,

@@ -79,23 +79,23 @@ class IndexSweep:
         with self.monitor.timing("index"):
             table = ArcTable(self.tracklets, arcs)
             self.index = ArcIndex(table, most_tentative=self.most_anchors, report=self._report)
-            self.log_density = resident(table.log_density)
-        self.quota = quotas(table.epoch, table.size > 1, settings, budget.long_pairs)
-        self.quota_as_arc = quotas(table.epoch, table.size > 0, settings, budget.long_pairs)
+            self.log_density = resident(table.log_density())
+        self.quotas = quotas(table.epoch, table.size > 1, settings, budget.long_pairs)
         self.size, self.last_joined = table.size, int((table.size > 1).sum()) - 1
 
     def finish(
         self, progress: IndexProgress, midway: Callable[[Findings], None] | None
     ) -> Findings:
         """Give each arc that is left its turn."""
-        found, done, spent = progress.found, int(progress.done), np.append(0, np.cumsum(self.quota))
-        while done < len(self.arcs):
+        found, done, quota = progress.found, int(progress.done), self.quotas.own
+        spent = np.append(0, np.cumsum(quota))
+        while spent[done] < spent[-1]:
             self.monitor.bars.update("linking over years", spent[done], spent[-1])
             full = int(np.searchsorted(spent, spent[done] + block_scale() * _PAIRS_IN_A_BLOCK))
             block = np.arange(done, min(full, done + self.most_anchors, len(self.arcs)))
             is_active = self.follower.active[self.arcs.head[block]]
-            own = own_share(block[is_active & (self.quota[block] > 0)])
-            gained = self.run.pooled(partial(self._ask, self.arcs[own], own, self.quota[own]))
+            own = own_share(block[is_active & (quota[block] > 0)])
+            gained = self.run.pooled(partial(self._ask, self.arcs[own], own, quota[own]))
             self.follower.retire(gained.linkages)  # other processes' too
             found, done = Findings.concatenate([found, gained]), done + len(block)
             is_long = spent[-1] - spent[done] > thresholds.WORTH_AN_EARLY_RESULT_PAIRS
@@ -135,7 +135,7 @@ class IndexSweep:
         if not len(tentative := tentative_arcs(tracklets, longer, follower.active)):
             return found
         rows = self.index.take_tentative(ArcTable(tracklets, tentative))
-        quota = self.quota_as_arc[self.index.arc_of[tentative.head]]
+        quota = self.quotas.if_joined[self.index.arc_of[tentative.head]]
         return Findings.concatenate([found, self._ask(tentative, rows, quota)])
 
     def _propose(self, asking: ShortArcs, rows: np.ndarray, quota: np.ndarray) -> list[_BatchSeeds]:

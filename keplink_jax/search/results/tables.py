@@ -18,7 +18,7 @@ from keplink_jax.io.observations.designations import packed
 from keplink_jax.io.results import mpc
 from keplink_jax.io.results.link_result import OBSERVER
 from keplink_jax.io.results.mpc_designated import Designated, broken_rule
-from keplink_jax.io.results.mpc_tracklets import detection_faults, first_faults
+from keplink_jax.io.results.mpc_tracklets import detection_faults, first_faults, may_be_duplicates
 from keplink_jax.io.results.orbit_columns import ANGLE_SIGMAS
 from keplink_jax.io.tabular.versions import FORMAT_VERSION
 from keplink_jax.io.tabular.write import make_table
@@ -65,7 +65,8 @@ def _tracklet_faults(linked: _Linked, given: DetectionTable, linkages: int) -> n
     """Raw detections that are in no linkage will never reach the MPC, and duplicate nothing."""
     names, linked_names = (pa.array(x, pa.string()) for x in (given.names, linked.records.track_id))
     is_linked = pc.is_in(names, linked_names).to_numpy(zero_copy_only=False)[given.tracklet]
-    others = given.keyed_records()[~is_linked & ~given.regroupable]
+    is_near = may_be_duplicates(given.records, of=linked.records)
+    others = given.keyed_records()[is_near & ~is_linked & ~given.regroupable]
     faults = detection_faults(linked.records, formed=linked.formed, others=others)
     return first_faults(faults, linked.owner, linkages)
 

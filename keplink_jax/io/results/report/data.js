@@ -1,7 +1,6 @@
 // The result, as render.py packed it.
 const $ = id => document.getElementById(id);
 const data = JSON.parse($("data").textContent);
-const packed = $("detections").textContent;
 const DETECTION_BYTES = 30, DETECTION_LETTERS = 40;
 const NEW_NIGHT_DAYS = 0.4;  // a gap that no night has within it
 
@@ -9,6 +8,7 @@ const linkages = (() => {
   const columns = Object.entries(data.linkages);
   let detection = 0, tracklet = 0;
   return data.linkages.linkage.map((_, k) => {
+    if (k % data.linkages_per_piece === 0) detection = 0;
     const l = {index: k, firstDetection: detection, firstTracklet: tracklet};
     for (const [name, cells] of columns) l[name] = cells[k];
     l.nearEarth = l.q_au < data.near_earth_au && l.e < 1;
@@ -29,10 +29,12 @@ function float16(bits) {
   return sign * (power ? 2 ** (power - 15) * (1 + fraction) : 2 ** -14 * fraction);
 }
 
-// In order of time, each with the number of its night.
+// In order of time, each with the number of its night. None while the browser has yet to read them.
 function detectionsOf(l) {
-  const count = data.sizes.detections[l.index], seen = [];
-  const letters = packed.substr(l.firstDetection * DETECTION_LETTERS, count * DETECTION_LETTERS);
+  const length = data.sizes.detections[l.index] * DETECTION_LETTERS, seen = [];
+  const piece = $(`piece-${Math.floor(l.index / data.linkages_per_piece)}`)?.textContent ?? "";
+  const letters = piece.substr(l.firstDetection * DETECTION_LETTERS, length);
+  if (letters.length < length) return [];
   const view = new DataView(Uint8Array.from(atob(letters), letter => letter.charCodeAt(0)).buffer);
   let tracklet = l.firstTracklet - 1;
   for (let at = 0; at < view.byteLength; at += DETECTION_BYTES) {

@@ -9,7 +9,7 @@ function add(parent, tag, attributes = {}, text = "") {
 const MARGIN = {left: 48, right: 10, top: 8, bottom: 32};
 
 function extent(values, [low, high] = [Infinity, -Infinity]) {
-  for (const value of values) if (Number.isFinite(value)) [low, high] = [Math.min(low, value), Math.max(high, value)];
+  for (const value of values) if (Number.isFinite(value)) { low = Math.min(low, value); high = Math.max(high, value); }
   return [low, high];
 }
 

@@ -85,6 +85,8 @@ function showLinkage(l) {
   if (!l) return;
   const seen = detectionsOf(l), toScale = $("to-scale").checked;
   describe(l);
+  $("linkage").classList.toggle("unread", !seen.length);
+  if (!seen.length) return;
   drawResiduals(seen, toScale);
   drawBrightness(l, seen, toScale);
   drawSky(l, seen);

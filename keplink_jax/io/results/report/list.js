@@ -47,8 +47,8 @@ function applyFilters({keepPage = false} = {}) {
   const order = (a, b) => (a[name] === null) - (b[name] === null) || sign * ((a[name] > b[name]) - (a[name] < b[name]));
   view.shown = linkages.filter(l => active.every(test => test(l))).sort(order);
   if (!keepPage) view.page = 0;
-  drawOverview();
   view.shown.includes(view.chosen) ? drawList() : choose(view.shown[view.page * PAGE] ?? view.shown.at(-1));
+  drawOverview();  // last, since the linkage beside it sets its width
 }
 
 function drawOverview() {
@@ -150,5 +150,5 @@ $("save").onclick = saveList;
 $("to-scale").onchange = () => showLinkage(view.chosen);
 document.onkeydown = onKey;
 window.onresize = drawOverview;
+document.addEventListener("DOMContentLoaded", () => showLinkage(view.chosen));
 applyFilters();
-drawOverview();  // again, now that the linkage beside it has taken its width

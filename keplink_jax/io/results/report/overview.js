@@ -26,10 +26,11 @@ function drawScatter(canvas, shown, field, label, onPick) {
   }
   write(`${label} against a (au)`, "center", (MARGIN.left + right) / 2, height - 4);
   pen.globalAlpha = 0.75;
-  for (const l of [...bound.filter(l => !l.nearEarth), ...bound.filter(l => l.nearEarth)]) {
-    const size = (bound.length > 1000 ? 2 : 4) + l.nearEarth;
-    pen.fillStyle = COLOURS[l.nearEarth ? "near" : l.status];
-    pen.fillRect(x(l.a_au) - size / 2, y(l[field]) - size / 2, size, size);
+  for (const [kind, colour] of Object.entries(COLOURS)) {
+    const size = (bound.length > 1000 ? 2 : 4) + (kind === "near");
+    pen.fillStyle = colour;
+    for (const l of bound)
+      if ((l.nearEarth ? "near" : l.status) === kind) pen.fillRect(x(l.a_au) - size / 2, y(l[field]) - size / 2, size, size);
   }
   canvas.onclick = event => {
     const away = l => Math.hypot(x(l.a_au) - event.offsetX, y(l[field]) - event.offsetY);

@@ -36,6 +36,9 @@ _DETECTION = np.dtype(
         ("flags", "<u2"),  # 1: rejected; 2: the first of its tracklet
     ]
 )
+# Detections are most of the file. They come in pieces of so many linkages, all but the first after
+# the script, so that the page works while a browser still reads them.
+_LINKAGES_PER_PIECE = 1000
 _LARGEST_HALF = float(np.finfo(np.float16).max)
 
 
@@ -63,14 +66,22 @@ def _linkage_columns(linkages: pa.Table) -> dict[str, list[Any]]:
     }
 
 
-def _detections(residuals: pa.Table, begins_tracklet: np.ndarray) -> str:
+def _detections(residuals: pa.Table, begins_tracklet: np.ndarray) -> np.ndarray:
     packed = np.zeros(len(residuals), _DETECTION)
     visual = visual_magnitudes(_numbers(residuals, "mag"), _texts(residuals, "band"))
     for name in _DETECTION.names[:-1]:  # type: ignore[index]
         values = visual if name == "visual" else _numbers(residuals, name)
         packed[name] = values if name == "mjd_utc" else values.clip(-_LARGEST_HALF, _LARGEST_HALF)
     packed["flags"] = (_numbers(residuals, "rejected") == 1) + 2 * begins_tracklet
-    return base64.b64encode(packed.tobytes()).decode()
+    return packed
+
+
+def _pieces(detections: np.ndarray, owner: np.ndarray, linkages: int) -> list[str]:
+    begins = np.searchsorted(owner, range(_LINKAGES_PER_PIECE, linkages, _LINKAGES_PER_PIECE))
+    letters = (base64.b64encode(own.tobytes()).decode() for own in np.split(detections, begins))
+    return [
+        f'<script id="piece-{k}" type="text/plain">{own}</script>' for k, own in enumerate(letters)
+    ]
 
 
 def render_report(linkages: pa.Table, residuals: pa.Table, record: dict[str, Any]) -> bytes:
@@ -88,6 +99,7 @@ def render_report(linkages: pa.Table, residuals: pa.Table, record: dict[str, Any
         },
         "tracklets": tracklet[first].tolist(),
         "stations": _texts(residuals, "station")[first].tolist(),
+        "linkages_per_piece": _LINKAGES_PER_PIECE,
         "mendable_rule": LONE_ENDS,
         "near_earth_au": NEAR_EARTH_AU,
         "counts": record["counts"],
@@ -96,11 +108,13 @@ def render_report(linkages: pa.Table, residuals: pa.Table, record: dict[str, Any
         "inputs": record["inputs"],
         "warnings": record.get("suspicions") or record.get("warnings", []),
     }
-    folder = files(__package__)
+    detections = _detections(residuals, np.isin(np.arange(len(owner)), first))
+    folder, (first_piece, *others) = files(__package__), _pieces(detections, owner, len(linkages))
     parts = {
         "STYLE": folder.joinpath("style.css").read_text("utf-8"),
         "SCRIPT": "\n".join(folder.joinpath(name).read_text("utf-8") for name in _SCRIPTS),
-        "DETECTIONS": _detections(residuals, np.isin(np.arange(len(owner)), first)),
+        "FIRST_PIECE": first_piece,
+        "OTHER_PIECES": "\n".join(others),
         # With no "<" left, no name can close the script element. The page only sets textContent.
         "DATA": json.dumps(data, separators=(",", ":")).replace("<", "\\u003c"),
     }

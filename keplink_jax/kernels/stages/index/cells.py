@@ -16,6 +16,7 @@ from jaxtyping import Float, UInt32
 
 from keplink_jax.kernels.constants import TWO_PI
 from keplink_jax.kernels.dynamics.state import State
+from keplink_jax.kernels.lists.compaction import highest
 from keplink_jax.kernels.numerics.angles import arctan2
 from keplink_jax.kernels.numerics.arrays import Lanes, Mask
 from keplink_jax.kernels.numerics.fusion import stored
@@ -123,7 +124,7 @@ def coordinates_of(state: State, time: Lanes) -> Coordinates:
     )
 
 
-def _place(grid: Grid, at: Coordinates, nudge: Sequence[Lanes]) -> tuple[Array, Mask]:
+def _place(grid: Grid, at: Coordinates, nudge: Sequence[Lanes | float]) -> tuple[Array, Mask]:
     """The cell's number within one grid, and whether the orbit is short of that grid's edges."""
     number, inside = jnp.zeros((), jnp.int32), jnp.ones((), bool)
     for name, axis, x, shift in zip(at._fields, grid.axes, at, nudge, strict=True):
@@ -135,7 +136,7 @@ def _place(grid: Grid, at: Coordinates, nudge: Sequence[Lanes]) -> tuple[Array, 
     return number, inside
 
 
-def cell_of(at: Coordinates, nudge: Sequence[Lanes]) -> Array:
+def cell_of(at: Coordinates, nudge: Sequence[Lanes | float] = (0.0,) * 6) -> Array:
     """`nudge` moves each coordinate by that share of a cell, to reach across an edge."""
     (belt, in_belt), (wide, _), (far, _) = (
         _place(grid, at, nudge) for grid in (_BELT, _WIDE, _FAR)
@@ -152,3 +153,12 @@ def merged(cell: Array, weight: Float[Array, "lanes draws"]) -> UInt32[Array, "l
     place = stored(jnp.cumsum(is_new, axis=1, dtype=jnp.int32))
     summed = jnp.zeros_like(weight).at[lane, place].add(stored(weight_in(words)))
     return word_of(jnp.zeros_like(cell).at[lane, place].set(cell), summed)
+
+
+def heaviest(
+    words: UInt32[Array, "lanes draws"], *, most: int, least: Lanes | float
+) -> UInt32[Array, "lanes most"]:
+    """Each lane's, of those that weigh so much at least; then blanks."""
+    steps = jnp.where(weight_in(words) >= least, words & _HEAVIEST, 0).astype(jnp.int32)
+    place, present = highest(stored(steps), most, most, bits=WEIGHT_BITS)
+    return jnp.where(present, jnp.take_along_axis(words, place, axis=1), BLANK)

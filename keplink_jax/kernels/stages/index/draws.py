@@ -21,9 +21,12 @@ from keplink_jax.kernels.numerics.arrays import AnyArray, Lanes
 from keplink_jax.kernels.numerics.fusion import stored
 from keplink_jax.kernels.numerics.sums import inner, total
 from keplink_jax.kernels.numerics.vectors import Vec
-from keplink_jax.kernels.stages.index.cells import Coordinates, cell_of, coordinates_of, merged
+from keplink_jax.kernels.stages.index.cells import cell_of, coordinates_of, heaviest, merged
 
-DRAWS = 1024  # they fill about 600 cells; twice as many keep 1% more of the true pairs
+DRAWS = 1024  # they fill about 500 cells; twice as many keep 1% more of the true pairs
+# An arc keeps only its heaviest cells. Those lighter than an average draw are over half of them,
+# with 8% of the weight; but a partner that only they would bring seldom ranks within any quota.
+MOST_CELLS, _LEAST_WEIGHT = 256, 0.9 / DRAWS
 # A first look at each point of this grid (au) shows at which distances to draw.
 _NEAREST, _FARTHEST, _GRID_POINTS, _LOOKS = 0.02, 200.0, 192, 8
 _GRID_STEP = math.log(_FARTHEST / _NEAREST) / _GRID_POINTS
@@ -145,12 +148,8 @@ def _distance_shares(gaussian: ArcGaussian) -> Float[Array, "lanes intervals"]:
     return share / share.sum(axis=1, keepdims=True)
 
 
-def draw_cells(*, nudge: Float[Array, ""], gaussian: ArcGaussian) -> UInt32[Array, "lanes draws"]:
-    """Words of `cells.py`, whose weights add up to 1 in each lane, or to 0 if nothing is bound.
-
-    Args:
-        nudge: The share of a cell by which each draw is moved at random.
-    """
+def draw_cells(gaussian: ArcGaussian) -> UInt32[Array, "lanes cells"]:
+    """Words of `cells.py`. Each lane's weights add up to nearly 1, or to 0 if nothing is bound."""
     share, lane = stored(_distance_shares(gaussian)), jnp.arange(len(gaussian.time))[:, None]
     reached = stored(jnp.cumsum(share, axis=1))
     # Draw k is at the quantile (k + 1/2) / DRAWS. Its interval is the number that end before it.
@@ -161,9 +160,8 @@ def draw_cells(*, nudge: Float[Array, ""], gaussian: ArcGaussian) -> UInt32[Arra
     quantile = (jnp.arange(DRAWS, dtype=own.dtype) + 0.5) / DRAWS
     log_rho = stored(math.log(_NEAREST) + _GRID_STEP * (interval + 1 - (end - quantile) / own))
 
-    deviates, nudges = np.split(even_points(DRAWS, 3 + len(Coordinates._fields)), [3])
-    state, weight = _orbit(gaussian, log_rho, _deviates(deviates))
+    state, weight = _orbit(gaussian, log_rho, _deviates(even_points(DRAWS, 3)))
     weight = stored(weight / own)
     at = stored(coordinates_of(state, jnp.asarray(gaussian.time)[:, None]))
-    cell = stored(cell_of(at, [nudge * ndtri(uniform) for uniform in nudges]))
-    return merged(cell, weight / weight.sum(axis=1, keepdims=True))
+    words = merged(stored(cell_of(at)), weight / weight.sum(axis=1, keepdims=True))
+    return heaviest(stored(words), most=MOST_CELLS, least=_LEAST_WEIGHT)

@@ -77,11 +77,9 @@ class KeptOdds(NamedTuple):
     tentative: Scalar  # within one season, and against that season's tracklets
 
 
-def draw_arcs(
-    *, gaussians: ArcGaussian, arcs: Buffer[Array], nudge: Float[Array, ""]
-) -> Buffer[Array]:
+def draw_arcs(*, gaussians: ArcGaussian, arcs: Buffer[Array]) -> Buffer[Array]:
     lanes = scale_of(arcs, capacities.ANCHORS) * _DRAW_LANES
-    return map_rows(lambda arc: draw_cells(nudge=nudge, gaussian=take(gaussians, arc)), arcs, lanes)
+    return map_rows(lambda arc: draw_cells(take(gaussians, arc)), arcs, lanes)
 
 
 def chosen_pairs(

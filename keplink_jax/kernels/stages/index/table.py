@@ -15,9 +15,9 @@ from scipy.special import ndtri
 from keplink_jax.kernels.dynamics.kepler import kepler_flow
 from keplink_jax.kernels.dynamics.state import State
 from keplink_jax.kernels.lists.buffers import Buffer
-from keplink_jax.kernels.lists.compaction import survivors
+from keplink_jax.kernels.lists.compaction import highest
 from keplink_jax.kernels.lists.ranges import RUN, Runs, over_runs
-from keplink_jax.kernels.numerics.arrays import AnyArray, Lanes, Mask, Scalar
+from keplink_jax.kernels.numerics.arrays import AnyArray, Lanes, Scalar
 from keplink_jax.kernels.numerics.fusion import stored
 from keplink_jax.kernels.numerics.lanes import every, take
 from keplink_jax.kernels.numerics.vectors import Vec
@@ -25,12 +25,12 @@ from keplink_jax.kernels.stages.index import cells
 from keplink_jax.kernels.stages.index.draws import even_points
 
 NOBODY = -1
-_RUNS_AT_ONCE = 256
+_RUNS_AT_ONCE = 128
 QUERY_ROUNDS = 32  # in a tile. One lane's sums at a time fit a processor's cache.
-# Of the mean weight for each entry read. Cells that yield less hold 60% of the entries that an arc
-# would read, and 5% of its weight.
-_LEAST_YIELD = 0.25
-_ALWAYS_READ = 4 * RUN  # entries. An unusual orbit is light in its own cells, but has few rivals.
+# Of the mean weight for each entry read. Cells that yield less hold about half of the entries that
+# an arc would read, and lose it under 1% of its true partners.
+_LEAST_YIELD = 0.5
+_ALWAYS_READ = RUN  # entries. An unusual orbit is light in its own cells, but has few rivals.
 # Added to each cell's weight, so that two faint entries alone in a cell do not count as a match.
 _LEAST_CELL_WEIGHT = 1e-3
 # Each of so many buckets, for every place in the answer, gives only its best arc. That is cheap on
@@ -39,7 +39,10 @@ BUCKETS_PER_PLACE = 8
 _ROW_BITS = 12  # of a score's 32, which hold its place in the bucket instead
 
 # An orbit asks in its own cell and those next to it: so many draws, moved by this share of a cell.
-_ORBIT_DRAWS, _ORBIT_NUDGE = 32, 0.35
+_ORBIT_DRAWS, _ORBIT_NUDGE = 32, 0.25
+# It reads its likeliest cell, which has the true arc nine times in ten, and any other that is no
+# larger than its share of so many entries. That bounds the cost in a crowd.
+_ENTRIES_PER_ORBIT = 1000
 _PLACES_PER_ORBIT = 32
 _KEPLER_ITERATIONS = 3  # enough for a tenth of the errors below
 # About how far an orbit through three tracklets is out at another apparition: along its path and
@@ -78,7 +81,7 @@ class ArcAstrometry(NamedTuple):
 
 
 class QueryTile(NamedTuple):
-    words: UInt32[AnyArray, "lanes draws"]
+    words: UInt32[AnyArray, "lanes cells"]
     time: Float[AnyArray, "lanes"]
     after: Int[AnyArray, "lanes"]  # only arcs of higher numbers can be its partners
     quota: Int[AnyArray, "lanes"]
@@ -104,7 +107,7 @@ def empty_counts() -> CellCounts:
     )
 
 
-def _present(words: Buffer[Array]) -> UInt32[Array, "lanes draws"]:
+def _present(words: Buffer[Array]) -> UInt32[Array, "lanes cells"]:
     return stored(jnp.where(words.present[:, None], words.rows, cells.BLANK))
 
 
@@ -146,20 +149,7 @@ def _bounds(contents: CellEntries, cell: Array) -> tuple[Array, Array]:
     return stored((begin.astype(jnp.int64), end.astype(jnp.int64)))
 
 
-def _highest(keys: Int[Array, "lanes buckets"], quota: Int[Array, "lanes"]) -> Mask:
-    """At most `quota` of each lane's positive keys, by bisection on their leading bits."""
-    bar = jnp.zeros_like(keys[:, 0])
-
-    def try_bit(bit: Array, bar: Array) -> Array:
-        higher = bar | 1 << (30 - bit).astype(jnp.int32)
-        above = stored((keys >= higher[:, None]).astype(jnp.int32)).sum(axis=1)
-        return jnp.where(above > quota, higher, bar)
-
-    bar = jax.lax.fori_loop(0, 31 - _ROW_BITS, try_bit, bar)
-    return keys >= (bar + (1 << _ROW_BITS))[:, None]
-
-
-def _worth_reading(index: Index, words: UInt32[Array, "lanes draws"]) -> tuple[Array, Array, Lanes]:
+def _worth_reading(index: Index, words: UInt32[Array, "lanes cells"]) -> tuple[Array, Array, Lanes]:
     """The bounds of each lane's cells, with P(cell | own) / P(cell). Dear ones become empty."""
     cell, weight = stored((cells.number_in(words), cells.weight_in(words)))
     begin, end = _bounds(index.contents, cell)
@@ -186,7 +176,7 @@ def likeliest_partners(
     Args:
         times: The last is padding.
     """
-    (lanes, draws), arcs, buckets = asking.words.shape, len(times), BUCKETS_PER_PLACE * places
+    (lanes, width), arcs, buckets = asking.words.shape, len(times), BUCKETS_PER_PLACE * places
     together = lanes // QUERY_ROUNDS
 
     def take_turn(scores: Array, own: list[Array]) -> tuple[Array, Array]:
@@ -194,7 +184,7 @@ def likeliest_partners(
 
         def eligible(runs: Runs, words: Array) -> tuple[Array, Array]:
             """The lane and the arc. What is not eligible goes to the padding."""
-            lane, arc = runs.which[:, None] // draws, cells.number_in(words)
+            lane, arc = runs.which[:, None] // width, cells.number_in(words)
             return lane, stored(jnp.where(runs.present & (arc > after[lane]), arc, arcs - 1))
 
         def add(scores: Array, runs: Runs) -> Array:
@@ -227,12 +217,9 @@ def likeliest_partners(
     _, best = jax.lax.scan(take_turn, jnp.zeros(together * arcs, jnp.float32), turns)
     best = best.reshape(lanes, buckets)
     arc = (best & (1 << _ROW_BITS) - 1) * buckets + jnp.arange(buckets, dtype=jnp.int32)
-
-    def listed(chosen: Mask, arc: Array) -> Array:
-        kept = survivors(chosen.reshape(BUCKETS_PER_PLACE, -1), places)
-        return jnp.where(kept.present, arc[kept.indices], NOBODY)
-
-    return jax.vmap(listed)(_highest(best, jnp.asarray(asking.quota)), stored(arc))
+    score, quota = stored(best >> _ROW_BITS), jnp.asarray(asking.quota)
+    bucket, present = highest(score, quota, places, bits=31 - _ROW_BITS)
+    return jnp.where(present, jnp.take_along_axis(stored(arc), bucket, axis=1), NOBODY)
 
 
 def _miss(state: State, seen: ArcAstrometry) -> Lanes:
@@ -262,8 +249,11 @@ def arcs_near_orbits(
     at = jax.tree.map(lambda x: x[:, None], stored(cells.coordinates_of(start, time)))
     nudges = _ORBIT_NUDGE * ndtri(even_points(_ORBIT_DRAWS, len(at)))
     near = cells.cell_of(at, list(nudges))
-    weight = jnp.broadcast_to(asked[:, None], near.shape).astype(time.dtype)
-    cell = stored(cells.number_in(cells.merged(near, weight)).ravel())
+    each = jnp.broadcast_to(asked[:, None], near.shape).astype(time.dtype) / _ORBIT_DRAWS
+    words = stored(cells.merged(near, each))
+    weight, (begin, end) = stored(cells.weight_in(words)), _bounds(contents, cells.number_in(words))
+    is_likeliest = weight == weight.max(axis=1, keepdims=True)
+    end = stored(jnp.where(is_likeliest | (end - begin <= _ENTRIES_PER_ORBIT * weight), end, begin))
     arc_bits = 32 - cells.WEIGHT_BITS
     vacant = jnp.iinfo(jnp.uint32).max
 
@@ -285,5 +275,5 @@ def arcs_near_orbits(
         return nearest.at[stored(place)].min(stored(key), mode="promise_in_bounds")
 
     nearest = jnp.full(lanes * _PLACES_PER_ORBIT, vacant, jnp.uint32)
-    nearest = over_runs(*_bounds(contents, cell), lanes, keep_nearest, nearest).reshape(lanes, -1)
+    nearest = over_runs(begin.ravel(), end.ravel(), lanes, keep_nearest, nearest).reshape(lanes, -1)
     return jnp.where(nearest < vacant, (nearest & (1 << arc_bits) - 1).astype(jnp.int32), NOBODY)
