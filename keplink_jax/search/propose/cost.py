@@ -12,14 +12,14 @@ from keplink_jax.search.run import Run
 from keplink_jax.search.thresholds import EVERY_PAIR_UP_TO
 
 # In baseline solves. A pair that the index chose is likely to pass, and so to need further work.
-_START, _TRACKLET, _PAIR, _CHOSEN_PAIR, _ARC = 5e5, 25, 0.17, 0.8, 25
+_START, _TRACKLET, _PAIR, _CHOSEN_PAIR, _ARC = 5e5, 25, 0.17, 0.7, 25
 _DETECTION, _DETECTION_BYTES = 4, 2000  # for each that had no name, with its doubtful pairs
-_ARC_AGAINST_ARC = 1e-4  # the one quadratic term
+_ARC_AGAINST_ARC = 1e-5  # the one quadratic term
 _LONG_RUN = 1e7  # over two minutes
 
 _START_BYTES, _TRACKLET_BYTES = 7e8, 2500
 _WAITING_PAIR_BYTES = 12  # the few orbits that pass wait for their other end's turn
-_INDEX_BYTES, _ARC_BYTES = 9e8, 2700
+_INDEX_BYTES, _ARC_BYTES = 1.2e9, 1200
 
 
 class Cost(NamedTuple):
