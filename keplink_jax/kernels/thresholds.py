@@ -27,9 +27,6 @@ PHASE_CHI2 = 36.0
 PHASE_SIGMA = 0.002
 # au by which they move it from its best conic in 1,000 days.
 DRIFT_AU = 2.0e-3
-# Jupiter moves the outer belt more: from this distance (au) the drift grows as its fourth power, up
-# to so many times.
-DRIFT_GROWS_FROM_AU, MOST_DRIFT = 2.4, 3.0
 # au. Out there the Sun's own wobble is most of the perturbation, so conics go round the barycentre.
 BARYCENTRIC_BEYOND_AU = 9.0
 # Of DRIFT_AU, what is left about the barycentre: a part that falls off as the cube of the distance

@@ -13,8 +13,6 @@ from keplink_jax.kernels.thresholds import (
     BARYCENTRIC_DRIFT,
     BARYCENTRIC_DRIFT_FLOOR,
     DRIFT_AU,
-    DRIFT_GROWS_FROM_AU,
-    MOST_DRIFT,
 )
 
 _DRIFT_DAYS = 1000.0  # over which DRIFT_AU is given
@@ -36,8 +34,7 @@ class ConicModel(NamedTuple):
     def at(cls, solar_distance: Lanes) -> "ConicModel":
         far = solar_distance > BARYCENTRIC_BEYOND_AU
         left = BARYCENTRIC_DRIFT * (BARYCENTRIC_BEYOND_AU / solar_distance) ** 3
-        near = jnp.clip((solar_distance / DRIFT_GROWS_FROM_AU) ** 4, 1.0, MOST_DRIFT)
-        share = jnp.where(far, left + BARYCENTRIC_DRIFT_FLOOR, near)
+        share = jnp.where(far, left + BARYCENTRIC_DRIFT_FLOOR, 1.0)
         return cls(barycentric=far.astype(solar_distance.dtype), drift=DRIFT_AU * share)
 
     def propagate(self, state: State, leg: Leg) -> State:
