@@ -34,7 +34,7 @@ _FILL = Step(table.fill_cells, donated=("contents",))
 _NO_ENTRIES = Step(table.empty_entries, static=("capacity",))
 _CHOOSE, _LOOK_UP = Step(queries.chosen_pairs, static=("places",)), Step(queries.hits_in_index)
 # So many arcs' cells, half a gigabyte, wait for the second pass. The others are drawn again.
-_MOST_WAITING = 1 << 19
+_MOST_WAITING = 1 << 18
 _FEWEST_PLACES, _FEWEST_ENTRIES = 256, 1 << 23  # so that small inputs share one compilation
 
 

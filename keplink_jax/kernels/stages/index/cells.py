@@ -91,6 +91,10 @@ def weight_in(word: UInt32[Array, "..."]) -> Lanes:
     return jnp.where(steps > 0, jnp.exp2((steps - _HEAVIEST) / _STEPS_PER_OCTAVE), 0.0)
 
 
+def is_in_belt(word: UInt32[Array, "..."]) -> Mask:
+    return number_in(word) < _WIDE_FIRST
+
+
 def renumbered(word: UInt32[Array, "..."], number: Array) -> UInt32[Array, "..."]:
     return number.astype(jnp.uint32) << WEIGHT_BITS | word & _HEAVIEST
 
@@ -156,7 +160,7 @@ def merged(cell: Array, weight: Float[Array, "lanes draws"]) -> UInt32[Array, "l
 
 
 def heaviest(
-    words: UInt32[Array, "lanes draws"], *, most: int, least: Lanes | float
+    words: UInt32[Array, "lanes draws"], *, most: int, least: Float[Array, "lanes draws"]
 ) -> UInt32[Array, "lanes most"]:
     """Each lane's, of those that weigh so much at least; then blanks."""
     steps = jnp.where(weight_in(words) >= least, words & _HEAVIEST, 0).astype(jnp.int32)

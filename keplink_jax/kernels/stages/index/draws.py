@@ -21,12 +21,19 @@ from keplink_jax.kernels.numerics.arrays import AnyArray, Lanes
 from keplink_jax.kernels.numerics.fusion import stored
 from keplink_jax.kernels.numerics.sums import inner, total
 from keplink_jax.kernels.numerics.vectors import Vec
-from keplink_jax.kernels.stages.index.cells import cell_of, coordinates_of, heaviest, merged
+from keplink_jax.kernels.stages.index.cells import (
+    cell_of,
+    coordinates_of,
+    heaviest,
+    is_in_belt,
+    merged,
+)
 
 DRAWS = 1024  # they fill about 500 cells; twice as many keep 1% more of the true pairs
-# An arc keeps only its heaviest cells. Those lighter than an average draw are over half of them,
-# with 8% of the weight; but a partner that only they would bring seldom ranks within any quota.
-MOST_CELLS, _LEAST_WEIGHT = 256, 0.9 / DRAWS
+# An arc keeps only its heavier cells, about half of them: a partner that only the others would
+# bring seldom ranks within any quota. A lone tracklet's cells in the belt are most of the index and
+# have the most rivals, so they must weigh more. Such a bar elsewhere loses near-Earth objects.
+MOST_CELLS, _LEAST_WEIGHT, _LEAST_CROWDED_WEIGHT = 512, 0.3 / DRAWS, 0.6 / DRAWS
 # A first look at each point of this grid (au) shows at which distances to draw.
 _NEAREST, _FARTHEST, _GRID_POINTS, _LOOKS = 0.02, 200.0, 192, 8
 _GRID_STEP = math.log(_FARTHEST / _NEAREST) / _GRID_POINTS
@@ -163,5 +170,7 @@ def draw_cells(gaussian: ArcGaussian) -> UInt32[Array, "lanes cells"]:
     state, weight = _orbit(gaussian, log_rho, _deviates(even_points(DRAWS, 3)))
     weight = stored(weight / own)
     at = stored(coordinates_of(state, jnp.asarray(gaussian.time)[:, None]))
-    words = merged(stored(cell_of(at)), weight / weight.sum(axis=1, keepdims=True))
-    return heaviest(stored(words), most=MOST_CELLS, least=_LEAST_WEIGHT)
+    words = stored(merged(stored(cell_of(at)), weight / weight.sum(axis=1, keepdims=True)))
+    is_lone = gaussian.open_whitening[:, 0, :1] == 0
+    least = jnp.where(is_lone & is_in_belt(words), _LEAST_CROWDED_WEIGHT, _LEAST_WEIGHT)
+    return heaviest(words, most=MOST_CELLS, least=least.astype(weight.dtype))

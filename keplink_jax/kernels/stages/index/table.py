@@ -39,7 +39,7 @@ BUCKETS_PER_PLACE = 8
 _ROW_BITS = 12  # of a score's 32, which hold its place in the bucket instead
 
 # An orbit asks in its own cell and those next to it: so many draws, moved by this share of a cell.
-_ORBIT_DRAWS, _ORBIT_NUDGE = 32, 0.25
+_ORBIT_DRAWS, _ORBIT_NUDGE = 32, 0.35
 # It reads its likeliest cell, which has the true arc nine times in ten, and any other that is no
 # larger than its share of so many entries. That bounds the cost in a crowd.
 _ENTRIES_PER_ORBIT = 1000
