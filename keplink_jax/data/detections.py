@@ -93,6 +93,9 @@ class DetectionTable:
         """With these errors in place of their stations' defaults."""
         own, shared = ARCSEC * errors.of(self.station, otherwise=np.nan).T
         new = self.by_default & np.isfinite(own)
+        is_same = (self.sigma == own[:, None]).all(axis=1) & (self.shared_sigma == shared)
+        if (self.learned & is_same)[new].all():
+            return self  # which spares a copy
         return replace(
             self,
             sigma=np.where(new[:, None], own[:, None], self.sigma),

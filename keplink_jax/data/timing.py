@@ -1,6 +1,7 @@
 """What an error in a detection's time does to its place: it moves it along the path."""
 
 from dataclasses import replace
+from typing import TypeAlias
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -16,55 +17,72 @@ _LEAST_TIME_SIGMA, _LEAST_CLOCK_SIGMA = 0.3, 1.0
 # A rate is taken over this share of a tracklet on either side, to follow a path that curves;
 # but over the whole of it if that is less than so many seconds, where noise would pass for motion.
 _BASE_SHARE, _SHORTEST_BASE_S = 1 / 8, 60.0
+_ROWS_AT_ONCE = 1 << 16  # bounds the memory
+
+RowNumbers: TypeAlias = Int[np.ndarray, "n"]
 
 
 def _rates(
-    detections: DetectionTable, before: Int[np.ndarray, "n"], after: Int[np.ndarray, "n"]
+    detections: DetectionTable, row: RowNumbers, before: RowNumbers, after: RowNumbers
 ) -> Float[np.ndarray, "n 2"]:
     """To the east and north, in rad/s, between two other rows."""
-    axes = sky_basis(detections.ra, detections.dec)
-    step = axes.sight[after] - axes.sight[before]
+    axes, begin, end = (
+        sky_basis(detections.ra[own], detections.dec[own]) for own in (row, before, after)
+    )
+    step = end.sight - begin.sight
     seconds = (detections.mjd_tt[after] - detections.mjd_tt[before]) * DAY_S
     along = np.column_stack([dot(step, axes.east), dot(step, axes.north)])
     return along / np.where(seconds > 0, seconds, np.inf)[:, None]
 
 
-def _sky_rates(detections: DetectionTable) -> Float[np.ndarray, "n 2"]:
-    """A lone detection with an rmsTime takes its rate from its neighbours under the same name."""
-    row = np.arange(len(detections))
-    first, size = detections.first_row[detections.tracklet], detections.size[detections.tracklet]
+def _base_in_tracklet(detections: DetectionTable, row: RowNumbers) -> tuple[RowNumbers, RowNumbers]:
+    """The rows between which each one's rate is taken."""
+    first, size = (x[detections.tracklet[row]] for x in (detections.first_row, detections.size))
     last, lag = first + size - 1, np.maximum(size * _BASE_SHARE, 1).astype(np.int64)
     before, after = np.maximum(row - lag, first), np.minimum(row + lag, last)
     brief = (detections.mjd_tt[after] - detections.mjd_tt[before]) * DAY_S < _SHORTEST_BASE_S
-    before, after = np.where(brief, first, before), np.where(brief, last, after)
-
-    records = detections.records
-    if (lone := (size == 1) & (records.rms_time > 0) & (records.name != "")).any():
-        name = factorize(records.name).which
-        order = np.lexsort((detections.mjd_tt, name))
-        for side, neighbour in (
-            (before, np.maximum(row - 1, 0)),
-            (after, np.minimum(row + 1, row[-1])),
-        ):
-            same = lone[order] & (name[order[neighbour]] == name[order])
-            side[order[same]] = order[neighbour[same]]
-    return _rates(detections, before, after)
+    return np.where(brief, first, before), np.where(brief, last, after)
 
 
-def _widened(detections: DetectionTable, shift: Float[np.ndarray, "n 2"]) -> DetectionTable:
-    """With one more error, of `shift` (rad) at one sigma."""
-    sigma = np.hypot(detections.sigma, shift)
-    own = detections.correlation * (detections.sigma / sigma).prod(axis=1)
-    correlation = own + (shift / sigma).prod(axis=1)
+def _base_by_name(detections: DetectionTable, row: RowNumbers) -> tuple[RowNumbers, RowNumbers]:
+    """The same, of their neighbours in time under the same name."""
+    name = factorize(detections.records.name).which
+    order = np.lexsort((detections.mjd_tt, name))
+    place = np.argsort(order)[row]
+    neighbours = (order[np.clip(place + step, 0, len(order) - 1)] for step in (-1, 1))
+    before, after = (np.where(name[other] == name[row], other, row) for other in neighbours)
+    return before, after
+
+
+def _sky_rates(detections: DetectionTable) -> Float[np.ndarray, "n 2"]:
+    """A lone detection has one only if it has an rmsTime and a name."""
+    rates, records = np.empty((len(detections), 2)), detections.records
+    for start in range(0, len(rates), _ROWS_AT_ONCE):
+        row = np.arange(start, min(start + _ROWS_AT_ONCE, len(rates)))
+        rates[row] = _rates(detections, row, *_base_in_tracklet(detections, row))
+    lone = detections.first_row[detections.size == 1]
+    if len(lone := lone[(records.rms_time[lone] > 0) & (records.name[lone] != "")]):
+        rates[lone] = _rates(detections, lone, *_base_by_name(detections, lone))
+    return rates
+
+
+def _widened(
+    detections: DetectionTable, row: RowNumbers, shift: Float[np.ndarray, "n 2"]
+) -> DetectionTable:
+    """These rows get one more error, of `shift` (rad) at one sigma."""
+    sigma, correlation = detections.sigma.copy(), detections.correlation.copy()
+    sigma[row] = wider = np.hypot(detections.sigma[row], shift)
+    correlation[row] *= (detections.sigma[row] / wider).prod(axis=1)
+    correlation[row] += (shift / wider).prod(axis=1)
     return replace(detections, sigma=sigma, correlation=correlation)
 
 
 def with_timing_errors(detections: DetectionTable) -> DetectionTable:
     """With each stated rmsTime in the errors."""
-    seconds = np.nan_to_num(detections.records.rms_time)
-    if not seconds.any():
+    seconds = detections.records.rms_time
+    if not len(row := np.flatnonzero(seconds > 0)):
         return detections
-    return _widened(detections, _sky_rates(detections) * seconds[:, None])
+    return _widened(detections, row, _sky_rates(detections)[row] * seconds[row, None])
 
 
 def with_timing_floors(detections: DetectionTable, *, where_stated: bool) -> DetectionTable:
@@ -72,11 +90,11 @@ def with_timing_floors(detections: DetectionTable, *, where_stated: bool) -> Det
 
     `where_stated` applies this to rows that state the errors of their place as well.
     """
-    records = detections.records
+    records, rates = detections.records, _sky_rates(detections)
     applies = np.isnan(records.rms_time) & (where_stated | np.isnan(records.rms_ra))
-    rates = _sky_rates(detections) * applies[:, None]
-    speed = np.hypot(*rates.T)
-    lacking = (_LEAST_TIME_SIGMA * speed) ** 2 - detections.sigma.min(axis=1) ** 2
-    seconds = np.sqrt(np.maximum(lacking, 0)) / np.where(lacking > 0, speed, 1)
+    speed, own = np.hypot(*rates.T) * applies, np.minimum(*detections.sigma.T)
+    fast = np.flatnonzero(_LEAST_TIME_SIGMA * speed > own)
+    seconds = np.sqrt((_LEAST_TIME_SIGMA * speed[fast]) ** 2 - own[fast] ** 2) / speed[fast]
+    shift = rates[fast] * seconds[:, None]
     shared_sigma = np.maximum(detections.shared_sigma, _LEAST_CLOCK_SIGMA * speed)
-    return replace(_widened(detections, rates * seconds[:, None]), shared_sigma=shared_sigma)
+    return replace(_widened(detections, fast, shift), shared_sigma=shared_sigma)

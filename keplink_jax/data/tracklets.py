@@ -21,7 +21,7 @@ from keplink_jax.kernels.dynamics.photometry import Magnitudes
 from keplink_jax.kernels.dynamics.planets import Planets
 from keplink_jax.kernels.fits.splits import ChanceDensity
 from keplink_jax.kernels.gronchi.attributable import DEC, DEC_RATE, RA, RA_RATE, Attributable
-from keplink_jax.kernels.numerics.sphere import dot, length, sky_basis
+from keplink_jax.kernels.numerics.sphere import SkyBasis, dot, length, sky_basis
 from keplink_jax.kernels.numerics.vectors import Vec
 from keplink_jax.kernels.stages.motion import Motion
 from keplink_jax.kernels.stages.tracklet_rows import Tracklets, pack_rows
@@ -41,8 +41,9 @@ _RATE_SIGMAS, _SPEED_SLACK = 3, 0.05
 _YEAR, _HALF_SEASON = 365.25, SEASON_DAYS / 2  # days
 
 
-def pack_attributables(att: Attributable, sun: Float[np.ndarray, "n 6"]) -> np.ndarray:
-    """As rows of `stages.tracklet_rows`, given the Sun's barycentric state at each epoch."""
+def pack_attributables(att: Attributable) -> np.ndarray:
+    """As rows of `stages.tracklet_rows`."""
+    sun = solar_system.sun_state(np.asarray(att.epoch))
     return np.asarray(_PACK_ROWS(attributable=att, sun=sun))
 
 
@@ -92,10 +93,9 @@ class TrackletTable:
         self.epoch = np.asarray(att.epoch)  # MJD in TT
         self.observer = np.asarray(att.observer_position)  # au
         self.observer_velocity = np.asarray(att.observer_velocity)  # au/day
-        self.sun = solar_system.sun_state(self.epoch)  # barycentric
 
         angles, covariance = np.asarray(att.angles), np.asarray(att.covariance)
-        self.axes = axes = sky_basis(angles[:, RA], angles[:, DEC])
+        axes = self.axes()
         self.sight, cos_dec = axes.sight, np.cos(angles[:, DEC])
         eastward, northward = angles[:, RA_RATE] * cos_dec, angles[:, DEC_RATE]
         self.rate = axes.east * eastward[:, None] + axes.north * northward[:, None]  # rad/day
@@ -119,6 +119,10 @@ class TrackletTable:
 
     def __len__(self) -> int:
         return len(self.source)
+
+    def axes(self, index: np.ndarray | slice = slice(None)) -> SkyBasis:
+        angles = np.asarray(self.attributables.angles)[index]
+        return sky_basis(angles[:, RA], angles[:, DEC])
 
     def motion(self, index: np.ndarray | slice = slice(None)) -> Motion:
         epoch, sight, rate = self.epoch[index], Vec.of(self.sight[index]), Vec.of(self.rate[index])
@@ -204,7 +208,7 @@ class TrackletTable:
 
     @cached_property
     def device_rows(self) -> np.ndarray:
-        return resident(pack_attributables(self.attributables, self.sun))
+        return resident(pack_attributables(self.attributables))
 
     @cached_property
     def device_columns(self) -> Tracklets:

@@ -59,7 +59,7 @@ def find_misses(tracklets: TrackletTable, catalogue: Catalogue, matches: Matches
     """Those whose orbit can be integrated to the tracklet."""
     orbits, which = np.unique(matches.orbit, return_inverse=True)
     own, k = catalogue[orbits], matches.tracklet
-    across = np.stack([tracklets.axes.east[k], tracklets.axes.north[k]], axis=1)
+    across = tracklets.axes(k).across
     observer = np.hstack([tracklets.observer[k], tracklets.observer_velocity[k]])
     computed, slopes, state, offset = motions_on_sky(
         tracklets.planets, own.orbits, which, tracklets.epoch[k], observer, across

@@ -11,6 +11,7 @@ from keplink_jax.kernels.numerics.arrays import Tree
 from keplink_jax.runtime import traffic
 from keplink_jax.runtime.devices import on_device, within_memory
 from keplink_jax.runtime.lists import padded, row_count, sending_size
+from keplink_jax.runtime.memory import release_freed_memory
 from keplink_jax.runtime.steps import Copies, Step
 
 _OVERWRITE: Step = Step(overwritten, donated=("table",))
@@ -45,6 +46,8 @@ def table_capacity(rows: int) -> int:
 def resident(rows: Tree, capacity: int | None = None) -> Tree:
     """Columns of one length, padded with zeros to a table's capacity. Integers become 32 bits."""
     size = capacity or table_capacity(row_count(rows))
+    if size > _CAPACITIES[-1]:
+        release_freed_memory()
     return on_every_device(padded(rows, size))
 
 

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from keplink_jax.data.tracklets import TrackletTable
+from keplink_jax.runtime.memory import release_freed_memory
 from keplink_jax.runtime.monitor import Monitor
 from keplink_jax.runtime.processes import check_in, exchange
 from keplink_jax.runtime.rows import Table
@@ -67,6 +68,7 @@ class Run:
             result = function(first, *others, **named)
             if is_saved and not self.so_far:
                 self.checkpoint.put(name, cast(Table, result), tracklets, self.monitor.counts)
+        release_freed_memory()
         self.seconds[name] = time.perf_counter() - start
         return cast(Result, result)
 

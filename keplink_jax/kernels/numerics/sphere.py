@@ -16,6 +16,11 @@ class SkyBasis(NamedTuple, Generic[Numbers]):
     north: Numbers
     sight: Numbers
 
+    @property
+    def across(self) -> Numbers:
+        """East and north, shaped (..., 2, 3)."""
+        return self.east.__array_namespace__().stack([self.east, self.north], axis=-2)
+
 
 def sky_basis(ra: Numbers, dec: Numbers) -> SkyBasis[Numbers]:
     xp = ra.__array_namespace__()

@@ -105,7 +105,7 @@ def gather_arcs(
     anchor = np.array([arc.anchor for arc in arcs])
     epoch = tracklets.epoch[anchor]
     origin = np.hstack([tracklets.observer[anchor], earth_velocity(epoch)])
-    axes = np.stack([axis[anchor] for axis in tracklets.axes], axis=1)
+    axes = np.stack(tracklets.axes(anchor), axis=1)
     frame = ObserverFrame(epoch, origin, axes)
 
     rows = Ragged.of([arc.rows for arc in arcs])

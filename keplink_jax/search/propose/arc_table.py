@@ -119,12 +119,12 @@ class ArcTable:
         angles[joined, _RATES] = scale * fits.mean[:, _SKY]
         covariance[joined, _RATES, _RATES] = factor @ factor.mT + kick**2
         sharper = replace(own, angles=angles, covariance=covariance)
-        return pack_attributables(sharper, self.tracklets.sun[head])
+        return pack_attributables(sharper)
 
     def _gaussians(self) -> ArcGaussian:
         joined, fits = self._joined, self._fits
         tracklets, head, count = self.tracklets, self.arcs.head, len(self)
-        axes = _in_ecliptic(np.stack([tracklets.axes.east[head], tracklets.axes.north[head]], 1))
+        axes = _in_ecliptic(tracklets.axes(head).across)
         scale = np.column_stack([np.cos(tracklets.attributables.angles[head, DEC]), np.ones(count)])
         rate = scale * tracklets.attributables.angles[head, _RATES] / GAUSS
         covariance = tracklets.attributables.covariance[head, _RATES, _RATES]

@@ -22,6 +22,7 @@ from keplink_jax.kernels.thresholds import SEASON_DAYS, SHORT_GAP_DAYS
 from keplink_jax.runtime.devices import in_parallel, within_memory, worker_count
 from keplink_jax.runtime.errors import InputError
 from keplink_jax.runtime.lists import send, sending_size
+from keplink_jax.runtime.memory import release_freed_memory
 from keplink_jax.runtime.steps import Step, fetched
 from keplink_jax.runtime.tables import on_every_device, resident, table_capacity, with_rows
 from keplink_jax.search.propose.arc_table import ArcTable
@@ -55,6 +56,7 @@ class ArcIndex:
         self.arc_of = np.zeros(len(self._tracklets), np.int32)
         self.arc_of[table.arcs.members] = np.arange(len(table))[:, None]
         self._arc_of = resident(self.arc_of)
+        release_freed_memory()
         report(2 * len(table), 2 * len(table))
 
     def _built(self, report: Report, scale: int) -> Index:
@@ -66,6 +68,7 @@ class ArcIndex:
         capacity = max(sending_size(int(fetched(counts.entries)) + RUN), _FEWEST_ENTRIES)
         if capacity > np.iinfo(np.uint32).max:
             raise InputError(f"{count:,} arcs are more than the index holds; split the input")
+        release_freed_memory()
         contents = _NO_ENTRIES(counts=counts, capacity=capacity)
         again = self._drawn(firsts[len(waiting) :], lambda done: report(count + done, 2 * count))
         for first, words in chain((waiting.pop(0) for _ in range(len(waiting))), again):
