@@ -13,8 +13,10 @@ PARTNER_SHARE = 0.005
 # Over all arcs, so that the cost grows as their number. Those of several nights take up to a share.
 PAIRS_PER_ARC, JOINED_SHARE = 140, 0.8
 # Lone tracklets share what is left: each needs two true pairs, so one buys it less. Where each
-# would get fewer than this, only the most precise ask, which finds more for the same cost.
+# would get fewer than this, only the first in turn ask, which finds more for the same cost.
 FEWEST_LONE_PARTNERS = 80
+# The rarest in their motion go first. This share holds most objects outside the belt.
+RARE_SHARE = 0.1
 # Smaller inputs get more, up to so many pairs in all, which take as long as EVERY_PAIR_UP_TO.
 FEWEST_CHOSEN = 10_000_000
 # With so many pairs still to solve, over a minute's work, what the MPC would accept is written out.

@@ -5,6 +5,7 @@ import pytest
 
 from keplink_jax.search import thresholds
 from keplink_jax.search.propose.budget import quotas
+from keplink_jax.search.propose.short_arcs import lone_turns
 from keplink_jax.search.settings import Settings
 
 
@@ -29,3 +30,11 @@ def test_in_a_large_crowd_only_the_first_lone_tracklets_ask():
     assert given.own[joined].sum() / given.own.sum() == pytest.approx(0.8, abs=0.01)
     assert given.if_joined.min() > 1000
     assert quotas_among(100_000)[0].own.min() > 100
+
+
+def test_a_rare_motion_asks_first_however_noisy_and_then_the_sharpest_rates():
+    log_density = np.array([22.0, 21, 23, 14, 22, 20, 23, 21, 22, 20])
+    rate_sigma = np.array([5.0, 3, 1, 90, 2, 8, 4, 7, 6, 9])
+    turns = lone_turns(log_density=log_density, rate_sigma=rate_sigma)
+    assert rate_sigma[turns].tolist() == [90, 1, 2, 3, 4, 5, 6, 7, 8, 9]
+    assert not len(lone_turns(log_density=np.zeros(0), rate_sigma=np.zeros(0)))

@@ -21,7 +21,13 @@ from keplink_jax.kernels.thresholds import SEASON_DAYS, SHORT_GAP_DAYS
 from keplink_jax.runtime.groups import Ragged, take_in_turn
 from keplink_jax.runtime.rows import Rows
 from keplink_jax.search.propose.seeds import Seeds, distance_at_anchor
-from keplink_jax.search.thresholds import ARC_ODDS, NEARBY_DAYS, SHORT_ARC_DAYS, TENTATIVE_ODDS
+from keplink_jax.search.thresholds import (
+    ARC_ODDS,
+    NEARBY_DAYS,
+    RARE_SHARE,
+    SHORT_ARC_DAYS,
+    TENTATIVE_ODDS,
+)
 
 _SLOTS = range(3)
 
@@ -111,6 +117,17 @@ def worth_indexing(size: Int[np.ndarray, "n"], *, span_days: float) -> Bool[np.n
     return span_days > np.where(size < 3, SHORT_GAP_DAYS, NEARBY_DAYS)
 
 
+def lone_turns(
+    *, log_density: Float[np.ndarray, "n"], rate_sigma: Float[np.ndarray, "n"]
+) -> Int[np.ndarray, "n"]:
+    """The order of lone tracklets, of which in a large crowd only the first ask for partners.
+
+    The rarest motions have the fewest rivals. Among the others, the sharpest rates have.
+    """
+    is_common = np.argsort(np.argsort(log_density, kind="stable")) >= RARE_SHARE * len(log_density)
+    return np.lexsort((rate_sigma, is_common))
+
+
 def queue_of_arcs(
     tracklets: TrackletTable,
     order: Int[np.ndarray, "n"],
@@ -120,7 +137,7 @@ def queue_of_arcs(
 ) -> ShortArcs:
     """Each tracklet of `order` in one sure arc or alone, and tentative arcs of the lone ones.
 
-    Those of more nights come first, then the sure, and then as ordered.
+    Those of more nights come first, then the sure, and then as ordered. The lone ones come last.
     """
     free, place = np.zeros(len(tracklets), bool), np.zeros(len(tracklets), np.int64)
     free[order], place[order] = True, np.arange(len(order))
@@ -130,6 +147,10 @@ def queue_of_arcs(
     for arcs in (arcs_of_seeds(tracklets, triplets), pairs):
         parts.append(_likeliest_apart(arcs[arcs.sure], free))
     parts.append(tentative_arcs(tracklets, pairs, free))
-    queue = ShortArcs.concatenate([*parts, ShortArcs.lone(np.flatnonzero(free))])
-    queue = queue[worth_indexing(queue.size, span_days=np.ptp(tracklets.epoch))]
-    return queue[np.lexsort((place[queue.head], ~queue.sure, -queue.size))]
+    joined, lone = ShortArcs.concatenate(parts), np.flatnonzero(free)
+    joined = joined[np.lexsort((place[joined.head], ~joined.sure, -joined.size))]
+    turns = lone_turns(
+        log_density=tracklets.log_density[lone], rate_sigma=tracklets.rate_sigma[lone]
+    )
+    queue = ShortArcs.concatenate([joined, ShortArcs.lone(lone[turns])])
+    return queue[worth_indexing(queue.size, span_days=np.ptp(tracklets.epoch))]
