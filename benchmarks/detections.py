@@ -16,7 +16,7 @@ import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet
 from common import CLONE, DATA, observations_of, require_data
-from probabilities import draw_calibration, labels_held, outcomes
+from probabilities import bins_of, draw_calibration, labels_held
 
 import keplink_jax as kl
 from keplink_jax.cli.benchmark import run_measured
@@ -130,7 +130,7 @@ def near_earth(folder):
 
 def calibration(folder):
     runs = {
-        name: outcomes(kl.read_result(folder / name), read_truth(raw / "truth.csv.gz"))
+        name: bins_of(kl.read_result(folder / name), read_truth(raw / "truth.csv.gz"))
         for name, raw in RAW.items()
     }
     draw_calibration(runs, CLONE / "docs" / "calibration.png")

@@ -1,12 +1,12 @@
 """The search on twins of the MPC's archive: python benchmarks/scale.py FOLDER [SHARE...]
 
 A share of 1 has 2.5 million tracklets. 0.04:7 is the share 0.04 with the seed 7. Twins and results
-stay in FOLDER. Each one's figures replace its row in docs/scale.csv, and the manual's picture of
-their probabilities is drawn again. The default shares take 35 minutes on two cores. A first run of
-a size also compiles, for two minutes.
+stay in FOLDER. Each one's figures replace its own in docs/scale.json, from which the manual's
+picture of the probabilities is drawn again. On two cores the default shares take half an hour, and
+a share of 1 takes two and a half hours and 14 GB. A first run of a size also compiles, for two
+minutes.
 """
 
-import csv
 import json
 import os
 import subprocess
@@ -14,7 +14,7 @@ import sys
 from pathlib import Path
 
 from common import CLONE, DATA, require_data
-from probabilities import draw_calibration, outcomes
+from probabilities import Bin, bins_of, draw_calibration
 
 import keplink_jax as kl
 from keplink_jax.cli.benchmark import run_measured
@@ -22,7 +22,7 @@ from keplink_jax.io.lists import read_truth
 from keplink_jax.runtime.baseline import baseline_seconds
 from keplink_jax.search.thresholds import CONFIRM_NIGHTS
 
-TOOLS, TABLE = DATA.parent / "tools", CLONE / "docs" / "scale.csv"
+TOOLS, RECORDS = DATA.parent / "tools", CLONE / "docs" / "scale.json"
 SHARES = ("0.04", "0.16")
 
 
@@ -42,7 +42,10 @@ def measure(folder, out):
     unit = min(before, baseline_seconds())
     score = subprocess.check_output([sys.executable, TOOLS / "score.py", "twin", folder, out])
     record = json.loads((out / "run.json").read_bytes())
+    bins = bins_of(kl.read_result(out), read_truth(folder / "truth.csv"), CONFIRM_NIGHTS)
+    commit = subprocess.check_output(["git", "rev-parse", "--short", "HEAD"], cwd=CLONE, text=True)
     return {
+        "commit": commit.strip(),
         "tracklets": record["counts"]["tracklets"],
         "pairs_solved": record["counts"]["pairs solved"],
         "confirmed": record["counts"]["confirmed"],
@@ -53,17 +56,18 @@ def measure(folder, out):
         "peak_gb": round(cost.peak_gb, 2),
         "estimated_gb": record["estimate"]["peak_gb"],
         "longest_silence": round(cost.longest_silence, 1),
+        "calibration": [own._asdict() for own in bins],
     }
 
 
 def store(name, figures):
-    with open(TABLE, newline="") as file:
-        rows = {row["twin"]: row for row in csv.DictReader(file)}
-    rows[name] = {"twin": name} | figures
-    with open(TABLE, "w", newline="") as file:
-        writer = csv.DictWriter(file, rows[name], lineterminator="\n")
-        writer.writeheader()
-        writer.writerows(rows[own] for own in sorted(rows))
+    records = json.loads(RECORDS.read_text()) | {name: figures}
+    RECORDS.write_text(json.dumps(dict(sorted(records.items())), indent=1) + "\n")
+    runs = {
+        f"{own['tracklets']:,} tracklets": [Bin(**row) for row in own["calibration"]]
+        for _, own in sorted(records.items())
+    }
+    draw_calibration(runs, CLONE / "docs" / "twin_calibration.png")
 
 
 def main(folder, *names):
@@ -71,14 +75,10 @@ def main(folder, *names):
     if not (TOOLS / "twin.py").exists():
         print(f"skipped: no {TOOLS / 'twin.py'} to make the twins")
         return
-    runs = {}
     for name in names or SHARES:
-        own, out = twin(Path(folder, name), name), Path(folder, name, "result")
-        store(name, figures := measure(own, out))
+        figures = measure(twin(Path(folder, name), name), Path(folder, name, "result"))
         print(f"{name}: {figures}", flush=True)
-        label = f"{figures['tracklets']:,} tracklets"
-        runs[label] = outcomes(kl.read_result(out), read_truth(own / "truth.csv"), CONFIRM_NIGHTS)
-    draw_calibration(runs, CLONE / "docs" / "twin_calibration.png")
+        store(name, figures)
 
 
 if __name__ == "__main__":
