@@ -1,6 +1,7 @@
 """What the search asks of a device, and what a user is told about theirs."""
 
 import os
+import re
 import subprocess
 import sys
 import threading
@@ -47,6 +48,16 @@ def test_every_stage_exports_for_cuda_and_tpu_without_lapack_callbacks_or_comple
         assert "complex<" not in module, name
     by_eig = jax.jit(lambda a: kl.link2(a, a, method="eig"))
     assert "custom_call" in jax.export.export(by_eig, platforms=("cpu",))(att).mlir_module()
+
+
+def test_the_program_lowered_for_a_gpu_is_the_gpus(survey):
+    """A CPU goes through a batch in small groups, which would leave a GPU idle."""
+    att = kl.attributables(kl.read_observations(survey.observations))[np.zeros(8192, int)]
+    traced = jax.jit(kl.link2).trace(att, att)
+    cpu, gpu = (traced.lower(lowering_platforms=(own,)).as_text() for own in ("cpu", "cuda"))
+    for of_a_cpu in (r"tensor<(64|4096)xf64>", "inlineable"):
+        assert re.search(of_a_cpu, cpu)
+        assert not re.search(of_a_cpu, gpu)
 
 
 def test_the_record_counts_every_call_and_what_the_host_sends(survey, result, monkeypatch):

@@ -4,6 +4,7 @@ Everything here takes `xp`, which is numpy or jax.numpy. Files hold tracklets of
 NumPy takes them without a compilation for each.
 """
 
+from functools import partial
 from types import ModuleType
 from typing import NamedTuple
 
@@ -142,7 +143,7 @@ def fit_tracklet(xp: ModuleType, seen: Detections, degree: Int[AnyArray, "..."])
     return TrackletFit(attributable, plane.chi2)
 
 
-@jax.jit(static_argnames="degree")
+@partial(jax.jit, static_argnames="degree")
 def fit_attributable(
     mjd_tt: Float[AnyArray, "... n"],
     ra: Float[AnyArray, "... n"],

@@ -117,7 +117,7 @@ def phi2(unknowns: Float[Array, "4"], sights: StackedSights) -> Float[Array, "4"
     return jnp.append(c1 - c2, xi @ e1)
 
 
-@jax.jit(static_argnames="method")
+@partial(jax.jit, static_argnames="method")
 def link2(first: Attributable, second: Attributable, *, method: str = "bracket") -> Solutions:
     """Every bound orbit that gives two attributables one angular momentum and xi = 0.
 

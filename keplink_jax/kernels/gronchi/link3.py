@@ -107,7 +107,7 @@ def phi3(unknowns: Float[Array, "6"], sights: StackedSights) -> Float[Array, "6"
     return ((c - jnp.roll(c, -1, axis=0)) * jnp.stack([cross(D, W), W])).sum(axis=-1).ravel()
 
 
-@jax.jit(static_argnames="method")
+@partial(jax.jit, static_argnames="method")
 def link3(
     first: Attributable, second: Attributable, third: Attributable, *, method: str = "bracket"
 ) -> Solutions:

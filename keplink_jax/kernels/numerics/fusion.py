@@ -4,15 +4,21 @@ from collections.abc import Callable
 from typing import TypeVar
 
 import jax
-from jax.experimental.scheduling_groups import xla_metadata_call
+from jax.experimental import scheduling_groups
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from keplink_jax.kernels.numerics.arrays import Tree
 
 Result = TypeVar("Result")
+# The compiler of JAX 0.7 aborts on `as_one_kernel`. This is the oldest known to take it.
+CAN_BE_ONE_KERNEL = jax.__version_info__ >= (0, 10, 2)
+# Gives a function's call attributes that XLA reads. It has the second name in JAX 0.7.
+_marked = (
+    getattr(scheduling_groups, "xla_metadata_call", None) or vars(scheduling_groups)["xla_metadata"]
+)
 # A call that XLA may not inline is a wall that no fusion crosses.
-_opaque_identity = xla_metadata_call(lambda x: x, inlineable="false")
+_opaque_identity = _marked(inlineable="false")(lambda x: x)
 
 # A primitive of its own is an identity to vmap and to derivatives, and is lowered by platform.
 _stored = Primitive("stored")
@@ -40,4 +46,4 @@ def as_one_kernel(function: Callable[[Tree], Result]) -> Callable[[Tree], Result
     XLA marks its own small loops like this. Otherwise it schedules every operation by itself, and
     wakes threads for it. The function may call neither LAPACK nor another device.
     """
-    return xla_metadata_call(function, xla_cpu_small_call="true", inlineable="false")
+    return _marked(xla_cpu_small_call="true", inlineable="false")(function)

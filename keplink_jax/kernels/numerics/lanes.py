@@ -11,7 +11,7 @@ from jax import Array
 from jaxtyping import Int
 
 from keplink_jax.kernels.numerics.arrays import AnyArray, Mask, Shape, Tree
-from keplink_jax.kernels.numerics.fusion import as_one_kernel, stored
+from keplink_jax.kernels.numerics.fusion import CAN_BE_ONE_KERNEL, as_one_kernel, stored
 
 Result = TypeVar("Result")
 _ONE_KERNEL_GROUP_LANES = 64  # their arrays stay in a core's nearest cache
@@ -60,12 +60,22 @@ def unflatten_batch(tree: Tree, batch: Shape) -> Tree:
 
 
 def in_groups(function: Callable[[Tree], Result], rows: Tree, *, calls_lapack: bool) -> Result:
-    """A function of one group of rows after another, so that any number cost the same each."""
+    """A function of one group of rows after another, so that any number cost the same each.
+
+    A group's size suits the device that the program is lowered for.
+    """
+    count, function = len(jax.tree.leaves(rows)[0]), jax.jit(function)  # traced once for each size
+    if count <= _ONE_KERNEL_GROUP_LANES:
+        return function(rows)
+    on_cpu: Callable[[Tree], Result] = partial(_on_each_device, function, _GROUP_LANES)
+    if CAN_BE_ONE_KERNEL and jax.device_count() == 1 and not calls_lapack:
+        on_cpu = as_one_kernel(partial(_group_by_group, function, _ONE_KERNEL_GROUP_LANES))
+    on_accelerator = partial(_on_each_device, function, _ACCELERATOR_GROUP_LANES)
+    return jax.lax.platform_dependent(rows, cpu=on_cpu, default=on_accelerator)
+
+
+def _on_each_device(function: Callable[[Tree], Result], size: int, rows: Tree) -> Result:
     count, devices = len(jax.tree.leaves(rows)[0]), jax.device_count()
-    on_cpu = jax.default_backend() == "cpu"
-    if on_cpu and devices == 1 and not calls_lapack and count > _ONE_KERNEL_GROUP_LANES:
-        return as_one_kernel(partial(_group_by_group, function, _ONE_KERNEL_GROUP_LANES))(rows)
-    size = _GROUP_LANES if on_cpu else _ACCELERATOR_GROUP_LANES
     grouped = partial(_group_by_group, function, size)
     if count <= size or devices == 1 or count % devices:
         return grouped(rows)
@@ -79,7 +89,6 @@ def _group_by_group(function: Callable[[Tree], Result], size: int, rows: Tree) -
     count = len(jax.tree.leaves(rows)[0])
     if count <= size:
         return function(rows)
-    function = jax.jit(function)
 
     def group(first: Array | int) -> Tree:
         return jax.tree.map(lambda leaf: jax.lax.dynamic_slice_in_dim(leaf, first, size), rows)
