@@ -9,6 +9,8 @@ from keplink_jax.kernels.lists.buffers import Buffer, appended, empty, filter_ro
 from keplink_jax.kernels.lists.compaction import highest
 from keplink_jax.kernels.lists.ordering import best_in_groups
 from keplink_jax.kernels.lists.ranges import RUN, first_above, over_matches
+from keplink_jax.kernels.stages.index.cells import CELLS
+from keplink_jax.kernels.stages.index.table import claim_at_once, claim_in_turn
 from keplink_jax.runtime.lists import Overflow, fetch, in_batches, row_for_row, send
 
 CAPACITY = 256
@@ -89,3 +91,18 @@ def test_a_batch_that_spills_is_split_and_one_item_gets_more_room():
         [1, 1, 1, 4, 1, 1, 1],
     ]
     assert in_batches(work, 0, most=100) == []
+
+
+@pytest.mark.parametrize("claim", [claim_in_turn, claim_at_once])
+def test_arcs_that_share_a_cell_get_its_places_in_their_order(claim):
+    rng, used = np.random.default_rng(0), np.array([0, 1, 2, 77, 78, CELLS - 1])
+    cell = np.stack([rng.permutation([*used, CELLS, CELLS])[:5] for _ in range(40)])
+    before = np.zeros(CELLS + 1, np.uint32)
+    before[[*used, CELLS]] = 100 * np.arange(7)
+    after, expected = before.copy(), np.zeros_like(cell)
+    for entry, own in np.ndenumerate(cell):
+        expected[entry] = after[own]
+        after[own] += own < CELLS
+    ends, place = jax.jit(claim)(before, cell.astype(np.int32))
+    assert place.tolist() == expected.tolist()
+    assert np.array_equal(ends, after)

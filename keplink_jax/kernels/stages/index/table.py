@@ -14,8 +14,9 @@ from scipy.special import ndtri
 
 from keplink_jax.kernels.dynamics.kepler import kepler_flow
 from keplink_jax.kernels.dynamics.state import State
-from keplink_jax.kernels.lists.buffers import Buffer
+from keplink_jax.kernels.lists.buffers import Buffer, places
 from keplink_jax.kernels.lists.compaction import highest
+from keplink_jax.kernels.lists.ordering import group_starts, order_by
 from keplink_jax.kernels.lists.ranges import RUN, Runs, over_runs
 from keplink_jax.kernels.numerics.arrays import AnyArray, Lanes, Scalar
 from keplink_jax.kernels.numerics.fusion import stored
@@ -122,17 +123,38 @@ def count_cells(*, counts: CellCounts, words: Buffer[Array]) -> CellCounts:
     )
 
 
-def fill_cells(
-    *, contents: CellEntries, first: Int[Array, ""], words: Buffer[Array]
-) -> CellEntries:
-    """The lanes are arcs numbered from `first`. One at a time, since two may share a cell."""
+def claim_in_turn(ends: Array, cell: Int[Array, "lanes cells"]) -> tuple[Array, Array]:
+    """The cells' new ends, and each entry's place. One arc at a time, since two may share a cell.
+
+    The blanks' cell does not grow.
+    """
 
     def claim(ends: Array, cell: Array) -> tuple[Array, Array]:
         place = stored(ends[cell])
         return ends.at[cell].set(place + (cell < cells.CELLS)), place
 
+    return jax.lax.scan(claim, ends, cell)
+
+
+def claim_at_once(ends: Array, cell: Int[Array, "lanes cells"]) -> tuple[Array, Array]:
+    """The same by a sort, for a device on which each arc's turn would cost several launches."""
+    flat, count = cell.ravel(), cell.size
+    entries = Buffer(flat, jnp.int32(count), jnp.bool(False))
+    order = order_by(entries, flat, len(ends), cost=jnp.zeros(count, jnp.uint32))
+    ahead = jnp.zeros_like(flat).at[order.rows].set(places(count) - group_starts(order, flat))
+    grows = (cell < cells.CELLS).astype(ends.dtype)
+    place = ends[cell] + grows * ahead.reshape(cell.shape).astype(ends.dtype)
+    return ends.at[cell].add(grows), place
+
+
+def fill_cells(
+    *, contents: CellEntries, first: Int[Array, ""], words: Buffer[Array]
+) -> CellEntries:
+    """The lanes are arcs numbered from `first`."""
     own = _present(words)
-    ends, place = jax.lax.scan(claim, contents.ends, cells.number_in(own))
+    ends, place = jax.lax.platform_dependent(
+        contents.ends, cells.number_in(own), cpu=claim_in_turn, default=claim_at_once
+    )
     own = cells.renumbered(own, first + jnp.arange(words.capacity)[:, None])
     return CellEntries(ends, contents.entries.at[place.astype(jnp.int64)].set(stored(own)))
 
