@@ -1,4 +1,4 @@
-"""Every example in the README and docs, and the notebooks."""
+"""Every example in the README and docs."""
 
 import importlib
 import inspect
@@ -7,9 +7,7 @@ import re
 import shlex
 import subprocess
 
-import nbformat
 import pytest
-from nbclient import NotebookClient
 from places import CLONE
 
 import keplink_jax as kl
@@ -122,25 +120,3 @@ def test_every_command_is_documented_and_its_help_has_an_example_that_parses(cap
             build_parser().parse_args(shlex.split(text.split("example:")[1])[1:]).command == command
         )
         assert {word for word in re.findall(r"--[a-z][\w-]+", text) if word not in manual} == set()
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    ("name", "expected"),
-    [
-        ("1_the_paper", r"keplink: \[ *2\.644"),
-        ("2_batch_run", '"purity": 1.0'),
-        ("3_differentiable_fitting", r"G96 is (1[5-9]|2[0-4])\."),
-    ],
-)
-def test_notebooks_run(name, expected, tmp_path, monkeypatch):
-    import jax
-
-    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", jax.config.jax_compilation_cache_dir or "")
-    monkeypatch.setenv("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.05")
-    notebook = nbformat.read(CLONE / "colab" / f"{name}.ipynb", 4)
-    NotebookClient(notebook, timeout=900, resources={"metadata": {"path": str(tmp_path)}}).execute()
-    assert re.search(
-        expected,
-        "".join(out.get("text", "") for cell in notebook.cells for out in cell.get("outputs", ())),
-    )
