@@ -96,7 +96,8 @@ def test_predicted_positions(n_body):
     )
 
 
-@pytest.mark.parametrize("n_body", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("n_body", [False, True])
 def test_least_squares_orbit(n_body):
     planets = kl.planets(60_000, 61_100) if n_body else None
 

@@ -27,6 +27,7 @@ def test_true_distances_come_back(size, kind, method, figure):
     assert hit.any(axis=1).mean() >= 0.995
 
 
+@pytest.mark.slow
 @SIZES
 def test_both_solvers_agree_on_unrelated_tracklets(size):
     atts = [random_arcs("main belt", 20 * COUNT, size, seed)[0][seed] for seed in range(size)]

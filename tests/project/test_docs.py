@@ -26,6 +26,7 @@ def examples(page):
             yield from re.findall(r"(?m)^(keplink|echo) (.*)", block)
 
 
+@pytest.mark.slow
 def test_examples_run_in_order_in_one_folder(keplink, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "Agg")

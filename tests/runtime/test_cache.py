@@ -32,6 +32,7 @@ def written(folder, pattern="*.compiled"):
     return {path: path.stat().st_mtime_ns for path in folder.glob(pattern)}
 
 
+@pytest.mark.slow
 def test_only_an_edit_that_changes_the_program_compiles_it_again(tmp_path):
     package, cache = tmp_path / "keplink_jax", tmp_path / "cache"
     shutil.copytree(Path(kl.__file__).parent, package)

@@ -165,6 +165,7 @@ assert (np.abs(np.asarray(solve(*given).rho) - rho[rows, None]).max(-1).min(-1) 
 """
 
 
+@pytest.mark.slow
 def test_each_device_solves_its_own_part_of_a_sharded_batch():
     two_devices = {"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu"}
     command, support = [sys.executable, "-c", SHARDED_LINK2], CLONE / "tests" / "support"

@@ -81,6 +81,7 @@ def pairs_saved(path):
         return json.loads(str(archive["header"]))["counts"]["pairs solved"]
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_result(keplink, solved, tmp_path):
     kl.simulate(150, unrelated=1000, seed=4).write(tmp_path)
     observations, out = tmp_path / "observations.csv", tmp_path / "out"
