@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float, Int, UInt32
 
-from keplink_jax.kernels.lists.buffers import Buffer, appended, empty, map_rows, numbered, places
+from keplink_jax.kernels.lists.buffers import Buffer, appended, empty, map_rows, places
 from keplink_jax.kernels.numerics.arrays import AnyArray, Tree
 from keplink_jax.kernels.numerics.fusion import stored
 from keplink_jax.kernels.numerics.lanes import take
@@ -47,6 +47,11 @@ def group_starts(order: Buffer[Array], group: Int[Array, "capacity"]) -> Int[Arr
     return stored(jax.lax.cummax(stored(jnp.where(begins, places(order.capacity), 0))))
 
 
+def ranks_in_groups(order: Buffer[Array], group: Int[Array, "capacity"]) -> Int[Array, "capacity"]:
+    """For each place in an order by group, how many of that group come before it."""
+    return places(order.capacity) - group_starts(order, group)
+
+
 def kept(order: Buffer[Array], keep: Bool[Array, "capacity"], capacity: int) -> Buffer[Array]:
     return appended(empty(order.rows, capacity, order.overflowed), order.rows, keep & order.present)
 
@@ -54,7 +59,7 @@ def kept(order: Buffer[Array], keep: Bool[Array, "capacity"], capacity: int) -> 
 def first_in_groups(
     order: Buffer[Array], group: Int[Array, "capacity"], most: Array | int, capacity: int
 ) -> Buffer[Array]:
-    return kept(order, numbered(order).rows - group_starts(order, group) < most, capacity)
+    return kept(order, ranks_in_groups(order, group) < most, capacity)
 
 
 def gathered(rows: Tree, order: Buffer[Array]) -> Buffer[Tree]:

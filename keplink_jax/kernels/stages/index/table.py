@@ -14,9 +14,9 @@ from scipy.special import ndtri
 
 from keplink_jax.kernels.dynamics.kepler import kepler_flow
 from keplink_jax.kernels.dynamics.state import State
-from keplink_jax.kernels.lists.buffers import Buffer, places
+from keplink_jax.kernels.lists.buffers import Buffer
 from keplink_jax.kernels.lists.compaction import highest
-from keplink_jax.kernels.lists.ordering import group_starts, order_by
+from keplink_jax.kernels.lists.ordering import order_by, ranks_in_groups
 from keplink_jax.kernels.lists.ranges import RUN, Runs, over_runs
 from keplink_jax.kernels.numerics.arrays import AnyArray, Lanes, Scalar
 from keplink_jax.kernels.numerics.fusion import stored
@@ -141,7 +141,7 @@ def claim_at_once(ends: Array, cell: Int[Array, "lanes cells"]) -> tuple[Array, 
     flat, count = cell.ravel(), cell.size
     entries = Buffer(flat, jnp.int32(count), jnp.bool(False))
     order = order_by(entries, flat, len(ends), cost=jnp.zeros(count, jnp.uint32))
-    ahead = jnp.zeros_like(flat).at[order.rows].set(places(count) - group_starts(order, flat))
+    ahead = jnp.zeros_like(flat).at[order.rows].set(ranks_in_groups(order, flat))
     grows = (cell < cells.CELLS).astype(ends.dtype)
     place = ends[cell] + grows * ahead.reshape(cell.shape).astype(ends.dtype)
     return ends.at[cell].add(grows), place
