@@ -25,6 +25,7 @@ from jax.experimental.topologies import get_topology_desc
 from scale import twin
 
 import keplink_jax as kl
+from keplink_jax.kernels.stages.known import integral_slopes
 from keplink_jax.runtime import devices, steps
 from keplink_jax.runtime.compiling import Kernel, compile_kernel
 
@@ -82,16 +83,20 @@ def use_an_accelerators_sizes():
     devices._usable_scales.cache_clear()
 
 
-def run_small_jobs(recorder):
-    """Every pair, a fit, `identify` and the paper's solvers."""
-    survey = kl.simulate(20)
-    kl.link(survey.observations, float32_screen=True, progress=False)
+def run_small_jobs(recorder, folder):
+    """Every pair with a catalogue, a fit, `identify` and the paper's solvers."""
+    survey, catalogue = kl.simulate(20), folder / "catalogue.csv"
+    catalogue.write_text("full_name,epoch,a,e,i,om,w,ma\nInvented,2460000.5,2.5,0.1,5,10,20,30\n")
+    kl.link(survey.observations, known=catalogue, float32_screen=True, progress=False)
     kl.fit(survey.observations[:4], progress=False)
     kl.identify(survey.observations, survey.orbits, progress=False)
     att = kl.attributables(kl.read_observations(survey.observations))[np.zeros(SOLVER_BATCH, int)]
     shapes = jax.tree.map(jax.ShapeDtypeStruct.like, att)
     recorder.note(Call(Kernel(kl.link2, {}), dict.fromkeys(("first", "second"), shapes)))
     recorder.note(Call(Kernel(kl.link3, {}), dict.fromkeys(("first", "second", "third"), shapes)))
+    # A search calls this only for a linkage that is close to a catalogued orbit.
+    states = jax.ShapeDtypeStruct((SOLVER_BATCH, 6), float)
+    recorder.note(Call(Kernel(integral_slopes, {}), {"state": states}))
 
 
 def compiled_for(device, call):
@@ -145,7 +150,7 @@ def main(folder, share="0.04"):
         f"confirmed: {len(usual):,} with a CPU's tiles, {len(large):,} with",
         f"{devices.tile_scale()} times larger ones, {len(usual & large):,} in common",
     )
-    run_small_jobs(recorder)
+    run_small_jobs(recorder, own)
     too_large = print_table(device, recorder.largest, seconds)
     sys.exit(f"over {MOST_GB} GB: {', '.join(too_large)}" if too_large else 0)
 
