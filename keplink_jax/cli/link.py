@@ -7,7 +7,6 @@ from functools import partial
 from pathlib import Path
 
 import jax
-import numpy as np
 import pyarrow as pa
 
 from keplink_jax.api.identifying import Known
@@ -82,7 +81,7 @@ def _claimed(folder: Path | None, overwrite: bool) -> Iterator[None]:
         except InputError as error:
             refusal = str(error)
         if jax.process_count() > 1:
-            refusal = exchange({"refusal": np.array(refusal)})[0]["refusal"].item()
+            refusal = exchange(refusal)[0]
         if refusal:
             raise InputError(refusal)
         yield

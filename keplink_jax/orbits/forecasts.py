@@ -22,12 +22,13 @@ from keplink_jax.kernels.thresholds import SEASON_DAYS
 from keplink_jax.orbits.n_body import FEWEST_SLOTS, PROPAGATED_AT_ONCE, paths_on_device
 from keplink_jax.orbits.sky_index import index_visits
 from keplink_jax.runtime.groups import best_in_group, run_starts
-from keplink_jax.runtime.lists import fetch, in_batches, send
+from keplink_jax.runtime.lists import ListStep, fetch, in_batches, send
 from keplink_jax.runtime.rows import Rows
 from keplink_jax.runtime.steps import Step
 
 Result = TypeVar("Result")
-_FORECAST, _SCORE = Step(matches.forecast_hits), Step(matches.score_hits)
+_FORECAST = ListStep(matches.forecast_hits, sized_by="requests")
+_SCORE = ListStep(matches.score_hits, sized_by="hits")
 _REQUESTS = Step(linkage_requests, static=("scale",))
 _ORBITS_AT_ONCE = capacities.MATCHES // 16  # in a batch, which allows for 16 matches of each
 _FEWEST_ORBITS = 16  # that are worth a worker of their own: one tile of the integrator

@@ -1,6 +1,8 @@
 """N-body fits to all the detections of many groups of tracklets at once."""
 
+import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Generic, NamedTuple, TypeVar
 
@@ -20,10 +22,12 @@ from keplink_jax.kernels.numerics.arrays import AnyArray
 from keplink_jax.kernels.numerics.sphere import length
 from keplink_jax.kernels.stages import n_body
 from keplink_jax.kernels.stages.n_body import TILES, Corrected, Group, Rounds
+from keplink_jax.kernels.status import Status
 from keplink_jax.orbits.thresholds import MOST_REJECTED
+from keplink_jax.runtime import devices
 from keplink_jax.runtime.groups import Ragged, ranges
-from keplink_jax.runtime.lists import fetch, in_batches, row_for_row, send
-from keplink_jax.runtime.steps import Step
+from keplink_jax.runtime.lists import ListStep, fetch, in_batches, row_for_row, send, size_of
+from keplink_jax.runtime.steps import Step, fetched
 
 Detail = TypeVar("Detail", "Residuals", SplitOdds)
 # Detections are padded to this many slots, times a power of 4: each size is one more compilation.
@@ -32,7 +36,12 @@ _TILE_SLOTS = 512  # over all lanes, which fits a processor's cache
 PROPAGATED_AT_ONCE = TILES * _TILE_SLOTS // FEWEST_SLOTS  # orbits, at scale 1
 _MOST_ROUNDS = 4
 _LONGEST_STEPS_AU = 2.5  # beyond about here the integrator's steps grow no further
-_CORRECT, _UNSEEN = Step(n_body.correct_groups), Step(n_body.unseen_groups)
+# A fixed loop has a step for so many days of the survey, in whole dozens. The main belt's are 60.
+_DAYS_PER_STEP, _STEPS_ROUNDED = 40, 12
+_CORRECT, _UNSEEN = Step(n_body.correct_groups, stays_open=True), Step(n_body.unseen_groups)
+_BLANK, _ONCE = Step(n_body.blank_fits), ListStep(n_body.correct_once, sized_by="busy")
+_STRAGGLERS = Step(n_body.correct_stragglers, stays_open=True)
+_WEIGH = ListStep(n_body.weigh_fits, sized_by="groups")
 
 
 class FitPlan(NamedTuple):
@@ -78,13 +87,45 @@ def _capacity(slots: int) -> int:
     return max(2, TILES * _TILE_SLOTS // slots)
 
 
+def _correct_in_calls(
+    forces: Forces, how: Controls, rounds: Rounds, groups: Buffer[Group], most_steps: int
+) -> Correction:
+    """One iteration to a call, so that its loops are fixed. Only the busy fits go on."""
+    (fits, busy), limited = _BLANK(groups=groups), replace(forces, most_steps=most_steps)
+    ends_of_rounds = np.cumsum(rounds.iterations)
+    for iteration in range(1, ends_of_rounds[-1] + 1):
+        most_rejected = rounds.most_rejected if iteration in ends_of_rounds else 1.0
+        fits, busy = _ONCE(
+            forces=limited,
+            how=how,
+            groups=groups,
+            fits=fits,
+            busy=busy,
+            most_rejected=most_rejected,
+        )
+        if not size_of(busy):
+            break
+    if Status.TOO_MANY_STEPS in fetched(fits.status):
+        fits = _STRAGGLERS(forces=forces, how=how, rounds=rounds, groups=groups, fits=fits)
+    return fits
+
+
 def _correct(
     tracklets: TrackletTable, groups: Buffer[Group], plan: FitPlan, weigh: bool = False
 ) -> Buffer[Corrected]:
+    """Splits are void, or None, unless they are weighed."""
     how = Controls(plan.tolerance, leniency=plan.leniency, prior_weight=plan.prior_weight)
     iterations = np.array([*plan.rounds, *[0] * (_MOST_ROUNDS - len(plan.rounds))])
     rounds = Rounds(iterations, most_rejected=plan.most_rejected, weigh=weigh)
-    return _CORRECT(forces=Forces(tracklets.planets), how=how, rounds=rounds, groups=groups)
+    forces = Forces(tracklets.planets)
+    if not devices.wants_fixed_loops() or groups.rows.outliers.shape[1] > FEWEST_SLOTS:
+        return _CORRECT(forces=forces, how=how, rounds=rounds, groups=groups)
+    needed = (tracklets.epoch[-1] - tracklets.epoch[0]) / _DAYS_PER_STEP
+    most_steps = _STEPS_ROUNDED * (math.floor(needed / _STEPS_ROUNDED) + 1)
+    fits = _correct_in_calls(forces, how, rounds, groups, most_steps)
+    return (
+        _WEIGH(groups=groups, fits=fits, weigh=True) if weigh else groups.of(Corrected(fits, None))
+    )
 
 
 class _Padded(NamedTuple):

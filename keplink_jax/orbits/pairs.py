@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from enum import Flag, auto
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -15,13 +16,15 @@ from keplink_jax.kernels.stages import capacities, pair_lists
 from keplink_jax.kernels.stages.pair_lists import FIRST, SECOND, Pairs, SolvedPair
 from keplink_jax.kernels.stages.pairs import PairFits
 from keplink_jax.orbits.thresholds import FLOAT32_CHI2
-from keplink_jax.runtime.lists import fetch, in_batches, send
+from keplink_jax.runtime.lists import ListStep, fetch, in_batches, send
 from keplink_jax.runtime.rows import Rows
 from keplink_jax.runtime.steps import Step
 
-_NO_ORBITS = Step(pair_lists.no_orbits)
-_CONICS = Step(pair_lists.solve_conics, static=("kind", "precision"), donated=("found",))
-_CHORDS = Step(pair_lists.solve_chords, donated=("found",))
+_WANTED = Step(pair_lists.wanted_pairs)
+_CONICS = ListStep(
+    pair_lists.solve_conics, sized_by="wanted", static=("kind", "precision"), donated=("found",)
+)
+_CHORDS = ListStep(pair_lists.solve_chords, sized_by="wanted", donated=("found",))
 _SCREENED = Step(pair_lists.screened)
 _DISTINCT = Step(pair_lists.distinct_orbits)
 _ANY_DISTANCE = (0.0, np.inf)
@@ -32,7 +35,6 @@ class PairSolver(Flag):
 
     DOUBLE = auto()  # Link2 and the two-arc refinement
     SINGLE = auto()  # the same in single precision
-    SCREEN = auto()  # that with a loose gate, only to say which pairs get double precision
     SCAN = auto()  # the distance scan, for pairs that span a small part of an orbit
 
 
@@ -92,32 +94,34 @@ def solve_pairs(
     gate: float,
     reach: tuple[float, float] = _ANY_DISTANCE,
     kind: str = "any",
+    float32_screen: bool = False,
 ) -> Buffer[SolvedPair]:
     """Their distinct orbits with a chi-square below `gate` and distances (au) within `reach`.
 
     All is on the device, the table of `packed` rows too. `kind` is a key of `TILE_CAPACITIES`.
+    With `float32_screen`, only pairs that pass a loose gate in single precision get double.
     """
 
-    def by_link2(found: Buffer[SolvedPair], precision: str, gate: float) -> Buffer[SolvedPair]:
-        return _CONICS(
-            found=found, packed=packed, pairs=pairs, gate=gate, kind=kind, precision=precision
-        )
-
-    if PairSolver.SCREEN in solvers:
-        rough = by_link2(_NO_ORBITS(pairs=pairs), "single", FLOAT32_CHI2)
-        pairs = _SCREENED(pairs=pairs, rough=rough)
-    found = _NO_ORBITS(pairs=pairs)
+    by_link2 = partial(_CONICS, packed=packed, pairs=pairs, kind=kind)
+    (double, single, scan), found = _WANTED(pairs=pairs)
     if PairSolver.DOUBLE in solvers:
-        found = by_link2(found, "double", gate)
+        if float32_screen:
+            rough = by_link2(found=found, wanted=double, precision="single", gate=FLOAT32_CHI2)
+            double, found = _SCREENED(pairs=pairs, rough=rough)
+        found = by_link2(found=found, wanted=double, precision="double", gate=gate)
     if PairSolver.SINGLE in solvers:
-        found = by_link2(found, "single", gate)
+        found = by_link2(found=found, wanted=single, precision="single", gate=gate)
     if PairSolver.SCAN in solvers:
-        found = _CHORDS(found=found, packed=packed, pairs=pairs, gate=gate)
+        found = _CHORDS(found=found, packed=packed, pairs=pairs, wanted=scan, gate=gate)
     return _DISTINCT(found=found, reach=np.array(reach, float))
 
 
 def _solve_given(
-    tracklets: TrackletTable, pairs: np.ndarray, solvers: PairSolver, gate: float
+    tracklets: TrackletTable,
+    pairs: np.ndarray,
+    solvers: PairSolver,
+    gate: float,
+    float32: bool = False,
 ) -> Scanned:
     """In the order of the pairs."""
     if not len(pairs):
@@ -127,7 +131,7 @@ def _solve_given(
     def solve(which: np.ndarray, scale: int) -> SolvedPair:
         asked = np.ones(len(which), bool)
         given = send(Pairs(pairs[which], asked, single=asked, scan=asked), scale * capacities.PAIRS)
-        found = fetch(solve_pairs(packed, given, solvers, gate=gate))
+        found = fetch(solve_pairs(packed, given, solvers, gate=gate, float32_screen=float32))
         return found._replace(pair=which[found.pair])
 
     parts = in_batches(solve, len(pairs), most=capacities.PAIRS)
@@ -140,8 +144,7 @@ def conic_orbits(
     tracklets: TrackletTable, pairs: Int[np.ndarray, "n 2"], *, gate: float, float32: bool = False
 ) -> PairOrbits:
     """By Link2 and the two-arc refinement: those with a chi-square below `gate`."""
-    solvers = PairSolver.SCREEN | PairSolver.DOUBLE if float32 else PairSolver.DOUBLE
-    return _solve_given(tracklets, pairs, solvers, gate).orbits
+    return _solve_given(tracklets, pairs, PairSolver.DOUBLE, gate, float32).orbits
 
 
 def chord_orbits(

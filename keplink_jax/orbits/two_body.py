@@ -11,11 +11,10 @@ from keplink_jax.kernels.lists.buffers import Buffer
 from keplink_jax.kernels.stages import capacities
 from keplink_jax.kernels.stages.seed_lists import SLOTS, Start, fit_conics
 from keplink_jax.kernels.stages.seeds import ConicFit
-from keplink_jax.runtime.lists import fetch, row_for_row, send
+from keplink_jax.runtime.lists import ListStep, fetch, row_for_row, send
 from keplink_jax.runtime.rows import Rows
-from keplink_jax.runtime.steps import Step
 
-_FIT = Step(fit_conics, static=("slots",))
+_FIT = ListStep(fit_conics, sized_by="starts", static=("slots",), lengths=("iterations",))
 
 
 @dataclass

@@ -25,6 +25,7 @@ from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
 
 from keplink_jax import kernels
+from keplink_jax.kernels.lists.room import with_room
 from keplink_jax.runtime.cache import Cache
 from keplink_jax.runtime.devices import device_number, on_accelerator
 from keplink_jax.runtime.hardware import describe_processor
@@ -42,6 +43,11 @@ class Kernel(NamedTuple):
     function: Callable[..., PyTree]
     static: Mapping[str, str | int]  # the arguments that are fixed while tracing
     donated: Collection[str] = ()  # those whose memory the results may take
+    room: float | None = None  # as for `with_room`
+
+    def __call__(self, **arguments: PyTree) -> PyTree:
+        with with_room(self.room):
+            return self.function(**self.static, **arguments)
 
 
 class _Program(NamedTuple):
@@ -81,7 +87,7 @@ def trace_key(kernel: Kernel, example: Mapping[str, PyTree], stored: Cache) -> s
     del settings["jax_default_device"]  # one program serves every device
     return _digest(
         (_code_digest(stored), name, sorted(kernel.static.items()), sorted(kernel.donated)),
-        (structure, [(leaf.shape, leaf.dtype) for leaf in leaves]),
+        (kernel.room, structure, [(leaf.shape, leaf.dtype) for leaf in leaves]),
         (_VERSIONS, jax.default_backend(), jax.devices()[0].device_kind, sorted(settings.items())),
     )
 
@@ -92,18 +98,18 @@ def _lower(kernel: Kernel, example: Mapping[str, PyTree]) -> tuple[Lowered, _Pro
     layouts = []
 
     def flat(*arguments: jax.Array) -> list[jax.Array]:
-        results = kernel.function(**kernel.static, **jax.tree.unflatten(structure, arguments))
+        results = kernel(**jax.tree.unflatten(structure, arguments))
         layouts.append(jax.tree.structure(results))
         return jax.tree.leaves(results)
 
     flat.__name__ = kernel.function.__name__  # as a profiler will show it
     owners = [name for name in sorted(example) for _ in jax.tree.leaves(example[name])]
     donated = [k for k, name in enumerate(owners) if name in kernel.donated]
-    shapes = (jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
+    shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves]
     lowered = jax.jit(flat, donate_argnums=donated).lower(*shapes)
-    # Unused arguments are dropped, and the plain text does not say which those were.
+    # Unused arguments are dropped, and the plain text does not say which or what those were.
     taken = re.findall(r'loc\("arguments\[(\d+)\]"\)', lowered.as_text(debug_info=True))
-    return lowered, _Program(_digest(lowered.as_text(), len(leaves), taken), layouts.pop())
+    return lowered, _Program(_digest(lowered.as_text(), shapes, taken), layouts.pop())
 
 
 def _compile(lowered: Lowered) -> Compiled:

@@ -21,15 +21,20 @@ Result = TypeVar("Result")
 _MOST_CPU_WORKERS = 16  # they share one interpreter lock while they send and fetch
 # For each device: one's calls are queued while the other waits for its own.
 _ACCELERATOR_WORKERS = 2
-# A worker's lists and tiles take under 100 MB at scale 1, and all of them get half the memory.
-_BYTES_PER_SCALE = 2 * _ACCELERATOR_WORKERS * 100e6
-_USUAL_SCALE, _LARGEST_SCALE = 16, 64  # the first is for a device that does not tell its memory
+# A worker's lists and tiles take under 0.7 GB at scale 1, and all of them get half the memory.
+_BYTES_PER_SCALE = 2 * _ACCELERATOR_WORKERS * 0.7e9
+_USUAL_SCALE, _LARGEST_SCALE = 4, 16  # the first is for a device that does not tell its memory
 
 _this_thread = threading.local()
 
 
 def on_accelerator() -> bool:
     return jax.default_backend() != "cpu"
+
+
+def wants_fixed_loops() -> bool:
+    """See `kernels/lists/room.py`."""
+    return on_accelerator()
 
 
 def scale_for(memory_bytes: float) -> int:
@@ -50,11 +55,6 @@ def _usable_scales() -> set[int]:
 def tile_scale() -> int:
     """How many times a CPU's lanes and rows go into one call. A CPU's are sized for its cache."""
     return max(_usable_scales().copy())
-
-
-def block_scale() -> int:
-    """How many times a CPU's work goes into a block of the search. All processes agree on it."""
-    return jax.device_count() * (_USUAL_SCALE if on_accelerator() else 1)
 
 
 def within_memory(work: Callable[[int], Result]) -> Result:

@@ -1,17 +1,21 @@
 """Sending rows to a device's list and fetching them, and sharing work out so that they fit."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Generic, TypeVar
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from keplink_jax.kernels.lists.buffers import Buffer, resized
 from keplink_jax.kernels.numerics.arrays import Tree
+from keplink_jax.runtime import devices
 from keplink_jax.runtime.devices import in_parallel, within_memory, worker_count
+from keplink_jax.runtime.processes import shared_out
 from keplink_jax.runtime.steps import Step, fetched
 
 Result = TypeVar("Result")
@@ -19,6 +23,7 @@ _RESIZE: Step = Step(resized, static=("capacity",))
 # Each size that travels is one more small compilation. Beyond these there are four to the octave.
 _SENDING_SIZES = (256, 2048, 16384)
 _FILL = 0.9  # of a batch's capacity, since its items are dealt out blindly
+_ROOMS = (1 / 16, 1 / 4, 1.0)  # of a list, for which fixed loops are compiled
 
 
 class Overflow(Exception):
@@ -70,6 +75,36 @@ def fetch(buffer: Buffer[Tree]) -> Tree:
     return jax.tree.map(lambda leaf: leaf[:size].copy(), head)
 
 
+def _lists_in(tree: PyTree) -> list[Buffer]:
+    found = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Buffer))
+    return [node for node in found if isinstance(node, Buffer)]
+
+
+class ListStep(Step[Result]):
+    """A dear kernel, whose fixed loops get no more room than they need.
+
+    It waits for the length of the list, or lists, that `sized_by` names, and takes the least room
+    that holds it. If a result then overflows, it takes the next.
+    """
+
+    def __init__(
+        self, function: Callable[..., Result], *, sized_by: str, **others: Collection[str]
+    ) -> None:
+        super().__init__(function, **others)  # type: ignore[arg-type]
+        self._sized_by = sized_by
+
+    def __call__(self, **arguments: PyTree) -> Result:
+        if not devices.wants_fixed_loops():
+            return super().__call__(**arguments)
+        filled = max(size_of(own) / own.capacity for own in _lists_in(arguments[self._sized_by]))
+        *smaller, whole = (room for room in _ROOMS if room >= filled)
+        for room in smaller:
+            result = self._call(dict(arguments), room, donated=())  # they may be needed again
+            if not any(fetched([own.overflowed for own in _lists_in(result)])):
+                return result
+        return self._call(arguments, whole, self._donated)
+
+
 @dataclass
 class Unfetched(Generic[Tree]):
     """A list's length, and an array that is made of its rows only if someone looks at it."""
@@ -86,6 +121,10 @@ class Unfetched(Generic[Tree]):
     def __array__(self, dtype: None = None, copy: bool | None = None) -> np.ndarray:
         return self.convert(fetch(self.buffer))
 
+    def __reduce__(self) -> tuple[type, tuple[int]]:
+        """Another process gets only the length."""
+        return range, (self._size,)
+
 
 def in_batches(
     work: Callable[[np.ndarray, int], Result],
@@ -100,7 +139,7 @@ def in_batches(
 
     At scale 1 a batch has `most` items and a `load` of `capacity` at most, and `least` items are
     worth a worker of their own. A batch that overflows is done again in halves, and a single item
-    with twice the capacity.
+    with twice the capacity. So an item's result must not depend on the others in its batch.
     """
     loads = np.broadcast_to(load, count)
 
@@ -118,14 +157,15 @@ def in_batches(
             waiting += halves if len(items) > 1 else [(items, 2 * scale)]
         return results
 
-    def deal(scale: int) -> list[Result]:
-        needed = max(count / most, loads.sum() / (_FILL * capacity)) / scale
-        worthwhile = min(max(math.ceil(count / (least * scale)), math.ceil(needed)), count)
+    def deal(items: np.ndarray, scale: int) -> list[Result]:
+        own = len(items)
+        needed = max(own / most, loads[items].sum() / (_FILL * capacity)) / scale
+        worthwhile = min(max(math.ceil(own / (least * scale)), math.ceil(needed)), own)
         batches = min(worker_count() * math.ceil(needed / worker_count()), worthwhile)
-        parts = in_parallel(lambda k: run(np.arange(k, count, batches), scale), range(batches))
+        parts = in_parallel(lambda k: run(items[k::batches], scale), range(batches))
         return [result for part in parts for result in part]
 
-    return within_memory(deal)
+    return shared_out(lambda items: within_memory(partial(deal, items)), count)
 
 
 def row_for_row(work: Callable[[np.ndarray, int], Tree], count: int, *, most: int) -> Tree:

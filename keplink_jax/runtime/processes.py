@@ -1,11 +1,12 @@
 """Several processes under `jax.distributed`: each one's share, their exchange, and their stop."""
 
-import io
+import pickle
 import signal
 import threading
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import TypeVar, cast
+from contextvars import ContextVar
+from typing import TypeVar
 
 import jax
 import numpy as np
@@ -13,11 +14,11 @@ from jax.experimental import multihost_utils
 
 from keplink_jax.runtime import traffic
 from keplink_jax.runtime.errors import InputError
-from keplink_jax.runtime.rows import Rows
 
-Items = TypeVar("Items", bound=np.ndarray | Rows)
+Result = TypeVar("Result")
 _FEWEST_BYTES = 1 << 12  # messages are padded to a power of two, since each size is compiled
 _stop_asked = threading.Event()
+_is_sharing = ContextVar("is_sharing", default=False)
 
 
 def join_processes(coordinator: str | None, processes: int | None, number: int | None) -> None:
@@ -33,29 +34,46 @@ def join_processes(coordinator: str | None, processes: int | None, number: int |
     check_in()  # the first exchange makes the connections, and would not wait long for a late one
 
 
-def own_share(items: Items) -> Items:
-    """Dealt out in turn, so that neighbours in a queue, which cost alike, are spread evenly."""
-    return cast(Items, items[jax.process_index() :: jax.process_count()])
-
-
 def _from_everyone(own: np.ndarray) -> np.ndarray:
     everyone = np.asarray(multihost_utils.process_allgather(own))
     traffic.count(calls=1, bytes_moved=own.nbytes + everyone.nbytes)
     return everyone
 
 
-def exchange(arrays: Mapping[str, np.ndarray]) -> list[dict[str, np.ndarray]]:
-    """Every process's arrays, in order. All must call this at the same point of their work."""
-    file = io.BytesIO()
-    np.savez(file, **arrays)  # type: ignore[arg-type]
-    message = np.frombuffer(file.getvalue(), np.uint8)
+def exchange(value: Result) -> list[Result]:
+    """Every process's value, in order. All must call this at the same point of their work."""
+    message = np.frombuffer(pickle.dumps(value), np.uint8)
     sizes = _from_everyone(np.array(len(message))).tolist()
     capacity = max(_FEWEST_BYTES, 1 << (max(sizes) - 1).bit_length())
     messages = _from_everyone(np.pad(message, (0, capacity - len(message))))
-    return [
-        dict(np.load(io.BytesIO(own[:size].tobytes())))
-        for own, size in zip(messages, sizes, strict=True)
-    ]
+    return [pickle.loads(own[:size].tobytes()) for own, size in zip(messages, sizes, strict=True)]
+
+
+@contextmanager
+def sharing() -> Iterator[None]:
+    """Within this all processes take the same steps, and share out the batches of each.
+
+    So every choice is made on all the results, and does not depend on how many processes there are.
+    """
+    before = _is_sharing.set(jax.process_count() > 1)
+    try:
+        yield
+    finally:
+        _is_sharing.reset(before)
+
+
+def shared_out(work: Callable[[np.ndarray], list[Result]], count: int) -> list[Result]:
+    """`work` on the items numbered below `count`. While `sharing`, each process does some.
+
+    They are dealt out in turn, so that neighbours in a queue, which cost alike, are spread evenly.
+    """
+    if not (_is_sharing.get() and count):
+        return work(np.arange(count))
+    own = work(np.arange(jax.process_index(), count, jax.process_count()))
+    counts, shares = zip(*exchange((count, own)), strict=True)
+    if len(set(counts)) > 1:
+        raise InputError("the processes disagree; give all the same input, options and hardware")
+    return [result for share in shares for result in share]
 
 
 def check_in() -> None:

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from keplink_jax.kernels.numerics.arrays import AnyArray, Tree
-from keplink_jax.runtime import traffic
+from keplink_jax.runtime import devices, traffic
 from keplink_jax.runtime.compiling import Kernel, compile_kernel
 from keplink_jax.runtime.devices import device_number, on_device
 from keplink_jax.runtime.hardware import warn_of_idle_accelerator
@@ -36,7 +36,8 @@ class Step(Generic[Result]):
     """A kernel, called with keyword arguments on this thread's device. The call does not wait.
 
     It is compiled for each value of the arguments named in `static`. Its results may take the
-    memory of those named in `donated`, which are void after the call.
+    memory of those named in `donated`, which are void after the call. Those named in `lengths` say
+    how long a loop is, and are static where loops are fixed. With `stays_open` they never are.
     """
 
     def __init__(
@@ -45,20 +46,30 @@ class Step(Generic[Result]):
         *,
         static: Collection[str] = (),
         donated: Collection[str] = (),
+        lengths: Collection[str] = (),
+        stays_open: bool = False,
     ) -> None:
         self._function, self._static, self._donated = function, static, donated
+        self._lengths, self._stays_open = lengths, stays_open
         self._compiled: dict[tuple[object, ...], Callable[..., Result]] = {}
         self._lock = Lock()
 
     def __call__(self, **arguments: PyTree) -> Result:
-        static = {name: arguments.pop(name) for name in self._static}
-        kernel = Kernel(self._function, static, self._donated)
+        is_fixed = devices.wants_fixed_loops() and not self._stays_open
+        return self._call(arguments, 1.0 if is_fixed else None, self._donated)
+
+    def _call(
+        self, arguments: dict[str, PyTree], room: float | None, donated: Collection[str]
+    ) -> Result:
+        names = [*self._static, *(self._lengths if room else ())]
+        static = {name: arguments.pop(name) for name in names}
+        kernel = Kernel(self._function, static, donated, room)
         leaves, structure = jax.tree.flatten(arguments)
         leaves = [_as_argument(leaf) for leaf in leaves]
         sent = sum(leaf.nbytes for leaf in leaves if isinstance(leaf, np.ndarray))
         traffic.count(calls=1, bytes_moved=sent)
         shapes = [(leaf.shape, leaf.dtype) for leaf in leaves]
-        key = (device_number(), *static.values(), structure, *shapes)
+        key = (device_number(), room, *static.values(), structure, *shapes)
         with on_device(device_number()):
             return self._run(key, kernel, jax.tree.unflatten(structure, leaves))
 

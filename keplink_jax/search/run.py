@@ -1,19 +1,14 @@
 """One run of the search: its settings, and what times, saves and shares out its stages."""
 
-import json
 import time
-from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Concatenate, ParamSpec, TypeVar, cast
 
-import jax
-import numpy as np
-
 from keplink_jax.data.tracklets import TrackletTable
 from keplink_jax.runtime.memory import release_freed_memory
 from keplink_jax.runtime.monitor import Monitor
-from keplink_jax.runtime.processes import check_in, exchange
+from keplink_jax.runtime.processes import check_in
 from keplink_jax.runtime.rows import Table
 from keplink_jax.search.checkpoint import Checkpoint
 from keplink_jax.search.settings import Settings
@@ -81,17 +76,3 @@ class Run:
         counts = self.monitor.counts
         self.checkpoint.put(self.current_stage, progress, tracklets, counts, finished=False)
         check_in()
-
-    def pooled(self, work: Callable[[], Saved]) -> Saved:
-        """Each process does its own share of the `work`, and gets the rows and counts of all."""
-        counts, before = self.monitor.counts, self.monitor.counts.copy()
-        own = work()
-        if jax.process_count() == 1:
-            return own
-        with self.monitor.timing("other processes"):
-            gained = Counter(counts) - before
-            shares = exchange(own.to_arrays() | {"counts": np.array(json.dumps(gained))})
-        counts.subtract(gained)
-        for share in shares:
-            counts.update(json.loads(share["counts"].item()))
-        return own.concatenate([own.from_arrays(share) for share in shares])

@@ -124,9 +124,9 @@ PLANETS_SHARE_OF_CHI2 = {3: 0.0, 4: 0.7}
 # By which a quadruplet's odds can exceed the sum of its triplet's and its match's.
 MATCH_SLACK_ODDS = 6.0
 # With the giant planets' pull on the conic, and then on the orbit that this gave. For each round:
-# the share of the allowance that is left, the iterations, and the least odds. Both together lose
-# one true quadruplet in 50, and pass one in 500 of chance's.
-PERTURBED_ROUNDS = ((0.3, 5, -10.0), (0.03, 5, -4.0))
+# the share of the allowance that is left, and the least odds. Both together lose one true
+# quadruplet in 50, and pass one in 500 of chance's.
+PERTURBED_ROUNDS = ((0.3, -10.0), (0.03, -4.0))
 # Growth forecasts an orbit to every visit, and many of chance's good fits are weaker than this.
 WORTH_GROWING_ODDS = -3.0
 # A conic through three nights is kept for a candidate only with these odds; chance makes thousands

@@ -24,6 +24,8 @@ class Forces:
     other: Callable[[State, Sequence[Lanes]], Vec] | None = field(
         default=None, metadata={"static": True}
     )
+    # The integrator gives up after so many, and its loop can then be fixed.
+    most_steps: int | None = field(default=None, metadata={"static": True})
 
 
 def _inverse_cube(r: Vec) -> Lanes:

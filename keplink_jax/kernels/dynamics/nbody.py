@@ -19,6 +19,7 @@ from keplink_jax.kernels.constants import MU, PLANET_MU
 from keplink_jax.kernels.dynamics.forces import Forces, perturbation, solar_pull
 from keplink_jax.kernels.dynamics.planets import BODY_RADII, SUN_RADIUS, Planets, planet_positions
 from keplink_jax.kernels.dynamics.state import State
+from keplink_jax.kernels.lists.room import loops_are_fixed
 from keplink_jax.kernels.numerics.arrays import AnyArray, Lanes, Mask
 from keplink_jax.kernels.numerics.lanes import row_of, select
 from keplink_jax.kernels.numerics.sums import horner, total
@@ -177,15 +178,18 @@ def integrate(
             found=found,
         )
 
+    allowed = _SPARE_STEPS + (latest - earliest) * _STEPS_PER_DAY
     first = _Integration(
         elapsed=0 * epoch,
         direction=jnp.where(latest > 0, 1.0, -1.0),
         state=start,
-        steps_left=_SPARE_STEPS + (latest - earliest) * _STEPS_PER_DAY,
+        steps_left=jnp.minimum(allowed, forces.most_steps or jnp.inf),
         found=Trajectory(
             states=jax.tree.map(lambda part: jnp.broadcast_to(part, times.shape), start),
             reached=jnp.zeros(times.shape, bool),
             status=jnp.zeros(epoch.shape, int),
         ),
     )
+    if forces.most_steps and loops_are_fixed():  # each leg takes one more turn to give up
+        return jax.lax.fori_loop(0, forces.most_steps + 2, lambda _, now: step(now), first).found
     return jax.lax.while_loop(lambda now: (now.direction != 0).any(), step, first).found

@@ -27,6 +27,7 @@ from keplink_jax.kernels.dynamics.state import POSITION, VELOCITY
 from keplink_jax.kernels.fits import prior
 from keplink_jax.kernels.fits.corrections import Correction
 from keplink_jax.kernels.fits.evidence import log_laplace
+from keplink_jax.kernels.lists.room import loops_are_fixed
 from keplink_jax.kernels.numerics.arrays import AnyArray
 from keplink_jax.kernels.numerics.fusion import stored
 from keplink_jax.kernels.thresholds import BAD_DETECTION_ODDS, SEASON_DAYS
@@ -138,8 +139,9 @@ def weigh_splits(fit: Correction, seen: Detections, chance: ChanceDensity) -> Sp
         return found.at[..., member].set(terms.log_z(jnp.stack(chosen) & used, jnp.stack(at)))
 
     blank = jnp.zeros((len(_Parts._fields), lanes, slots))
-    z = _Parts._make(jax.lax.fori_loop(0, owner.max() + 1, about, blank))
-    rejected = jnp.zeros(used.shape).at[lane[:, None], seen.tracklet].add(fit.rejected & used)
+    members = slots if loops_are_fixed() else owner.max() + 1
+    z = _Parts._make(jax.lax.fori_loop(0, members, about, blank))
+    rejected = jnp.zeros_like(first).at[lane[:, None], seen.tracklet].add(fit.rejected & used)
     outliers, is_member = BAD_DETECTION_ODDS * rejected, place <= owner.max(axis=1, keepdims=True)
     opens = is_member & new_season[lane[:, None], first]
     return SplitOdds(

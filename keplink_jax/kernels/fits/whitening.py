@@ -3,7 +3,6 @@
 Each function acts alike on any number m of columns, shaped (lanes, k, 2, m) for k detections.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
 import jax
@@ -14,7 +13,7 @@ from jaxtyping import Bool, Float
 from keplink_jax.kernels.dynamics.detections import Detections
 
 Columns: TypeAlias = Float[Array, "lanes k 2 m"]
-# Up to so many detections, a k x k matrix of who shares a tracklet is quicker than a scatter.
+# Up to so many detections, a k x k matrix of who shares a tracklet is quicker than a sort.
 _MOST_FOR_A_MATRIX = 128
 
 
@@ -27,25 +26,30 @@ def _same_tracklet(seen: Detections) -> Bool[Array, "lanes k k"]:
     return jnp.equal(seen.tracklet[:, :, None], seen.tracklet[:, None, :])
 
 
-def _by_segments(reduce: Callable[..., Array], values: Array, seen: Detections) -> Array:
-    def one_lane(own: Array, tracklet: Array) -> Array:
-        segment = jnp.searchsorted(jnp.sort(tracklet), tracklet)
-        return reduce(own, segment, num_segments=len(segment))[segment]
+def _sum_in_lane(values: Array, tracklet: Array) -> Array:
+    """By a running sum, since a GPU would add scattered terms in another order each time."""
+    order = jnp.argsort(tracklet)
+    begin, end = (jnp.searchsorted(tracklet[order], tracklet, side) for side in ("left", "right"))
+    running = jnp.cumulative_sum(values[order], axis=0, include_initial=True)
+    return running[end] - running[begin]
 
-    return jax.vmap(one_lane)(values, jnp.asarray(seen.tracklet))
+
+def _max_in_lane(values: Array, tracklet: Array) -> Array:
+    segment = jnp.searchsorted(jnp.sort(tracklet), tracklet)
+    return jax.ops.segment_max(values, segment, num_segments=len(segment))[segment]
 
 
 def tracklet_sum(columns: Columns, seen: Detections) -> Columns:
     """At each detection, over those of its tracklet."""
     if columns.shape[1] > _MOST_FOR_A_MATRIX:
-        return _by_segments(jax.ops.segment_sum, columns, seen)
+        return jax.vmap(_sum_in_lane)(columns, jnp.asarray(seen.tracklet))
     return jnp.einsum("bjk,bkcm->bjcm", _same_tracklet(seen).astype(float), columns)
 
 
 def tracklet_max(values: Float[Array, "lanes k"], seen: Detections) -> Float[Array, "lanes k"]:
     """Likewise, of values that are not negative."""
     if values.shape[1] > _MOST_FOR_A_MATRIX:
-        return _by_segments(jax.ops.segment_max, values, seen)
+        return jax.vmap(_max_in_lane)(values, jnp.asarray(seen.tracklet))
     return jnp.where(_same_tracklet(seen), values[:, None, :], 0.0).max(axis=-1)
 
 

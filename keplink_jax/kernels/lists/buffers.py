@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Int, PyTree
 
+from keplink_jax.kernels.lists.room import loops_are_fixed, room
 from keplink_jax.kernels.numerics.arrays import Mask, Tree
 from keplink_jax.kernels.numerics.fusion import stored
 from keplink_jax.kernels.numerics.lanes import select_rows, take
@@ -23,6 +24,10 @@ class Buffer(NamedTuple, Generic[Tree]):
     # Some rows did not fit, here or in a list that this came from. The driver then asks for less.
     overflowed: Bool[Array, ""]
 
+    @staticmethod
+    def whole(column: Array) -> "Buffer[Array]":
+        return Buffer(column, jnp.int32(len(column)), jnp.bool(False))
+
     @property
     def capacity(self) -> int:
         return len(jax.tree.leaves(self.rows)[0])
@@ -34,6 +39,9 @@ class Buffer(NamedTuple, Generic[Tree]):
     def of(self, rows: Result) -> "Buffer[Result]":
         """Other columns for the same rows."""
         return Buffer(rows, self.size, self.overflowed)
+
+    def overflowed_if(self, condition: Array) -> "Buffer[Tree]":
+        return self._replace(overflowed=self.overflowed | condition)
 
 
 def places(count: int) -> Int[Array, "count"]:
@@ -66,14 +74,23 @@ def appended(buffer: Buffer[Tree], rows: Tree, keep: Mask) -> Buffer[Tree]:
 
 
 def over_chunks(
-    size: Array, lanes: int, update: Callable[[Tree, Array, Mask], Tree], start: Tree
-) -> Tree:
+    size: Array,
+    lanes: int,
+    update: Callable[[Buffer[Tree], Array, Mask], Buffer[Tree]],
+    start: Buffer[Tree],
+    *,
+    most: int,
+) -> Buffer[Tree]:
     """Fold `update` over the numbers below `size`, with which of each chunk are present.
 
     The last chunk is filled up with copies, so its spare lanes take no longer than a real one.
+    A fixed loop has one chunk, of `most` lanes.
     """
+    if loops_are_fixed():
+        place = jnp.clip(size - 1, 0, places(most))
+        return update(start, stored(place), places(most) < size).overflowed_if(size > most)
 
-    def step(chunk: Array, carried: Tree) -> Tree:
+    def step(chunk: Array, carried: Buffer[Tree]) -> Buffer[Tree]:
         place = chunk * lanes + places(lanes)
         return update(carried, stored(jnp.minimum(place, size - 1)), place < size)
 
@@ -86,6 +103,7 @@ def _usable(buffer: Buffer[Tree]) -> Array:
 
 
 def _shapes(function: Callable[[Tree], PyTree], buffer: Buffer[Tree], lanes: int) -> PyTree:
+    lanes = room(buffer.capacity) if loops_are_fixed() else lanes
     return jax.eval_shape(function, jax.tree.map(lambda leaf: leaf[:lanes], buffer.rows))
 
 
@@ -96,15 +114,12 @@ def map_rows(
     function = jax.jit(function)  # so that it is traced once
     example = _shapes(function, buffer, lanes)
 
-    def update(results: Result, place: Array, _: Mask) -> Result:
-        return jax.tree.map(
-            lambda whole, part: jax.lax.dynamic_update_slice_in_dim(whole, part, place[0], 0),
-            results,
-            stored(function(take(buffer.rows, place))),
-        )
+    def update(results: Buffer[Result], place: Array, _: Mask) -> Buffer[Result]:
+        rows = stored(function(take(buffer.rows, place)))
+        return results.of(overwritten(table=results.rows, first=place[0], rows=rows))
 
-    blank = empty(example, buffer.capacity).rows
-    return buffer.of(over_chunks(_usable(buffer), lanes, update, blank))
+    blank = buffer.of(empty(example, buffer.capacity).rows)
+    return over_chunks(_usable(buffer), lanes, update, blank, most=room(buffer.capacity))
 
 
 def filter_rows(
@@ -122,8 +137,8 @@ def filter_rows(
         rows, keep = function(take(buffer.rows, place))
         return appended(results, rows, keep & present)
 
-    start = start._replace(overflowed=start.overflowed | buffer.overflowed)
-    return over_chunks(_usable(buffer), lanes, update, start)
+    start = start.overflowed_if(buffer.overflowed)
+    return over_chunks(_usable(buffer), lanes, update, start, most=room(buffer.capacity))
 
 
 def numbered(buffer: Buffer[Tree]) -> Buffer[Array]:

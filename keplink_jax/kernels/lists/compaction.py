@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Int
 
+from keplink_jax.kernels.lists.room import loops_are_fixed
 from keplink_jax.kernels.numerics.arrays import Tree
 from keplink_jax.kernels.numerics.fusion import stored
 
@@ -67,7 +68,9 @@ def highest(
 def for_survivors(
     function: Callable[[Int[Array, "chunk"]], Tree], passed: Survivors, lanes: int
 ) -> Tree:
-    """`function` of their indices, a chunk at a time and only as far as they go; zero beyond."""
+    """`function` of their indices, a chunk at a time and only as far as they go; void beyond."""
+    if loops_are_fixed():
+        return stored(function(passed.indices))
     capacity, function = len(passed.indices), jax.jit(function)
 
     def chunk(which: Array, results: Tree) -> Tree:

@@ -11,6 +11,7 @@ from keplink_jax.kernels.numerics.fusion import stored
 from keplink_jax.kernels.numerics.lanes import take
 
 _KEY_BITS = 63
+_COST_BITS = 24  # of its 32. Costs that agree in those, to 3e-5, are ties.
 _GATHERS = 16  # a list is gathered in so many parts, and only as far as it goes
 
 
@@ -29,14 +30,16 @@ def order_by(
 ) -> Buffer[Array]:
     """The places of its rows `among` those, by group and then by cost. Ties keep their order.
 
-    All three go into one integer, since a CPU sorts those ten times faster than records. In a very
-    long list the cost loses its last bits to that.
+    Where they fit, all three go into one integer: a CPU sorts those ten times faster than records.
     """
     present, place_bits = stored(buffer.present & among), (buffer.capacity - 1).bit_length()
-    cost_bits = min(32, _KEY_BITS - place_bits - groups.bit_length())
-    key = jnp.asarray(group, jnp.int64) << cost_bits | (cost >> 32 - cost_bits).astype(jnp.int64)
-    key = jnp.where(present, key, groups << cost_bits) << place_bits | places(buffer.capacity)
-    place = jax.lax.sort(stored(key), is_stable=False) & (1 << place_bits) - 1
+    key = jnp.asarray(group, jnp.int64) << _COST_BITS | (cost >> 32 - _COST_BITS).astype(jnp.int64)
+    key = jnp.where(present, key, groups << _COST_BITS)
+    if groups.bit_length() + _COST_BITS + place_bits > _KEY_BITS:
+        place = jnp.argsort(stored(key), stable=True)
+    else:
+        key = key << place_bits | places(buffer.capacity)
+        place = jax.lax.sort(stored(key), is_stable=False) & (1 << place_bits) - 1
     return Buffer(stored(place.astype(jnp.int32)), present.sum(dtype=jnp.int32), buffer.overflowed)
 
 

@@ -70,5 +70,6 @@ def gauss_newton(
         count, _, fit = carried
         return count < most if (busy := problem.unfinished(fit)) is True else (count < most) & busy
 
-    *_, fit = jax.lax.while_loop(goes_on, iterate, (jnp.int32(0), start, blank))
+    first, is_once = (jnp.int32(0), start, blank), isinstance(most, int) and most == 1
+    *_, fit = iterate(first) if is_once else jax.lax.while_loop(goes_on, iterate, first)
     return fit

@@ -29,6 +29,7 @@ from keplink_jax.kernels.lists.ordering import (
     order_by,
 )
 from keplink_jax.kernels.lists.ranges import RUN, Entries, Runs, over_matches
+from keplink_jax.kernels.lists.room import loops_are_fixed, room
 from keplink_jax.kernels.numerics.arrays import AnyArray, Lanes, Mask
 from keplink_jax.kernels.numerics.fusion import stored
 from keplink_jax.kernels.numerics.lanes import every, take
@@ -51,6 +52,7 @@ from keplink_jax.kernels.stages.tracklet_rows import PackedRows, Tracklets, trac
 # What one tracklet leaves open. Its own two rates are measured, and so are alike in all its pairs.
 _UNMEASURED = (RADIAL_RATE, INVERSE_DISTANCE, INVERSE_AXIS)
 _PARTNER = 1  # its place among the members
+_PLAUSIBLE_PER_ORBIT = 4  # joins that a fixed loop has room for
 
 
 class Limits(NamedTuple):
@@ -169,11 +171,13 @@ def _joins(tracklets: Tracklets, estimates: Buffer[_Estimate], limits: Limits) -
     def culled(joins: Buffer[_Join]) -> Buffer[_Join]:
         group, groups, cost = joins.rows.anchor, len(tracklets.night), joins.rows.cost
         best = best_in_groups(joins, group=group, groups=groups, cost=cost, most=limits.triplets)
-        return best._replace(overflowed=best.overflowed | (best.size > estimates.capacity))
+        return best.overflowed_if(best.size > estimates.capacity)
 
     def add(joins: Buffer[_Join], hit: Entries) -> Buffer[_Join]:
         joined, agrees = _join(take(rows, hit.at), take(rows, hit.which), limits.by_odds)
         joins = appended(joins, joined, agrees & hit.present)
+        if loops_are_fixed():
+            return joins
         return jax.lax.while_loop(
             lambda now: (now.size > now.capacity - lanes) & ~now.overflowed, culled, joins
         )
@@ -182,7 +186,8 @@ def _joins(tracklets: Tracklets, estimates: Buffer[_Estimate], limits: Limits) -
     none = empty(example, scale * capacities.MATCHES, estimates.overflowed)
     earlier = group_starts(estimates.of(place), rows.anchor)
     end = jnp.where(estimates.present, place, earlier)
-    return culled(over_matches(earlier, end, lanes, plausible, add, none))
+    most = _PLAUSIBLE_PER_ORBIT * room(estimates.capacity)
+    return culled(over_matches(earlier, end, lanes, plausible, add, none, most=most))
 
 
 def _best_pairs(

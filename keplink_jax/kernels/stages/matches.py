@@ -13,6 +13,7 @@ from keplink_jax.kernels import thresholds
 from keplink_jax.kernels.lists.buffers import Buffer, appended, empty, filter_rows, map_rows, places
 from keplink_jax.kernels.lists.ordering import best_in_groups
 from keplink_jax.kernels.lists.ranges import Entries, over_ranges
+from keplink_jax.kernels.lists.room import room
 from keplink_jax.kernels.numerics.arrays import AnyArray, Lanes, Mask
 from keplink_jax.kernels.numerics.fusion import stored
 from keplink_jax.kernels.numerics.lanes import take
@@ -143,7 +144,10 @@ def forecast_hits(
 
     end = jnp.where(requests.present[:, None], end, begin)
     none = Hit.empty_list(scale, requests.overflowed)
-    return over_ranges(jnp.ravel(begin), end.ravel(), scale * _FORECAST_LANES, in_visits, none)
+    lanes = scale * _FORECAST_LANES
+    return over_ranges(
+        jnp.ravel(begin), end.ravel(), lanes, in_visits, none, most=room(none.capacity)
+    )
 
 
 def score_hits(

@@ -42,43 +42,103 @@ class Rounds(NamedTuple):
 
 class Corrected(NamedTuple):
     fit: Correction
-    splits: SplitOdds
+    splits: SplitOdds | None
 
 
-def _updated(function: Callable[[Array], Tree], table: Buffer[Tree], wanted: Mask) -> Buffer[Tree]:
+class Unfinished(NamedTuple):
+    fits: Correction
+    busy: Buffer[Array]  # the places of those that go on
+
+
+def _updated(function: Callable[[Array], Tree], table: Buffer[Tree], wanted: Mask) -> Tree:
     """`function` gives new values for the `wanted` rows, by their numbers, a tile at a time."""
     wanted = stored(wanted & table.present)
     numbers = kept(numbered(table), wanted, table.capacity)
     new = map_rows(function, numbers, max(table.capacity // TILES, 1))
     place = stored(jnp.maximum(jnp.cumsum(wanted, dtype=jnp.int32) - 1, 0))
-    return table.of(select_rows(wanted, take(new.rows, place), table.rows))
+    return select_rows(wanted, take(new.rows, place), table.rows)
+
+
+def _iterated(
+    forces: Forces,
+    how: Controls,
+    groups: Buffer[Group],
+    fits: Correction,
+    wanted: Mask,
+    iterations: Array | int,
+) -> Correction:
+    def correct(row: Array) -> Correction:
+        start, rejected = take((fits.unknowns, fits.rejected), row)
+        epoch, seen = take((groups.rows.guess.epoch, groups.rows.seen), row)
+        return OrbitProblem(forces, how, epoch, seen).fit(start, rejected, iterations)
+
+    return _updated(correct, groups.of(fits), wanted)
+
+
+def _is_hopeful(groups: Buffer[Group], fits: Correction, most_rejected: Scalar) -> Mask:
+    return fits.rejected.sum(axis=1) <= most_rejected * groups.rows.seen.used.sum(axis=1)
+
+
+def _after_rounds(
+    forces: Forces, how: Controls, rounds: Rounds, groups: Buffer[Group], wanted: Mask | bool
+) -> Correction:
+    def one_round(number: Array, fits: Correction) -> Correction:
+        hopeful = (number == 0) | _is_hopeful(groups, fits, rounds.most_rejected)
+        iterations = jnp.asarray(rounds.iterations)[number]
+        return _iterated(forces, how, groups, fits, wanted & fits.busy & hopeful, iterations)
+
+    blank = Correction.blank(groups.rows.guess.state, groups.rows.outliers)
+    return jax.lax.fori_loop(0, jnp.count_nonzero(rounds.iterations), one_round, blank)
+
+
+def weigh_fits(
+    *, groups: Buffer[Group], fits: Correction, weigh: Bool[Array, ""] | bool
+) -> Buffer[Corrected]:
+    _, outliers, seen, member, chance = groups.rows
+    by_member, by_group = jnp.zeros(outliers.shape), jnp.zeros(groups.capacity)
+    splits = _updated(
+        lambda row: weigh_splits(*take((fits, seen._replace(tracklet=member), chance), row)),
+        groups.of(SplitOdds(by_member, by_member, by_group, by_group, dimming=by_member)),
+        jnp.equal(fits.status, Status.OK) & weigh,
+    )
+    return groups.of(Corrected(fits, splits))
 
 
 def correct_groups(
     *, forces: Forces, how: Controls, rounds: Rounds, groups: Buffer[Group]
 ) -> Buffer[Corrected]:
-    guess, outliers, seen, member, chance = groups.rows
-    allowed = rounds.most_rejected * seen.used.sum(axis=1)
+    """All in one call. Where loops are fixed, the next three and `weigh_fits` do the same."""
+    fits = _after_rounds(forces, how, rounds, groups, wanted=True)
+    return weigh_fits(groups=groups, fits=fits, weigh=rounds.weigh)
 
-    def one_round(number: Array, fits: Correction) -> Correction:
-        def correct(row: Array) -> Correction:
-            start, rejected = take((fits.unknowns, fits.rejected), row)
-            epoch, own = take((guess.epoch, seen), row)
-            problem = OrbitProblem(forces, how, epoch, own)
-            return problem.fit(start, rejected, jnp.asarray(rounds.iterations)[number])
 
-        hopeful = (number == 0) | (fits.rejected.sum(axis=1) <= allowed)
-        return _updated(correct, groups.of(fits), fits.busy & hopeful).rows
+def blank_fits(*, groups: Buffer[Group]) -> Unfinished:
+    blank = Correction.blank(groups.rows.guess.state, groups.rows.outliers)
+    return Unfinished(blank, numbered(groups))
 
-    count = jnp.count_nonzero(rounds.iterations)
-    fits = jax.lax.fori_loop(0, count, one_round, Correction.blank(guess.state, outliers))
-    by_member, by_group = jnp.zeros(outliers.shape), jnp.zeros(groups.capacity)
-    splits = _updated(
-        lambda row: weigh_splits(*take((fits, seen._replace(tracklet=member), chance), row)),
-        groups.of(SplitOdds(by_member, by_member, by_group, by_group, dimming=by_member)),
-        jnp.equal(fits.status, Status.OK) & rounds.weigh,
-    )
-    return groups.of(Corrected(fits, splits.rows))
+
+def correct_once(
+    *,
+    forces: Forces,
+    how: Controls,
+    groups: Buffer[Group],
+    fits: Correction,
+    busy: Buffer[Array],
+    most_rejected: Scalar,
+) -> Unfinished:
+    listed = jnp.where(busy.present, busy.rows, groups.capacity)
+    wanted = jnp.zeros(groups.capacity, bool).at[listed].set(True, mode="drop")
+    fits = _iterated(forces, how, groups, fits, wanted, iterations=1)
+    goes_on = wanted & fits.busy & _is_hopeful(groups, fits, most_rejected)
+    return Unfinished(fits, kept(numbered(groups), goes_on, groups.capacity))
+
+
+def correct_stragglers(
+    *, forces: Forces, how: Controls, rounds: Rounds, groups: Buffer[Group], fits: Correction
+) -> Correction:
+    """Those that ran out of steps begin again, as close approaches must."""
+    ran_out = jnp.equal(fits.status, Status.TOO_MANY_STEPS)
+    return select_rows(ran_out, _after_rounds(forces, how, rounds, groups, ran_out), fits)
 
 
 def unseen_groups(*, orbits: Buffer[Orbit], unused: Detections) -> Buffer[Group]:

@@ -8,10 +8,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
 from keplink_jax.kernels.lists.buffers import Buffer, appended
 from keplink_jax.kernels.lists.ranges import Entries, Runs, over_matches, over_ranges
+from keplink_jax.kernels.lists.room import room
 from keplink_jax.kernels.numerics.arrays import AnyArray, Mask
 from keplink_jax.kernels.numerics.fusion import stored
 from keplink_jax.kernels.numerics.lanes import take
@@ -106,7 +107,9 @@ def smooth_pairs(
         return over_circles(points, nights.groups, circles, add, pairs, also=meets_halfway)
 
     none = Pairs.empty_list(scale, anchors.overflowed)
-    return over_ranges(begin, end, 2 * scale * LIGHT_LANES, in_nights, none)
+    return over_ranges(
+        begin, end, 2 * scale * LIGHT_LANES, in_nights, none, most=room(none.capacity)
+    )
 
 
 def long_pairs(
@@ -114,9 +117,8 @@ def long_pairs(
     tracklets: Tracklets,
     turn: Int[Array, "tracklets"],
     anchors: Buffer[Anchors],
-    screen: Bool[Array, ""],
 ) -> Buffer[Pairs]:
-    """Over longer gaps: every pair. With `screen` they ask for single precision first."""
+    """Over longer gaps: every pair."""
     scale, (owner, begin, end) = scale_of(anchors, capacities.ANCHORS), _ranges(anchors)
     own_turn = take(turn, owner)
 
@@ -127,7 +129,9 @@ def long_pairs(
         anchor, keep = take(owner, hit.which), hit.present
         scan = chord_applies(take(tracklets.motion, anchor), take(tracklets.motion, hit.at))
         ends = jnp.stack([anchor, hit.at], axis=1)
-        return appended(pairs, Pairs(ends, keep & ~screen, single=keep & screen, scan=scan), keep)
+        return appended(pairs, Pairs(ends, double=keep, single=~keep, scan=scan), keep)
 
     none = Pairs.empty_list(scale, anchors.overflowed)
-    return over_matches(begin, end, 2 * scale * LIGHT_LANES, waits, add, none)
+    return over_matches(
+        begin, end, 2 * scale * LIGHT_LANES, waits, add, none, most=room(none.capacity)
+    )

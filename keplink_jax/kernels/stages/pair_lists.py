@@ -17,6 +17,7 @@ from keplink_jax.kernels.lists.buffers import (
     places,
 )
 from keplink_jax.kernels.lists.ordering import ascending, gathered, order_by
+from keplink_jax.kernels.lists.room import loops_are_fixed, room
 from keplink_jax.kernels.numerics.arrays import AnyArray, Mask
 from keplink_jax.kernels.numerics.fusion import stored
 from keplink_jax.kernels.numerics.lanes import take
@@ -53,17 +54,31 @@ class SolvedPair(NamedTuple):
     fits: PairFits
 
 
-def no_orbits(*, pairs: Buffer[Pairs]) -> Buffer[SolvedPair]:
+class Wanted(NamedTuple):
+    """The places of the pairs that ask for each way."""
+
+    double: Buffer[Array]
+    single: Buffer[Array]
+    scan: Buffer[Array]
+
+
+def _no_orbits(pairs: Buffer[Pairs]) -> Buffer[SolvedPair]:
     fits = PairFits(jnp.zeros(1, jnp.float32), jnp.zeros((1, 2)), jnp.zeros((1, 2, 3)))
     example = SolvedPair(places(1), pairs.rows.ends, fits)
     return empty(example, scale_of(pairs, capacities.PAIRS) * capacities.MATCHES, pairs.overflowed)
 
 
-def _wanted(pairs: Buffer[Pairs], flag: Bool[AnyArray, "capacity"]) -> Buffer[Array]:
+def _marked(pairs: Buffer[Pairs], flag: Bool[AnyArray, "capacity"]) -> Buffer[Array]:
     lanes = scale_of(pairs, capacities.PAIRS) * CONIC_LANES
     return filter_rows(
         lambda pair: (pair, take(jnp.asarray(flag), pair)), numbered(pairs), lanes, pairs.capacity
     )
+
+
+def wanted_pairs(*, pairs: Buffer[Pairs]) -> tuple[Wanted, Buffer[SolvedPair]]:
+    """With an empty list for their orbits."""
+    wanted = Wanted._make(_marked(pairs, getattr(pairs.rows, way)) for way in Wanted._fields)
+    return wanted, _no_orbits(pairs)
 
 
 def solve_conics(
@@ -71,14 +86,14 @@ def solve_conics(
     found: Buffer[SolvedPair],
     packed: PackedRows,
     pairs: Buffer[Pairs],
+    wanted: Buffer[Array],
     gate: Float[Array, ""],
     kind: str,
     precision: str,
 ) -> Buffer[SolvedPair]:
-    """Adds the orbits of the pairs that ask for Link2 in this precision: "double" or "single"."""
-    wanted = _wanted(pairs, getattr(pairs.rows, precision))
+    """Adds the orbits of the `wanted` pairs, by Link2 in this precision: "double" or "single"."""
     scale = scale_of(pairs, capacities.PAIRS)
-    lanes = scale * CONIC_LANES
+    lanes = room(wanted.capacity) if loops_are_fixed() else scale * CONIC_LANES
     dtype = {"double": jnp.float64, "single": jnp.float32}[precision]
 
     def step(
@@ -98,7 +113,8 @@ def solve_conics(
             lane, fits = take((tile.lane, tile.fits), row)
             return appended(found, SolvedPair(*take((pair, ends), lane), fits), present)
 
-        found = over_chunks(jnp.where(all_fit, tile.kept, 0), scale * LIGHT_LANES, add, found)
+        results = jnp.where(all_fit, tile.kept, 0)
+        found = over_chunks(results, scale * LIGHT_LANES, add, found, most=len(tile.lane))
         fitting = jnp.minimum(count / (_THINNING_MARGIN * tile.load), lanes).astype(jnp.int32)
         return done + count * all_fit, jnp.maximum(fitting, 1), found
 
@@ -106,8 +122,11 @@ def solve_conics(
         done, _, found = carried
         return (done < wanted.size) & ~found.overflowed
 
-    *_, found = jax.lax.while_loop(unfinished, step, (jnp.int32(0), jnp.int32(lanes), found))
-    return found
+    start = jnp.int32(0), jnp.int32(lanes), found.overflowed_if(wanted.overflowed)
+    done, _, found = (
+        step(start) if loops_are_fixed() else jax.lax.while_loop(unfinished, step, start)
+    )
+    return found.overflowed_if(done < wanted.size)
 
 
 def solve_chords(
@@ -115,10 +134,10 @@ def solve_chords(
     found: Buffer[SolvedPair],
     packed: PackedRows,
     pairs: Buffer[Pairs],
+    wanted: Buffer[Array],
     gate: Float[Array, ""],
 ) -> Buffer[SolvedPair]:
-    """Adds the orbits of the pairs that ask for the distance scan."""
-    wanted = _wanted(pairs, pairs.rows.scan)
+    """The same by the distance scan."""
 
     def add(found: Buffer[SolvedPair], place: Array, present: Mask) -> Buffer[SolvedPair]:
         pair = take(wanted.rows, place)
@@ -129,14 +148,17 @@ def solve_chords(
         return appended(found, SolvedPair(pair, ends, fits), present & (fits.chi2 < gate))
 
     lanes = scale_of(pairs, capacities.PAIRS) * _CHORD_LANES
-    return over_chunks(jnp.where(found.overflowed, 0, wanted.size), lanes, add, found)
+    size = jnp.where(found.overflowed, 0, wanted.size)
+    return over_chunks(size, lanes, add, found, most=room(wanted.capacity))
 
 
-def screened(*, pairs: Buffer[Pairs], rough: Buffer[SolvedPair]) -> Buffer[Pairs]:
-    """Those with a rough orbit now ask for double precision."""
+def screened(
+    *, pairs: Buffer[Pairs], rough: Buffer[SolvedPair]
+) -> tuple[Buffer[Array], Buffer[SolvedPair]]:
+    """The places of those that have a rough orbit, and an empty list for their exact ones."""
     passed = jnp.where(rough.present, rough.rows.pair, pairs.capacity)
-    double = jnp.zeros_like(pairs.rows.double).at[passed].set(True, mode="drop")
-    return Buffer(pairs.rows._replace(double=double), pairs.size, rough.overflowed)
+    has_orbit = jnp.zeros(pairs.capacity, bool).at[passed].set(True, mode="drop")
+    return _marked(pairs.overflowed_if(rough.overflowed), has_orbit), _no_orbits(pairs)
 
 
 def distinct_orbits(*, found: Buffer[SolvedPair], reach: Float[Array, "2"]) -> Buffer[SolvedPair]:

@@ -24,6 +24,7 @@ from keplink_jax.kernels.gronchi.integrals import Sight
 from keplink_jax.kernels.gronchi.link2 import link2_candidates
 from keplink_jax.kernels.gronchi.solutions import Candidates, is_bound
 from keplink_jax.kernels.lists.compaction import for_survivors, survivors
+from keplink_jax.kernels.lists.room import loops_are_fixed
 from keplink_jax.kernels.numerics.arrays import AnyArray, Lanes, Mask
 from keplink_jax.kernels.numerics.fusion import stored
 from keplink_jax.kernels.numerics.lanes import every, row_of, select, take
@@ -102,6 +103,8 @@ def _link2_starts(tracks: TrackPair, count: Array) -> _RootStarts:
         return stored(_RootStarts(worth_refining(found, sights), found.rho, found.rho_dot))
 
     sights, lanes = [track.sight for track in tracks], len(tracks.first.epoch)
+    if loops_are_fixed():
+        return solve(sights)
     chunks = jax.tree.map(lambda leaf: leaf.reshape(_CHUNKS, -1), sights)
 
     def step(chunk: Array, found: _RootStarts) -> _RootStarts:

@@ -57,7 +57,6 @@ class Chance(NamedTuple):
 
 class PerturbedRounds(NamedTuple):
     drift_share: Float[AnyArray, "rounds"]  # of the allowance for the planets, what is left
-    iterations: Int[AnyArray, "rounds"]
     least_odds: Float[AnyArray, "rounds"]
 
 
@@ -92,7 +91,7 @@ def fit_conics(
     *,
     packed: PackedRows,
     starts: Buffer[Start],
-    iterations: Int[Array, ""],
+    iterations: Int[Array, ""] | int,
     prior_weight: Float[Array, ""],
     slots: int,
 ) -> Buffer[ConicFit]:
@@ -158,6 +157,7 @@ def weigh_perturbed(
     packed: PackedRows,
     planets: Planets,
     epoch: Float[Array, "tracklets"],
+    span_days: int,
     chance: Chance,
     lists: Sequence[Buffer[Seed]],
     rounds: PerturbedRounds,
@@ -175,8 +175,8 @@ def weigh_perturbed(
             rows = take(jnp.asarray(packed), members)
             fit = fit_perturbed_tile(
                 planets=planets,
+                span_days=span_days,
                 drift_share=jnp.asarray(how.drift_share),
-                iterations=jnp.asarray(how.iterations),
                 rows=rows,
                 rho=rho,
                 velocity=velocity,

@@ -34,6 +34,7 @@ from keplink_jax.kernels.thresholds import INNER_PERIHELION_AU
 # Along the last axis of `ConicFit.free`: what the anchor's position leaves open, as in `SkyState`,
 # and 1 / a. That follows from the others, but it is what a long gap measures best.
 EAST_RATE, NORTH_RATE, RADIAL_RATE, INVERSE_DISTANCE, INVERSE_AXIS = FREE = range(5)
+_PERTURBED_ITERATIONS = 5  # from a conic that nearly fits
 
 
 class ConicFit(NamedTuple):
@@ -93,7 +94,7 @@ def _described(fit: ArcFit, arcs: Arcs) -> ConicFit:
 
 def fit_seed_tile(
     *,
-    iterations: Int[Array, ""],
+    iterations: Int[Array, ""] | int,
     prior_weight: Float[Array, ""],
     rows: Float[Array, "lanes members columns"],
     used: Bool[Array, "lanes members"],
@@ -112,8 +113,8 @@ def _perihelion(state: State) -> Lanes:
     return latus / (1 + jnp.sqrt(jnp.abs(1 + 2 * state.energy() * latus / MU)))
 
 
-def _pulls(state: State, arcs: Arcs, planets: Planets) -> Pulls:
-    real = stored(mapped(state, arcs.anchor.epoch, arcs.tracks.epoch, planets))
+def _pulls(state: State, arcs: Arcs, planets: Planets, span_days: int) -> Pulls:
+    real = stored(mapped(state, arcs.anchor.epoch, arcs.tracks.epoch, planets, span_days))
     conic = stored(arcs.model.propagate(state, arcs.legs))
     ahead = stored((real.r - conic.r).dot(conic.v) / conic.v.dot(conic.v))
     conic = arcs.model.propagate(state, arcs.legs._replace(days=arcs.days + ahead))
@@ -123,8 +124,8 @@ def _pulls(state: State, arcs: Arcs, planets: Planets) -> Pulls:
 def fit_perturbed_tile(
     *,
     planets: Planets,
+    span_days: int,
     drift_share: Scalar,
-    iterations: Int[Array, ""],
     rows: Float[Array, "lanes members columns"],
     rho: Float[Array, "lanes"],
     velocity: Float[Array, "lanes 3"],
@@ -139,8 +140,9 @@ def fit_perturbed_tile(
     state = stored(start.state(arcs.anchor))
     is_inner = _perihelion(state) < INNER_PERIHELION_AU
     drift = arcs.model.drift * jnp.where(is_inner, 1.0, drift_share)
-    arcs = arcs._replace(model=arcs.model._replace(drift=drift), pulls=_pulls(state, arcs, planets))
-    return _described(fit_arcs(start, arcs, iterations), arcs)
+    pulls = _pulls(state, arcs, planets, span_days)
+    arcs = arcs._replace(model=arcs.model._replace(drift=drift), pulls=pulls)
+    return _described(fit_arcs(start, arcs, _PERTURBED_ITERATIONS), arcs)
 
 
 def same_magnitude_odds(

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Int
 
+from keplink_jax.kernels.lists.buffers import Buffer
 from keplink_jax.kernels.lists.ranges import Entries, Runs, first_above, over_matches
 from keplink_jax.kernels.numerics.arrays import AnyArray, Lanes, Mask, Tree
 from keplink_jax.kernels.numerics.fusion import stored
@@ -42,10 +43,10 @@ def over_circles(
     points: SkyPoints,
     groups: SkyGroups,
     circles: Circles,
-    update: Callable[[Tree, Entries], Tree],
-    start: Tree,
+    update: Callable[[Buffer[Tree], Entries], Buffer[Tree]],
+    start: Buffer[Tree],
     also: Callable[[Runs], Mask | bool] = lambda _: True,
-) -> Tree:
+) -> Buffer[Tree]:
     """Fold `update` over the tracklets in the circles: `which` circle, and `at` the tracklet.
 
     `also` is a further cheap test, on columns in the order of the points.
@@ -62,7 +63,7 @@ def over_circles(
         aside = runs.read(points.place) - runs.own(centre)
         return (aside.dot(aside) <= runs.own(radius) ** 2) & also(runs)
 
-    def name(carried: Tree, hit: Entries) -> Tree:
+    def name(carried: Buffer[Tree], hit: Entries) -> Buffer[Tree]:
         return update(carried, hit._replace(at=take(jnp.asarray(points.tracklet), hit.at)))
 
-    return over_matches(begin, end, len(radius) // 2, within, name, start)
+    return over_matches(begin, end, len(radius) // 2, within, name, start, most=len(radius))

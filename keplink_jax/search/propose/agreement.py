@@ -12,13 +12,12 @@ from keplink_jax.kernels.stages.seed_lists import SLOTS, Start
 from keplink_jax.orbits.pairs import PairOrbits
 from keplink_jax.orbits.two_body import Starts, fit_on_device
 from keplink_jax.runtime.groups import best_in_group, ranges, run_starts
-from keplink_jax.runtime.lists import Unfetched, fetch, in_batches
-from keplink_jax.runtime.steps import Step
+from keplink_jax.runtime.lists import ListStep, Unfetched, fetch, in_batches
 from keplink_jax.search.propose.seeds import NO_LIMIT, Seeds, fit_seeds, members_of, usual_gates
 from keplink_jax.search.propose.short_arcs import ShortArcs
 from keplink_jax.search.thresholds import ORBITS_PER_ANCHOR, PROPOSALS_PER_ANCHOR
 
-_JOIN = Step(join_pairs)
+_JOIN = ListStep(join_pairs, sized_by="pairs")
 _AGREEING_SHARE = 0.02  # of the ways to take two orbits of an anchor; a guess, to size the batches
 
 

@@ -21,7 +21,7 @@ from keplink_jax.kernels.stages.seed_lists import Seed
 from keplink_jax.kernels.thresholds import SEASON_DAYS, SHORT_GAP_DAYS
 from keplink_jax.runtime.devices import in_parallel, within_memory, worker_count
 from keplink_jax.runtime.errors import InputError
-from keplink_jax.runtime.lists import send, sending_size
+from keplink_jax.runtime.lists import ListStep, send, sending_size
 from keplink_jax.runtime.memory import release_freed_memory
 from keplink_jax.runtime.steps import Step, fetched
 from keplink_jax.runtime.tables import on_every_device, resident, table_capacity, with_rows
@@ -29,11 +29,12 @@ from keplink_jax.search.propose.arc_table import ArcTable
 from keplink_jax.search.thresholds import CONFIRM_NIGHTS, SAME_SEASON_FAVOUR
 
 Report = Callable[[float, float], None]  # hears how many arcs have been drawn, and of how many
-_DRAW, _NO_COUNTS = Step(queries.draw_arcs), Step(table.empty_counts)
+_DRAW, _NO_COUNTS = ListStep(queries.draw_arcs, sized_by="arcs"), Step(table.empty_counts)
 _COUNT = Step(table.count_cells, donated=("counts",))
 _FILL = Step(table.fill_cells, donated=("contents",))
 _NO_ENTRIES = Step(table.empty_entries, static=("capacity",))
-_CHOOSE, _LOOK_UP = Step(queries.chosen_pairs, static=("places",)), Step(queries.hits_in_index)
+_CHOOSE = ListStep(queries.chosen_pairs, sized_by="turns", static=("places",))
+_LOOK_UP = ListStep(queries.hits_in_index, sized_by="triplets")
 # So many arcs' cells, half a gigabyte, wait for the second pass. The others are drawn again.
 _MOST_WAITING = 1 << 18
 _FEWEST_PLACES, _FEWEST_ENTRIES = 256, 1 << 23  # so that small inputs share one compilation

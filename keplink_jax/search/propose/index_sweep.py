@@ -7,7 +7,6 @@ before any n-body fit. All that stays on the device, and only the few seeds that
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -22,9 +21,8 @@ from keplink_jax.kernels.stages.index.queries import KeptOdds
 from keplink_jax.kernels.stages.index.table import NOBODY
 from keplink_jax.kernels.stages.seed_lists import Gates, Seed, Start
 from keplink_jax.orbits.pairs import PairSolver, solve_pairs
-from keplink_jax.runtime.devices import block_scale
 from keplink_jax.runtime.lists import Unfetched, in_batches
-from keplink_jax.runtime.processes import check_in, own_share
+from keplink_jax.runtime.processes import check_in, sharing
 from keplink_jax.runtime.rows import Table
 from keplink_jax.runtime.steps import Step
 from keplink_jax.runtime.tables import resident
@@ -75,7 +73,7 @@ class IndexSweep:
     def __init__(self, follower: Follower, arcs: ShortArcs, budget: Budget, run: Run) -> None:
         self.follower, self.arcs, self.run, settings = follower, arcs, run, run.settings
         self.tracklets, self.monitor = follower.tracklets, run.monitor
-        self.most_anchors, self._check_ins = min(block_scale() * _MOST_ANCHORS, len(arcs)), 0
+        self.most_anchors, self._check_ins = min(_MOST_ANCHORS, len(arcs)), 0
         with self.monitor.timing("index"):
             table = ArcTable(self.tracklets, arcs)
             self.index = ArcIndex(table, most_tentative=self.most_anchors, report=self._report)
@@ -91,12 +89,12 @@ class IndexSweep:
         spent = np.append(0, np.cumsum(quota))
         while spent[done] < spent[-1]:
             self.monitor.bars.update("linking over years", spent[done], spent[-1])
-            full = int(np.searchsorted(spent, spent[done] + block_scale() * _PAIRS_IN_A_BLOCK))
+            full = int(np.searchsorted(spent, spent[done] + _PAIRS_IN_A_BLOCK))
             block = np.arange(done, min(full, done + self.most_anchors, len(self.arcs)))
             is_active = self.follower.active[self.arcs.head[block]]
-            own = own_share(block[is_active & (quota[block] > 0)])
-            gained = self.run.pooled(partial(self._ask, self.arcs[own], own, quota[own]))
-            self.follower.retire(gained.linkages)  # other processes' too
+            asking = block[is_active & (quota[block] > 0)]
+            with sharing():
+                gained = self._ask(self.arcs[asking], asking, quota[asking])
             found, done = Findings.concatenate([found, gained]), done + len(block)
             is_long = spent[-1] - spent[done] > thresholds.WORTH_AN_EARLY_RESULT_PAIRS
             if midway and is_long and self.size[done] < self.size[block[0]]:
@@ -162,6 +160,7 @@ class IndexSweep:
                 self.index.columns.packed,
                 pairs,
                 PairSolver.DOUBLE | PairSolver.SINGLE | PairSolver.SCAN,
+                float32_screen=self.run.settings.float32_screen,
                 gate=thresholds.PAIR_CHI2,
                 reach=self.run.settings.reach,
                 kind="chosen",

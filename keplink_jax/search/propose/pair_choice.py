@@ -14,13 +14,13 @@ from keplink_jax.kernels.stages.pair_lists import Pairs
 from keplink_jax.kernels.thresholds import SHORT_GAP_DAYS
 from keplink_jax.orbits.pairs import PairSolver
 from keplink_jax.orbits.sky_index import index_nights
-from keplink_jax.runtime.lists import send
-from keplink_jax.runtime.steps import Step
+from keplink_jax.runtime.lists import ListStep, send
 from keplink_jax.runtime.tables import resident
 from keplink_jax.search.settings import Settings
 from keplink_jax.search.thresholds import DOUBTFUL_NIGHTS
 
-_SMOOTH, _LONG = Step(pair_choice.smooth_pairs), Step(pair_choice.long_pairs)
+_SMOOTH = ListStep(pair_choice.smooth_pairs, sized_by="anchors")
+_LONG = ListStep(pair_choice.long_pairs, sized_by="anchors")
 _NIGHT_SLACK_DAYS = 2  # a night's number can be off its epochs by a day, depending on the longitude
 
 
@@ -88,10 +88,10 @@ class SmoothPairs(PairChoice):
 class LongPairs(PairChoice):
     """Over longer gaps: every pair."""
 
+    solvers = PairSolver.DOUBLE | PairSolver.SCAN
+
     def __init__(self, tracklets: TrackletTable, settings: Settings) -> None:
         self._tracklets, self._settings = tracklets, settings
-        screen = PairSolver.SCREEN if settings.float32_screen else PairSolver(0)
-        self.solvers = PairSolver.DOUBLE | PairSolver.SCAN | screen
 
     def pairs(self, anchors: np.ndarray, turn: np.ndarray, scale: int) -> Buffer[Pairs]:
         epoch, most = self._tracklets.epoch, self._settings.max_gap_days
@@ -100,5 +100,4 @@ class LongPairs(PairChoice):
             tracklets=self._tracklets.device_columns,
             turn=turn,
             anchors=send(Anchors(anchors, *windows), scale * capacities.ANCHORS),
-            screen=PairSolver.SCREEN in self.solvers,
         )

@@ -6,7 +6,6 @@ Each tracklet takes a turn as the anchor of its pairs. A block of anchors goes t
 """
 
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 from jaxtyping import Int
@@ -14,10 +13,9 @@ from jaxtyping import Int
 from keplink_jax.data.linkages import Linkages
 from keplink_jax.kernels.stages import capacities
 from keplink_jax.orbits.pairs import PairOrbits, solve_pairs
-from keplink_jax.runtime.devices import block_scale
 from keplink_jax.runtime.groups import best_in_group
 from keplink_jax.runtime.lists import Unfetched, fetch, in_batches
-from keplink_jax.runtime.processes import own_share
+from keplink_jax.runtime.processes import sharing
 from keplink_jax.runtime.rows import Table
 from keplink_jax.search import thresholds
 from keplink_jax.search.propose.agreement import triplets_of
@@ -34,6 +32,7 @@ from keplink_jax.search.propose.short_arcs import ShortArcs
 from keplink_jax.search.run import Run
 
 # In a block. Small blocks retire objects sooner; large ones fill the tiles of the later steps.
+# What is found depends a little on their size, so that is the same on every device.
 _FEWEST_ANCHORS, _MOST_ANCHORS, _PAIRS_IN_A_BLOCK = 128, 2048, 1 << 20
 # Over days, each block sends the queue anew, so their number must not grow with the input.
 _MOST_BLOCKS = 64
@@ -53,6 +52,7 @@ class PairSweep:
         self.gaps = "years" if over_years else "days"
         self.choice = (LongPairs if over_years else SmoothPairs)(self.tracklets, run.settings)
 
+    @sharing()
     def finish(self, progress: PairProgress, everyone: int) -> Findings:
         """Give each tracklet of the queue its turn. The queue began with `everyone`."""
         follower, (found, queue, waiting) = self.follower, progress.columns().values()
@@ -60,39 +60,40 @@ class PairSweep:
             self.monitor.bars.update(f"linking over {self.gaps}", everyone - len(queue), everyone)
             load = self._block_load(queue, everyone)
             anchors = queue[: len(load)]
-            new = self.run.pooled(partial(self._solve, queue, own_share(anchors), own_share(load)))
+            new = self._solve(queue, anchors, load)
             new = new[np.lexsort((new.first_rho, new.second, new.first))]  # whatever the batches
             # A pair orbit serves both its ends, so a reversed copy waits for the other's turn.
             # Among too many pairs those would fill the memory.
             reverse = [] if self.over_years and self.budget.crowded else [new.reversed()]
             orbits = PairOrbits.concatenate([waiting, new, *reverse])
             orbits = orbits[follower.active[orbits.ends].all(axis=1)]
-            due = orbits[np.isin(orbits.first, own_share(anchors))]
-            gained = self.run.pooled(partial(self._follow, due))
-            follower.retire(gained.linkages)  # other processes' too
+            is_due = np.isin(orbits.first, anchors)
+            gained = self._follow(orbits[is_due])
             found, queue = Findings.concatenate([found, gained]), queue[len(anchors) :]
-            waiting = orbits[~np.isin(orbits.first, anchors)]
+            waiting = orbits[~is_due]
             self.run.save_progress(PairProgress(found, queue, waiting), self.tracklets)
         self.monitor.bars.update(f"linking over {self.gaps}", everyone, everyone)
         return found
 
     def _block_load(self, queue: np.ndarray, everyone: int) -> np.ndarray:
         """For each anchor of the next block, how many pairs it has at most; 0 if unknown."""
-        most = block_scale() * _MOST_ANCHORS
         if not self.over_years:
-            return np.zeros(min(max(most, everyone // _MOST_BLOCKS), len(queue)), int)
+            return np.zeros(min(max(_MOST_ANCHORS, everyone // _MOST_BLOCKS), len(queue)), int)
         partners = long_partners(self.tracklets.epoch[queue], self.run.settings.max_gap_days)
-        full = np.searchsorted(np.cumsum(partners[:most]), block_scale() * _PAIRS_IN_A_BLOCK)
+        full = np.searchsorted(np.cumsum(partners[:_MOST_ANCHORS]), _PAIRS_IN_A_BLOCK)
         return partners[: max(_FEWEST_ANCHORS, int(full))]
 
     def _solve(self, queue: np.ndarray, anchors: np.ndarray, load: np.ndarray) -> PairOrbits:
         """The orbits of these anchors with those after them in the queue."""
         turn, packed = turns_on_device(self.tracklets, queue), self.tracklets.device_rows
         gate, reach = thresholds.PAIR_CHI2, self.run.settings.reach
+        screen = self.run.settings.float32_screen
 
         def solve(which: np.ndarray, scale: int) -> tuple[Unfetched, PairOrbits]:
             pairs = self.choice.pairs(anchors[which], turn, scale)
-            solved = solve_pairs(packed, pairs, self.choice.solvers, gate=gate, reach=reach)
+            solved = solve_pairs(
+                packed, pairs, self.choice.solvers, float32_screen=screen, gate=gate, reach=reach
+            )
             _, ends, fits = fetch(solved)
             return Unfetched(pairs.of(pairs.rows.ends), np.asarray), PairOrbits.of(ends, fits)
 

@@ -1,5 +1,6 @@
 """Seeds: conics through three or four tracklets, with their odds against chance."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,14 +20,16 @@ from keplink_jax.kernels.stages.seed_lists import SLOTS, Chance, Gates, Perturbe
 from keplink_jax.orbits.forecasts import Forecaster, forecast_batches, score_hits
 from keplink_jax.orbits.two_body import all_slots, fit_on_device
 from keplink_jax.runtime.groups import best_in_group, group_numbers
-from keplink_jax.runtime.lists import Unfetched, fetch, send
+from keplink_jax.runtime.lists import ListStep, Unfetched, fetch, send
 from keplink_jax.runtime.rows import Rows
 from keplink_jax.runtime.steps import Step
 from keplink_jax.search import thresholds
 
 SEED_ITERATIONS = 6  # a seed starts from an orbit that all but one of its members fit already
 NO_LIMIT = 1 << 30
-_WEIGH, _WEIGH_PERTURBED = Step(seed_lists.weigh_seeds), Step(seed_lists.weigh_perturbed)
+_SPAN_STEP_DAYS = 1024  # each span is one more compilation for an accelerator
+_WEIGH = ListStep(seed_lists.weigh_seeds, sized_by="fits")
+_WEIGH_PERTURBED = ListStep(seed_lists.weigh_perturbed, sized_by="lists", lengths=("span_days",))
 _WITH_FOURTHS, _STARTS = Step(matches.with_fourths), Step(seed_lists.starts_of)
 
 
@@ -58,7 +61,7 @@ class Seeds(Rows):
     def distinct(self) -> "Seeds":
         """The best orbit for each set of members, best first."""
         best = best_in_group(group_numbers(*np.sort(self.members, axis=1).T), -self.odds)
-        return self[best[np.argsort(-self.odds[best], kind="stable")]]
+        return self[best[np.lexsort((*self.members[best].T, -self.odds[best]))]]
 
 
 def distance_at_anchor(
@@ -101,6 +104,8 @@ def weigh_perturbed(
         packed=tracklets.device_rows,
         planets=tracklets.planets,
         epoch=tracklets.device_columns.motion.epoch,
+        span_days=_SPAN_STEP_DAYS
+        * math.ceil((tracklets.epoch[-1] - tracklets.epoch[0]) / _SPAN_STEP_DAYS),
         chance=Chance(log_density, tracklets.device_columns.magnitudes),
         lists=quadruplets,
         rounds=PerturbedRounds(*map(np.array, zip(*thresholds.PERTURBED_ROUNDS, strict=True))),

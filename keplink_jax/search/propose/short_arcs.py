@@ -94,7 +94,7 @@ def _claim(groups: Ragged, free: Bool[np.ndarray, "tracklets"]) -> Int[np.ndarra
 
 def _likeliest_apart(arcs: ShortArcs, free: Bool[np.ndarray, "tracklets"]) -> ShortArcs:
     """Best first, those that can claim all their members from `free`."""
-    ranked = arcs[np.argsort(-arcs.odds, kind="stable")]
+    ranked = arcs[np.lexsort((*arcs.members.T, -arcs.odds))]  # whatever the batches
     distinct = np.diff(ranked.members, axis=1, prepend=-1) != 0
     return ranked[_claim(Ragged(ranked.members[distinct], ranked.size), free)]
 

@@ -11,7 +11,7 @@ from keplink_jax.data.tracklets import TrackletTable
 from keplink_jax.io.results.link_result import LinkResult
 from keplink_jax.kernels.thresholds import SEASON_DAYS
 from keplink_jax.orbits.pairs import PairOrbits
-from keplink_jax.runtime.processes import check_in, own_share
+from keplink_jax.runtime.processes import check_in, sharing
 from keplink_jax.search import thresholds
 from keplink_jax.search.grow.fitting import fit_linkages
 from keplink_jax.search.grow.given import designated_guesses, earlier_guesses
@@ -67,13 +67,11 @@ def start_from_given_orbits(
     if _is_too_small(tracklets) or not any(map(len, guesses)):
         return Findings.of(Linkages.none())
     follower = Follower(tracklets, run.monitor, active=np.ones(len(tracklets), bool))
-
-    def work() -> Linkages:
-        refitted, designated = (follower.fit(own_share(own)) for own in guesses)
-        run.monitor.counts[REFITTED] += len(refitted)
-        return Linkages.concatenate([follower.grow(refitted), follower.grow(designated)])
-
-    return Findings.of(run.pooled(work))
+    with sharing():
+        refitted, designated = map(follower.fit, guesses)
+        grown = [follower.grow(refitted), follower.grow(designated)]
+    run.monitor.counts[REFITTED] = len(refitted)
+    return Findings.of(Linkages.concatenate(grown))
 
 
 def link_over_days(tracklets: TrackletTable, found: Findings, budget: Budget, run: Run) -> Findings:

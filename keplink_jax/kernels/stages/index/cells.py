@@ -73,6 +73,7 @@ _BELT_FIRST, _WIDE_FIRST, _FAR_FIRST, CELLS = accumulate(_SIZES, initial=0)
 WEIGHT_BITS, _STEPS_PER_OCTAVE = 6, 4
 _HEAVIEST = (1 << WEIGHT_BITS) - 1
 BLANK = CELLS << WEIGHT_BITS  # a cell beyond the last, with no weight
+_UNITS = 2.0**28  # to a weight of 1. They are summed as integers, whose order cannot matter.
 
 
 def word_of(number: Array, weight: Lanes) -> UInt32[Array, "..."]:
@@ -155,7 +156,8 @@ def merged(cell: Array, weight: Float[Array, "lanes draws"]) -> UInt32[Array, "l
     cell, lane = number_in(words), jnp.arange(len(words))[:, None]
     is_new = jnp.diff(cell, axis=1, prepend=cell[:, :1]) != 0
     place = stored(jnp.cumsum(is_new, axis=1, dtype=jnp.int32))
-    summed = jnp.zeros_like(weight).at[lane, place].add(stored(weight_in(words)))
+    units = stored((weight_in(words) * _UNITS).astype(jnp.int32))
+    summed = jnp.zeros_like(cell).at[lane, place].add(units).astype(weight.dtype) / _UNITS
     return word_of(jnp.zeros_like(cell).at[lane, place].set(cell), summed)
 
 

@@ -17,6 +17,7 @@ from keplink_jax.kernels.lists.buffers import (
     numbered,
     over_chunks,
 )
+from keplink_jax.kernels.lists.room import room
 from keplink_jax.kernels.numerics.arrays import AnyArray, Mask, Scalar
 from keplink_jax.kernels.numerics.lanes import take
 from keplink_jax.kernels.stages import capacities
@@ -106,8 +107,8 @@ def chosen_pairs(
         own_words = jnp.where(present[:, None], take(words.rows, row), BLANK)
         asking = QueryTile(own_words, own_time, after=turn.after, quota=turn.quota)
         found = likeliest_partners(index=index, times=time, gaps=gaps, asking=asking, places=places)
-        new = jnp.stack([jnp.repeat(turn.arc, places), found.ravel()], axis=1)
-        return appended(ends, new, found.ravel() != NOBODY)
+        new = jnp.stack([jnp.repeat(turn.arc, places), found.arc.ravel()], axis=1)
+        return appended(ends, new, found.arc.ravel() != NOBODY).overflowed_if(found.overflowed)
 
     def judge(ends: Array) -> tuple[Pairs, Mask]:
         members, size = take((jnp.asarray(arcs.members), arcs.size), ends)
@@ -120,7 +121,8 @@ def chosen_pairs(
         return Pairs(ends, double=double, single=~double, scan=scan), apart & is_active
 
     none = Pairs.empty_list(scale, turns.overflowed)
-    ends = over_chunks(turns.size, scale * QUERY_ROUNDS, ask, none.of(jnp.asarray(none.rows.ends)))
+    ends = none.of(jnp.asarray(none.rows.ends)).overflowed_if(words.overflowed)
+    ends = over_chunks(turns.size, scale * QUERY_ROUNDS, ask, ends, most=room(turns.capacity))
     return filter_rows(judge, ends, scale * LIGHT_LANES, none)
 
 
@@ -156,7 +158,7 @@ def hits_in_index(
     def look_up(hits: Buffer[Hit], row: Array, present: Mask) -> Buffer[Hit]:
         members, _, orbit = take(triplets.rows, row)
         epoch = take(tracklets.motion.epoch, jnp.asarray(orbit.anchor))
-        found = arcs_near_orbits(
+        found, overflowed = arcs_near_orbits(
             contents=contents,
             astrometry=jnp.asarray(arcs.astrometry),
             state=jnp.matmul(orbit.state, _TO_INDEX).astype(jnp.float32),
@@ -165,10 +167,12 @@ def hits_in_index(
             asked=present,
         )
         head = take(arcs.members, jnp.maximum(found, 0).ravel())[:, HEAD]
-        return appended(hits, Hit(jnp.repeat(row, found.shape[1]), head), found.ravel() != NOBODY)
+        new = Hit(jnp.repeat(row, found.shape[1]), head)
+        return appended(hits, new, found.ravel() != NOBODY).overflowed_if(overflowed)
 
     none = Hit.empty_list(scale, triplets.overflowed)
-    return over_chunks(triplets.size, scale * _LOOKUP_LANES, look_up, none)
+    lanes, most = scale * _LOOKUP_LANES, room(triplets.capacity)
+    return over_chunks(triplets.size, lanes, look_up, none, most=most)
 
 
 def triplets_to_keep(

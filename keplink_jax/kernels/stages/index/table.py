@@ -27,6 +27,11 @@ from keplink_jax.kernels.stages.index.draws import even_points
 
 NOBODY = -1
 _RUNS_AT_ONCE = 128
+# That a fixed loop has room for. With 100,000 tracklets each reads about half as many.
+_RUNS_PER_ARC, _RUNS_PER_ORBIT = 2048, 32
+# Sums are of integers, so that their order cannot matter. These are their units to a weight of 1.
+# A cell holds far fewer than 16,384 whole arcs, and a score stays below the asking arc's weight.
+_CELL_UNITS, _SCORE_UNITS = 2.0**18, 2.0**30
 QUERY_ROUNDS = 32  # in a tile. One lane's sums at a time fit a processor's cache.
 # Of the mean weight for each entry read. Cells that yield less hold about half of the entries that
 # an arc would read, and lose it under 1% of its true partners.
@@ -56,7 +61,7 @@ class CellCounts(NamedTuple):
     """By cell, with one more for the blanks."""
 
     size: UInt32[Array, "cells"]
-    weight: Float[Array, "cells"]
+    weight: UInt32[Array, "cells"]
     entries: Int[Array, ""]  # in all
 
 
@@ -67,7 +72,7 @@ class CellEntries(NamedTuple):
 
 class Index(NamedTuple):
     contents: CellEntries
-    weight: Float[Array, "cells"]  # of all its entries
+    weight: UInt32[Array, "cells"]  # of all its entries
 
 
 class ArcAstrometry(NamedTuple):
@@ -97,13 +102,18 @@ class Gaps(NamedTuple):
     season_favour: Scalar  # multiplies the score of a partner within that
 
 
+class Answers(NamedTuple):
+    arc: Int[Array, "lanes places"]  # NOBODY in the places that are left
+    overflowed: Bool[Array, ""]
+
+
 _ASTROMETRY = jax.tree.structure(ArcAstrometry._make([0, *[Vec._make(range(3))] * 4, 0]))
 
 
 def empty_counts() -> CellCounts:
     return CellCounts(
         size=jnp.zeros(cells.CELLS + 1, jnp.uint32),
-        weight=jnp.zeros(cells.CELLS + 1, jnp.float32),
+        weight=jnp.zeros(cells.CELLS + 1, jnp.uint32),
         entries=jnp.zeros((), jnp.int64),
     )
 
@@ -118,7 +128,9 @@ def count_cells(*, counts: CellCounts, words: Buffer[Array]) -> CellCounts:
     filled = stored((weight > 0).astype(jnp.uint32))
     return CellCounts(
         size=counts.size.at[cell].add(filled),
-        weight=counts.weight.at[cell].add(weight),
+        weight=counts.weight.at[cell].add(
+            stored(jnp.round(weight * _CELL_UNITS).astype(jnp.uint32))
+        ),
         entries=counts.entries + filled.sum(dtype=jnp.int64),
     )
 
@@ -138,9 +150,8 @@ def claim_in_turn(ends: Array, cell: Int[Array, "lanes cells"]) -> tuple[Array, 
 
 def claim_at_once(ends: Array, cell: Int[Array, "lanes cells"]) -> tuple[Array, Array]:
     """The same by a sort, for a device on which each arc's turn would cost several launches."""
-    flat, count = cell.ravel(), cell.size
-    entries = Buffer(flat, jnp.int32(count), jnp.bool(False))
-    order = order_by(entries, flat, len(ends), cost=jnp.zeros(count, jnp.uint32))
+    flat = cell.ravel()
+    order = order_by(Buffer.whole(flat), flat, len(ends), cost=jnp.zeros(cell.size, jnp.uint32))
     ahead = jnp.zeros_like(flat).at[order.rows].set(ranks_in_groups(order, flat))
     grows = (cell < cells.CELLS).astype(ends.dtype)
     place = ends[cell] + grows * ahead.reshape(cell.shape).astype(ends.dtype)
@@ -178,7 +189,9 @@ def _worth_reading(index: Index, words: UInt32[Array, "lanes cells"]) -> tuple[A
     size = stored((end - begin).astype(weight.dtype))
     is_rich = weight * size.sum(axis=1, keepdims=True) > _LEAST_YIELD * size
     worth = (size <= _ALWAYS_READ) | is_rich
-    share = weight / (stored(index.weight[cell]) + _LEAST_CELL_WEIGHT)
+    share = weight / (
+        stored(index.weight[cell]).astype(weight.dtype) / _CELL_UNITS + _LEAST_CELL_WEIGHT
+    )
     return stored((begin, jnp.where(worth, end, begin), share))
 
 
@@ -189,7 +202,7 @@ def likeliest_partners(
     gaps: Gaps,
     asking: QueryTile,
     places: int,
-) -> Int[Array, "lanes places"]:
+) -> Answers:
     """The arcs with the highest sum over cells of P(cell | own) P(cell | other) / P(cell).
 
     The lanes take turns at one array of sums. Each clears what it touched, so that it costs only as
@@ -201,7 +214,7 @@ def likeliest_partners(
     (lanes, width), arcs, buckets = asking.words.shape, len(times), BUCKETS_PER_PLACE * places
     together = lanes // QUERY_ROUNDS
 
-    def take_turn(scores: Array, own: list[Array]) -> tuple[Array, Array]:
+    def take_turn(scores: Buffer[Array], own: list[Array]) -> tuple[Buffer[Array], Array]:
         begin, end, share, after, time = (part.ravel() for part in own)
 
         def eligible(runs: Runs, words: Array) -> tuple[Array, Array]:
@@ -209,39 +222,50 @@ def likeliest_partners(
             lane, arc = runs.which[:, None] // width, cells.number_in(words)
             return lane, stored(jnp.where(runs.present & (arc > after[lane]), arc, arcs - 1))
 
-        def add(scores: Array, runs: Runs) -> Array:
+        def add(scores: Buffer[Array], runs: Runs) -> Buffer[Array]:
             words = runs.read(index.contents.entries)
             lane, arc = eligible(runs, words)
-            gain = runs.own(share) * cells.weight_in(words)
-            return scores.at[stored(lane * arcs + arc)].add(stored(gain), mode="promise_in_bounds")
+            gain = jnp.ceil(runs.own(share) * _SCORE_UNITS * cells.weight_in(words))
+            place, gain = stored((lane * arcs + arc, gain.astype(jnp.int32)))
+            return scores.of(scores.rows.at[place].add(gain, mode="promise_in_bounds"))
 
-        def collect(carried: tuple[Array, Array], runs: Runs) -> tuple[Array, Array]:
-            (scores, best), (lane, arc) = carried, eligible(runs, runs.read(index.contents.entries))
+        def collect(carried: Buffer[list[Array]], runs: Runs) -> Buffer[list[Array]]:
+            scores, best = carried.rows
+            lane, arc = eligible(runs, runs.read(index.contents.entries))
             place = stored(lane * arcs + arc)
             score = stored(scores.at[place].get(mode="promise_in_bounds"))
             gap = jnp.abs(stored(times.at[arc].get(mode="promise_in_bounds")) - time[lane])
-            score = score * jnp.where(gap < gaps.season, gaps.season_favour, 1.0)
+            favour = jnp.where(gap < gaps.season, gaps.season_favour, 1.0)
             # Positive floats are in the same order as their bits.
-            key = score.view(jnp.int32) >> _ROW_BITS << _ROW_BITS | arc // buckets
+            key = (score.astype(jnp.float32) * favour).view(
+                jnp.int32
+            ) >> _ROW_BITS << _ROW_BITS | arc // buckets
             allowed = (gap > gaps.least) & (gap <= gaps.most) & (arc < arcs - 1)
             key = stored(jnp.where(allowed, key, 0))
             bucket = stored(lane * buckets + arc % buckets)
             best = best.at[bucket].max(key, mode="promise_in_bounds")
             # Zeros that depend on the reading, or else XLA would copy the sums to be safe.
-            return scores.at[place].set(jnp.minimum(score, 0.0), mode="promise_in_bounds"), best
+            zeros = (score == jnp.iinfo(jnp.int32).min).astype(jnp.int32)
+            return carried.of([scores.at[place].set(zeros, mode="promise_in_bounds"), best])
 
-        scores = over_runs(begin, end, together * _RUNS_AT_ONCE, add, scores)
-        none = jnp.zeros(together * buckets, jnp.int32)
-        return over_runs(begin, end, together * _RUNS_AT_ONCE, collect, (scores, none))
+        at_once, most = together * _RUNS_AT_ONCE, together * _RUNS_PER_ARC
+        scores = over_runs(begin, end, at_once, add, scores, most=most)
+        start = scores.of([scores.rows, jnp.zeros(together * buckets, jnp.int32)])
+        cleared, best = over_runs(begin, end, at_once, collect, start, most=most).rows
+        return scores.of(cleared), best
 
     by_lane = [*_worth_reading(index, jnp.asarray(asking.words)), asking.after, asking.time]
-    turns = [jnp.reshape(part, (QUERY_ROUNDS, together, -1)) for part in by_lane]
-    _, best = jax.lax.scan(take_turn, jnp.zeros(together * arcs, jnp.float32), turns)
-    best = best.reshape(lanes, buckets)
+    # Neighbours go into different rounds, so that those of a half-empty tile are all half empty.
+    turns = [jnp.reshape(part, (together, QUERY_ROUNDS, -1)).swapaxes(0, 1) for part in by_lane]
+    scores, best = jax.lax.scan(
+        take_turn, Buffer.whole(jnp.zeros(together * arcs, jnp.int32)), turns
+    )
+    best = best.reshape(QUERY_ROUNDS, together, buckets).swapaxes(0, 1).reshape(lanes, buckets)
     arc = (best & (1 << _ROW_BITS) - 1) * buckets + jnp.arange(buckets, dtype=jnp.int32)
     score, quota = stored(best >> _ROW_BITS), jnp.asarray(asking.quota)
     bucket, present = highest(score, quota, places, bits=31 - _ROW_BITS)
-    return jnp.where(present, jnp.take_along_axis(stored(arc), bucket, axis=1), NOBODY)
+    chosen = jnp.take_along_axis(stored(arc), bucket, axis=1)
+    return Answers(jnp.where(present, chosen, NOBODY), scores.overflowed)
 
 
 def _miss(state: State, seen: ArcAstrometry) -> Lanes:
@@ -265,7 +289,7 @@ def arcs_near_orbits(
     time: Float[Array, "lanes"],
     known: Int[Array, "lanes members"],
     asked: Bool[Array, "lanes"],
-) -> Int[Array, "lanes places"]:
+) -> Answers:
     """Among the arcs in and beside each orbit's cell, a few new ones that lie near its path."""
     lanes, start = len(time), stored(State.of(state))
     at = jax.tree.map(lambda x: x[:, None], stored(cells.coordinates_of(start, time)))
@@ -279,7 +303,7 @@ def arcs_near_orbits(
     arc_bits = 32 - cells.WEIGHT_BITS
     vacant = jnp.iinfo(jnp.uint32).max
 
-    def keep_nearest(nearest: Array, runs: Runs) -> Array:
+    def keep_nearest(nearest: Buffer[Array], runs: Runs) -> Buffer[Array]:
         lane = runs.which // _ORBIT_DRAWS
         arc = stored(jnp.where(runs.present, cells.number_in(runs.read(contents.entries)), 0))
         rows = stored(astrometry.at[arc].get(mode="promise_in_bounds"))
@@ -294,8 +318,11 @@ def arcs_near_orbits(
         key = jnp.where(is_near, key | arc.astype(jnp.uint32), vacant)
         # An arc has one place, however many of the cells it is in.
         place = lane[:, None] * _PLACES_PER_ORBIT + arc % _PLACES_PER_ORBIT
-        return nearest.at[stored(place)].min(stored(key), mode="promise_in_bounds")
+        return nearest.of(nearest.rows.at[stored(place)].min(stored(key), mode="promise_in_bounds"))
 
-    nearest = jnp.full(lanes * _PLACES_PER_ORBIT, vacant, jnp.uint32)
-    nearest = over_runs(begin.ravel(), end.ravel(), lanes, keep_nearest, nearest).reshape(lanes, -1)
-    return jnp.where(nearest < vacant, (nearest & (1 << arc_bits) - 1).astype(jnp.int32), NOBODY)
+    none = Buffer.whole(jnp.full(lanes * _PLACES_PER_ORBIT, vacant, jnp.uint32))
+    most = lanes * _RUNS_PER_ORBIT
+    found = over_runs(begin.ravel(), end.ravel(), lanes, keep_nearest, none, most=most)
+    nearest = found.rows.reshape(lanes, -1)
+    arc = (nearest & (1 << arc_bits) - 1).astype(jnp.int32)
+    return Answers(jnp.where(nearest < vacant, arc, NOBODY), found.overflowed)
