@@ -22,7 +22,6 @@ _REQUESTS = Step(catalogue_requests)
 _SLOTS = 32  # epochs in one integration, unless there is only one
 _ORBITS_AT_ONCE = 1 << 16  # between two reports
 _FEWEST_ORBITS = 256  # that are worth a worker of their own
-_FORECASTS_PER_HIT = 4  # in a batch; far fewer of a catalogue's hit anything than of a linkage's
 
 
 def _matches(
@@ -66,7 +65,7 @@ def find_candidates(
         for start in range(0, len(everyone), _ORBITS_AT_ONCE):
             which = everyone[start : start + _ORBITS_AT_ONCE]
             work = partial(_matches, forecaster, catalogue, epochs, which)
-            load, capacity = int(epochs.end[-1]), _FORECASTS_PER_HIT * capacities.PAIRS
+            load, capacity = int(epochs.end[-1]), capacities.FORECASTS
             found += in_batches(
                 work, len(which), most=most, least=_FEWEST_ORBITS, load=load, capacity=capacity
             )

@@ -63,12 +63,10 @@ def in_slots(epochs: ForecastEpochs, slots: int) -> Iterator[ForecastEpochs]:
 
 
 def forecast_batches(
-    work: Callable[[np.ndarray, int], Result],
-    visits: Int[np.ndarray, "orbits"],
-    most: int = _ORBITS_AT_ONCE,
+    work: Callable[[np.ndarray, int], Result], visits: Int[np.ndarray, "orbits"]
 ) -> list[Result]:
     """`in_batches`, for orbits that are forecast to so many visits. Each may bring one hit."""
-    limits = {"most": most, "least": _FEWEST_ORBITS, "capacity": capacities.PAIRS}
+    limits = {"most": _ORBITS_AT_ONCE, "least": _FEWEST_ORBITS, "capacity": capacities.PAIRS}
     return in_batches(work, len(visits), load=visits, **limits)
 
 
@@ -129,4 +127,9 @@ class Forecaster:
         visits = np.full(len(orbits.anchor), len(self.dates))
         if len(seasons.tracklet) == 1:
             return Matches.concatenate(forecast_batches(in_one_season, visits))
-        return Matches.concatenate(forecast_batches(in_seasons, visits, PROPAGATED_AT_ONCE))
+        limits = {
+            "most": PROPAGATED_AT_ONCE,
+            "least": _FEWEST_ORBITS,
+            "capacity": capacities.FORECASTS,
+        }
+        return Matches.concatenate(in_batches(in_seasons, len(visits), load=visits, **limits))

@@ -141,7 +141,7 @@ def weigh_splits(fit: Correction, seen: Detections, chance: ChanceDensity) -> Sp
     blank = jnp.zeros((len(_Parts._fields), lanes, slots))
     members = slots if loops_are_fixed() else owner.max() + 1
     z = _Parts._make(jax.lax.fori_loop(0, members, about, blank))
-    rejected = jnp.zeros_like(first).at[lane[:, None], seen.tracklet].add(fit.rejected & used)
+    rejected = jnp.zeros(used.shape, jnp.int32).at[lane[:, None], owner].add(fit.rejected & used)
     outliers, is_member = BAD_DETECTION_ODDS * rejected, place <= owner.max(axis=1, keepdims=True)
     opens = is_member & new_season[lane[:, None], first]
     return SplitOdds(

@@ -5,6 +5,7 @@ from keplink_jax.kernels.numerics.arrays import Tree
 
 ANCHORS = 1 << 10
 PAIRS = 1 << 18  # of two tracklets, or of an orbit and a tracklet: a dozen bytes each
+FORECASTS = 4 * PAIRS  # of an orbit for a visit. Few of a known orbit's bring a hit.
 SEEDS = 1 << 14  # and any other orbits with a covariance
 MATCHES = 2 * SEEDS  # of which only the best go on
 

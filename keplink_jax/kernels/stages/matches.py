@@ -140,14 +140,12 @@ def forecast_hits(
             alike = _moves_alike(own, seen, observer.q_dot, own_wait)
             return appended(hits, Hit(own_orbit, hit.at), hit.present & alike)
 
-        return over_circles(points, visits.groups, circles, add, hits)
+        return over_circles(points, visits.groups, circles, add, hits, most=room(hits.capacity))
 
     end = jnp.where(requests.present[:, None], end, begin)
     none = Hit.empty_list(scale, requests.overflowed)
-    lanes = scale * _FORECAST_LANES
-    return over_ranges(
-        jnp.ravel(begin), end.ravel(), lanes, in_visits, none, most=room(none.capacity)
-    )
+    lanes, most = scale * _FORECAST_LANES, room(scale * capacities.FORECASTS)
+    return over_ranges(jnp.ravel(begin), end.ravel(), lanes, in_visits, none, most=most)
 
 
 def score_hits(

@@ -104,7 +104,15 @@ def smooth_pairs(
             ends, never = jnp.stack([take(anchor, hit.which), hit.at], 1), jnp.zeros_like(keep)
             return appended(pairs, Pairs(ends, double=never, single=never, scan=~never), keep)
 
-        return over_circles(points, nights.groups, circles, add, pairs, also=meets_halfway)
+        return over_circles(
+            points,
+            nights.groups,
+            circles,
+            add,
+            pairs,
+            also=meets_halfway,
+            most=room(pairs.capacity),
+        )
 
     none = Pairs.empty_list(scale, anchors.overflowed)
     return over_ranges(

@@ -45,11 +45,14 @@ def over_circles(
     circles: Circles,
     update: Callable[[Buffer[Tree], Entries], Buffer[Tree]],
     start: Buffer[Tree],
+    *,
+    most: int,
     also: Callable[[Runs], Mask | bool] = lambda _: True,
 ) -> Buffer[Tree]:
     """Fold `update` over the tracklets in the circles: `which` circle, and `at` the tracklet.
 
-    `also` is a further cheap test, on columns in the order of the points.
+    `also` is a further cheap test, on columns in the order of the points. A fixed loop has room
+    for `most` that pass.
     """
     group = take(groups, circles.group)
     centre = stored(Vec._make(x.astype(jnp.float32) for x in circles.centre))
@@ -66,4 +69,4 @@ def over_circles(
     def name(carried: Buffer[Tree], hit: Entries) -> Buffer[Tree]:
         return update(carried, hit._replace(at=take(jnp.asarray(points.tracklet), hit.at)))
 
-    return over_matches(begin, end, len(radius) // 2, within, name, start, most=len(radius))
+    return over_matches(begin, end, len(radius) // 2, within, name, start, most=most)
