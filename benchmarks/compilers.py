@@ -1,9 +1,10 @@
 """Every kernel, compiled for an NVIDIA A100: python benchmarks/compilers.py FOLDER [SHARE]
 
 It needs `pip install ".[compilers]"` and no GPU, and times nothing on one. A twin of the archive is
-linked twice on the CPU: as usual, for each kernel's share of the work, and with the tiles and
-blocks of a 16 GB device, for the kernels' sizes there. Small jobs reach the kernels that a twin
-does not. Of each kernel, the call with the largest arguments is compiled. The twin stays in FOLDER.
+linked on the CPU by the calls that an accelerator gets, but with a CPU's tiles and open loops, so
+that a kernel's share of the work holds no padding. A short search with the tiles of a 16 GB device
+gives the kernels' sizes there, and small jobs reach those that a twin does not. Of each kernel, the
+call with the largest arguments is compiled, with all its room. The twin stays in FOLDER.
 """
 
 import os
@@ -13,13 +14,12 @@ os.environ["JAX_PLATFORMS"] = "cpu"
 import sys
 import time
 from collections import Counter
-from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
 import jax
 import numpy as np
-from common import linkages, require_data
+from common import require_data
 from hlo import summary_of
 from jax.experimental.topologies import get_topology_desc
 from scale import twin
@@ -43,6 +43,7 @@ platform_name: "CUDA" dnn_version_info { major: 9 } device_description_str: "A10
 """
 MOST_GB = 16
 SOLVER_BATCH = 1 << 18
+LITTLE_EFFORT = 0.01
 
 
 class Call(NamedTuple):
@@ -65,7 +66,8 @@ class Recorder:
         self.largest[name] = max(call, self.largest.get(name, call), key=lambda own: own.size)
 
     def __call__(self, kernel, example):
-        compiled = compile_kernel(kernel, example)
+        compiled = compile_kernel(kernel._replace(room=None), example)
+        kernel = kernel._replace(room=kernel.room and 1.0)
         call = Call(kernel, jax.tree.map(jax.ShapeDtypeStruct.like, example))
 
         def timed(**arguments):
@@ -76,11 +78,6 @@ class Recorder:
             return results
 
         return timed
-
-
-def use_an_accelerators_sizes():
-    devices.on_accelerator = lambda: True
-    devices._usable_scales.cache_clear()
 
 
 def run_small_jobs(recorder, folder):
@@ -102,7 +99,7 @@ def run_small_jobs(recorder, folder):
 def compiled_for(device, call):
     there, kernel = jax.sharding.SingleDeviceSharding(device), call.kernel
     shapes = jax.tree.map(lambda leaf: leaf.update(sharding=there), call.shapes)
-    function = jax.jit(partial(kernel.function, **kernel.static), donate_argnames=kernel.donated)
+    function = jax.jit(kernel.__call__, donate_argnames=kernel.donated)
     return function.lower(**shapes).compile()
 
 
@@ -137,19 +134,11 @@ def main(folder, share="0.04"):
     (device,) = get_topology_desc("a100", "cuda", target_config=A100, topology="1x1x1").devices
     own = twin(Path(folder, share), share)
     steps.compile_kernel = recorder = Recorder()
-
-    def confirmed(out):
-        kl.link(own / "observations.parquet", progress=False).write(out, overwrite=True)
-        return {members for status, _, members in linkages(out) if status == "confirmed"}
-
-    usual, seconds = confirmed(own / "usual_tiles"), recorder.seconds.copy()
-    use_an_accelerators_sizes()
-    recorder.largest.clear()
-    large = confirmed(own / "large_tiles")
-    print(
-        f"confirmed: {len(usual):,} with a CPU's tiles, {len(large):,} with",
-        f"{devices.tile_scale()} times larger ones, {len(usual & large):,} in common",
-    )
+    devices.wants_fixed_loops = lambda: True
+    kl.link(own / "observations.parquet", progress=False)
+    seconds = recorder.seconds.copy()
+    devices.tile_scale = lambda: devices.scale_for(MOST_GB * 1e9)
+    kl.link(own / "observations.parquet", effort=LITTLE_EFFORT, progress=False)
     run_small_jobs(recorder, own)
     too_large = print_table(device, recorder.largest, seconds)
     sys.exit(f"over {MOST_GB} GB: {', '.join(too_large)}" if too_large else 0)

@@ -12,7 +12,8 @@ _LAUNCHED = {"fusion", "custom-call", "sort", "copy", "scatter"}
 class Summary(NamedTuple):
     fusions: int
     loops: int
-    open_loops: int  # of no known length: the host reads their condition at every turn
+    # Of no known length: the host reads their condition at every turn. A branch counts as one.
+    open_loops: int
     launches: int  # in one call, if each open loop takes one turn
 
 
@@ -33,7 +34,7 @@ def summary_of(text):
         return max(each) if kind == "conditional" else sum(each) * (int(turns[1]) if turns else 1)
 
     every = [line for own in lines.values() for line in own]
-    loops = [line for line in every if operation(line) == "while"]
+    loops = [line for line in every if operation(line) in ("while", "conditional")]
     return Summary(
         fusions=sum(operation(line) == "fusion" for line in every),
         loops=len(loops),

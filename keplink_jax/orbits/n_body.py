@@ -83,8 +83,11 @@ class GroupFits(NamedTuple, Generic[Detail]):
 
 
 def _capacity(slots: int) -> int:
-    """The lanes in a buffer. One of a single lane is compiled into code that is 50 times slower."""
-    return max(2, TILES * _TILE_SLOTS // slots)
+    """The lanes in a buffer. One of a single lane is compiled into code that is 50 times slower.
+
+    Lanes are so few that a device's scale counts twice: here, and as for any list.
+    """
+    return devices.tile_scale() * max(2, TILES * _TILE_SLOTS // slots)
 
 
 def _correct_in_calls(
@@ -180,7 +183,7 @@ def fit_groups(
     size, errors = groups.reduce(np.add, tracklets.size), errors or tracklets.floored
     _ = tracklets.chance if weigh else tracklets.stand_in  # before the workers all want them
 
-    def fit(same: np.ndarray, slots: int, some: np.ndarray, scale: int) -> tuple:
+    def fit(same: np.ndarray, slots: int, most: int, some: np.ndarray, scale: int) -> tuple:
         which = same[some]
         seen, members, sighting = _padded(tracklets, errors, groups[which], slots)
         chance = _chance_of(tracklets, members) if weigh else ChanceDensity(*[0.0 * members] * 2)
@@ -189,7 +192,7 @@ def fit_groups(
             outliers[seen.used] = rejected[which].values
         start = Orbit(guess.state[which], guess.epoch[which])
         given = Group(start, outliers, seen, sighting, chance)
-        found = _correct(tracklets, send(given, scale * _capacity(slots)), plan, weigh)
+        found = _correct(tracklets, send(given, scale * most), plan, weigh)
         fits, splits = found.rows
         more = splits if weigh else Residuals(fits.residuals, fits.path)
         wanted = (fits.unknowns, fits.factor, fits.chi2, fits.status), (fits.rejected, more)
@@ -207,7 +210,7 @@ def fit_groups(
     for own in np.unique(power).tolist():
         slots, same = FEWEST_SLOTS * _SLOT_RATIO**own, order[power[order] == own]
         most, tile = _capacity(slots), max(1, _TILE_SLOTS // slots)
-        parts += in_batches(partial(fit, same, slots), len(same), most=most, least=tile)
+        parts += in_batches(partial(fit, same, slots, most), len(same), most=most, least=tile)
 
     which, by_group, by_slot = jax.tree.map(lambda *own: np.concatenate(own), *parts)
     back = np.argsort(which)
