@@ -63,6 +63,13 @@ def test_kernels_that_differ_only_in_which_argument_they_use_are_told_apart(tmp_
     assert [compile_kernel(kernel, given)(**given)[0] for kernel in kernels] == [2, 20]
 
 
+def test_so_are_kernels_whose_unused_argument_has_another_type(tmp_path, monkeypatch):
+    monkeypatch.setenv("KEPLINK_CACHE", str(tmp_path))
+    for unused in (np.ones(1), np.ones(1, int)):
+        given = {"a": np.ones(1), "b": unused}
+        assert compile_kernel(Kernel(lambda a, b: 2 * a, {}), given)(**given)[0] == 2
+
+
 @pytest.fixture
 def axis(tmp_path, monkeypatch):
     """Compiles or loads one kernel with an empty cache, and runs it."""
@@ -135,6 +142,7 @@ def test_the_key_follows_the_function_its_arguments_and_the_settings():
         key(kernel._replace(function=kl.link2), atts=np.zeros(3)),
         key(kernel._replace(static={"method": "bracket"}), atts=np.zeros(3)),
         key(kernel._replace(donated=("atts",)), atts=np.zeros(3)),
+        key(kernel._replace(room=0.25), atts=np.zeros(3)),
         key(kernel, atts=np.zeros(4)),
         key(kernel, atts=np.zeros(3, np.float32)),
         key(kernel, other=np.zeros(3)),

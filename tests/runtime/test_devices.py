@@ -5,7 +5,6 @@ import re
 import subprocess
 import sys
 import threading
-from functools import partial
 
 import jax
 import numpy as np
@@ -17,24 +16,35 @@ import keplink_jax as kl
 from keplink_jax.runtime import devices, hardware, messages, steps
 
 
+def adds_floats_in_any_order(module):
+    return bool(re.search(r"unique_indices = false.*\n.*\n.*stablehlo\.add .*tensor<f", module))
+
+
 @pytest.mark.slow
-def test_every_stage_exports_for_cuda_and_tpu_without_lapack_callbacks_or_complex_numbers(
+def test_an_accelerators_program_gives_the_same_linkages_and_exports_for_cuda_and_tpu(
     survey, monkeypatch
 ):
     obs = kl.read_observations(survey.observations)
-    att = kl.attributables(obs)
+    att, usual = kl.attributables(obs), kl.link(obs, effort=2e-4)
     pair, run = {"first": att, "second": att}, steps.Step._run
     calls = {"link2": (kl.link2, pair), "link3": (kl.link3, pair | {"third": att})}
 
     def record(self, key, kernel, arguments):
         shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), arguments)
-        function = partial(kernel.function, **kernel.static)
-        calls.setdefault(kernel.function.__name__, (function, shapes))
+        calls.setdefault(kernel.function.__name__, (kernel._replace(room=1.0).__call__, shapes))
         return run(self, key, kernel, arguments)
 
     monkeypatch.setattr(steps.Step, "_run", record)
+    with monkeypatch.context() as patch:
+        patch.setattr(devices, "wants_fixed_loops", lambda: True)
+        patch.setattr(devices, "tile_scale", lambda: devices.scale_for(16e9))
+        found = kl.link(obs, effort=2e-4)
+    assert found.members.equals(usual.members)
+    assert found.record["counts"] == usual.record["counts"]
+    np.testing.assert_allclose(found.linkages["a_au"], usual.linkages["a_au"], rtol=1e-8)
+    assert {"correct_once", "correct_stragglers", "weigh_fits"} < set(calls)
+
     kl.link(obs, float32_screen=True)
-    kl.link(obs, effort=2e-4)
     kl.fit(survey.observations[:4])
     kl.link(survey.observations, known=survey.orbits[:2])
     assert {"fit_ranges", "view_orbits", "catalogue_requests", "sky_motions"} < set(calls)
@@ -46,6 +56,9 @@ def test_every_stage_exports_for_cuda_and_tpu_without_lapack_callbacks_or_comple
         module = exported.mlir_module()
         assert "custom_call" not in module, name
         assert "complex<" not in module, name
+        assert not adds_floats_in_any_order(module), name
+    scattering = jax.jit(lambda x, at: x.at[at].add(x)).lower(np.ones(2), np.zeros(2, int))
+    assert adds_floats_in_any_order(scattering.as_text())
     by_eig = jax.jit(lambda a: kl.link2(a, a, method="eig"))
     assert "custom_call" in jax.export.export(by_eig, platforms=("cpu",))(att).mlir_module()
 
@@ -76,7 +89,7 @@ def test_the_record_counts_every_call_and_what_the_host_sends(survey, result, mo
     assert 0 < device["host_share"] < 1
 
 
-@pytest.mark.parametrize(("gigabytes", "scale"), [(0.1, 1), (1, 2), (12, 16), (16, 32)])
+@pytest.mark.parametrize(("gigabytes", "scale"), [(0.1, 1), (6, 2), (16, 4), (60, 16)])
 def test_tiles_follow_the_memory(gigabytes, scale):
     assert devices.scale_for(gigabytes * 1e9) == scale
 

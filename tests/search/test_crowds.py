@@ -15,6 +15,7 @@ from places import STORED
 import keplink_jax as kl
 from keplink_jax.api.reading import as_table
 from keplink_jax.data.tracklets import TrackletTable
+from keplink_jax.orbits import pairs
 from keplink_jax.runtime import bars
 from keplink_jax.runtime.lists import fetch
 from keplink_jax.search import thresholds
@@ -126,6 +127,22 @@ def test_arcs_of_several_nights_are_joined_across_years(survey, result):
     indexed = kl.link(survey.observations, effort=2e-4)
     assert indexed.record["pairs_over_long_gaps"]["chosen_by_index"]
     assert groups(indexed) == groups(result)
+
+
+def test_the_float32_screen_spares_the_indexs_pairs_double_precision(
+    crowd, small_budget, monkeypatch
+):
+    in_double, call = [], pairs._CONICS
+
+    def note(**arguments):
+        in_double.append(int(arguments["wanted"].size) * (arguments["precision"] == "double"))
+        return call(**arguments)
+
+    monkeypatch.setattr(pairs, "_CONICS", note)
+    usual, unscreened = kl.link(crowd.observations), sum(in_double)
+    screened = kl.link(crowd.observations, float32_screen=True)
+    assert 0 < sum(in_double) - unscreened < 0.8 * unscreened
+    assert groups(screened) == groups(usual)
 
 
 def test_two_nights_weeks_apart_ask_the_index_as_an_arc(monkeypatch):

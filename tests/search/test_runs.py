@@ -165,6 +165,7 @@ def test_a_full_disk_leaves_the_earlier_result_whole(result, tmp_path, monkeypat
 def assert_same_linkages(folder, result):
     found = kl.read_result(folder)
     assert found.members.equals(result.members)
+    assert found.record["counts"] == result.record["counts"]
     assert len(found.record["devices"]) == 2
     np.testing.assert_allclose(found.linkages["a_au"], result.linkages["a_au"], rtol=1e-8)
 
@@ -221,11 +222,24 @@ def test_two_processes_share_a_search_and_stop_and_resume_together(survey, resul
     finish(start(*first), start(*second, program=stopping, XLA_FLAGS=QUICK_TO_COMPILE), code=130)
     assert [path.name for path in (tmp_path / "out").iterdir()] == ["checkpoint.npz"]
     assert pairs_saved(tmp_path / "out" / "checkpoint.npz") > 0
-    for options in ((), ("--effort", 2e-4)):  # the first resumes, and the second takes the index
-        first, second = as_two_processes(*command, *options)
-        messages, _ = finish(start(*first), start(*second, XLA_FLAGS=QUICK_TO_COMPILE))
-        assert ("resuming" in messages) == (not options)
-        assert_same_linkages(tmp_path / "out", result)
+    first, second = as_two_processes(*command)
+    messages, _ = finish(start(*first), start(*second, XLA_FLAGS=QUICK_TO_COMPILE))
+    assert "resuming" in messages
+    assert_same_linkages(tmp_path / "out", result)
+
+    # With the index, as Slurm would start them, and kill them at the end of their time.
+    def under_slurm(job, **how):
+        slurm = {"SLURM_JOB_ID": str(job), "SLURM_STEP_NODELIST": "localhost", "SLURM_NTASKS": "2"}
+        ranks = [dict.fromkeys(("SLURM_PROCID", "SLURM_LOCALID"), rank) for rank in "01"]
+        ranks[1]["XLA_FLAGS"] = QUICK_TO_COMPILE
+        options = ("--effort", 2e-4, "--distributed")
+        return [start(*command, *options, **how, **slurm, **rank) for rank in ranks]
+
+    killed = under_slurm(os.getpid(), program=("-c", KILLED_IN_THE_SECOND_SWEEP))
+    finish(*killed, code=-signal.SIGKILL)
+    messages, _ = finish(*under_slurm(os.getpid() + 1))  # the job's number sets the port
+    assert "resuming" in messages
+    assert_same_linkages(tmp_path / "out", kl.link(survey.observations, effort=2e-4))
 
 
 def test_a_cached_kernel_that_calls_lapack_runs_in_a_new_process(keplink, tmp_path):
