@@ -60,19 +60,23 @@ class Recorder:
 
     def __init__(self):
         self.seconds, self.largest = Counter(), {}
+        self.loaded = {}  # emptied between jobs, since Linux maps only so much code into a process
 
     def note(self, call):
         name = call.kernel.function.__name__
         self.largest[name] = max(call, self.largest.get(name, call), key=lambda own: own.size)
 
     def __call__(self, kernel, example):
-        compiled = compile_kernel(kernel._replace(room=None), example)
-        kernel = kernel._replace(room=kernel.room and 1.0)
-        call = Call(kernel, jax.tree.map(jax.ShapeDtypeStruct.like, example))
+        shapes = jax.tree.map(jax.ShapeDtypeStruct.like, example)
+        call = Call(kernel._replace(room=kernel.room and 1.0), shapes)
+        on_cpu = kernel._replace(room=None)
+        key = repr((on_cpu, shapes))
 
         def timed(**arguments):
+            if key not in self.loaded:
+                self.loaded[key] = compile_kernel(on_cpu, arguments)
             start = time.perf_counter()
-            results = jax.block_until_ready(compiled(**arguments))
+            results = jax.block_until_ready(self.loaded[key](**arguments))
             self.seconds[kernel.function.__name__] += time.perf_counter() - start
             self.note(call)
             return results
@@ -137,8 +141,10 @@ def main(folder, share="0.04"):
     devices.wants_fixed_loops = lambda: True
     kl.link(own / "observations.parquet", progress=False)
     seconds = recorder.seconds.copy()
+    recorder.loaded.clear()
     devices.tile_scale = lambda: devices.scale_for(MOST_GB * 1e9)
     kl.link(own / "observations.parquet", effort=LITTLE_EFFORT, progress=False)
+    recorder.loaded.clear()
     run_small_jobs(recorder, own)
     too_large = print_table(device, recorder.largest, seconds)
     sys.exit(f"over {MOST_GB} GB: {', '.join(too_large)}" if too_large else 0)
