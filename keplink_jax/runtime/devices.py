@@ -21,8 +21,8 @@ Result = TypeVar("Result")
 _MOST_CPU_WORKERS = 16  # they share one interpreter lock while they send and fetch
 # For each device: one's calls are queued while the other waits for its own.
 _ACCELERATOR_WORKERS = 2
-# A worker's lists and tiles take under 0.7 GB at scale 1, and all of them get half the memory.
-_BYTES_PER_SCALE = 2 * _ACCELERATOR_WORKERS * 0.7e9
+# A worker's largest call takes 1.3 GB at scale 1. Most take far less, and leave the tables room.
+_BYTES_PER_SCALE = _ACCELERATOR_WORKERS * 1.4e9
 _USUAL_SCALE, _LARGEST_SCALE = 4, 16  # the first is for a device that does not tell its memory
 
 _this_thread = threading.local()
