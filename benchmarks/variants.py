@@ -1,7 +1,7 @@
 """A twin linked in an accelerator's ways: python benchmarks/variants.py FOLDER [SHARE [VARIANT...]]
 
 Each variant runs on the CPU, and its linkages are compared with those of the usual search. Its time
-is that of the kernels alone. The twin and the results stay in FOLDER, so `usual` need run only once.
+is that of the kernels alone. The twin and the results stay in FOLDER, so `usual` need run once.
 """
 
 import json

@@ -15,7 +15,7 @@ from keplink_jax.search.thresholds import EVERY_PAIR_UP_TO
 _START, _TRACKLET, _PAIR, _CHOSEN_PAIR, _ARC = 5e5, 25, 0.17, 0.7, 25
 _DETECTION, _DETECTION_BYTES = 4, 2000  # for each that had no name, with its doubtful pairs
 _ARC_AGAINST_ARC = 1e-5  # the one quadratic term
-_GLANCES = ((1e8, 2.0), (1e7, 0.3), (0, 0.1))  # for a run of more solves, so many seconds
+_LONG_RUN = 1e7  # over two minutes
 
 _START_BYTES, _TRACKLET_BYTES = 7e8, 2500
 _WAITING_PAIR_BYTES = 12  # the few orbits that pass wait for their other end's turn
@@ -28,12 +28,12 @@ class Cost(NamedTuple):
 
 
 @cache
-def _seconds_per_solve(glance_seconds: float) -> float:
+def _seconds_per_solve(*, for_a_long_run: bool) -> float:
     """On this machine, from a glance that no user will wait for.
 
     Other programs can slow a short one by half, and a longer one finds a quiet moment.
     """
-    return baseline_seconds(matrices=256, seconds=glance_seconds)
+    return baseline_seconds(matrices=256, seconds=2.0 if for_a_long_run else 0.1)
 
 
 def expected_cost(table: TrackletTable, budget: Budget, formed: Account | None) -> Cost:
@@ -47,8 +47,8 @@ def expected_cost(table: TrackletTable, budget: Budget, formed: Account | None) 
     else:
         solves += _PAIR * budget.pairs
         memory += _WAITING_PAIR_BYTES * min(budget.pairs, EVERY_PAIR_UP_TO)
-    glance = next(seconds for least, seconds in _GLANCES if solves > least)
-    return Cost(seconds=solves * _seconds_per_solve(glance), peak_bytes=memory)
+    seconds = solves * _seconds_per_solve(for_a_long_run=solves > _LONG_RUN)
+    return Cost(seconds=seconds, peak_bytes=memory)
 
 
 def _duration(seconds: float) -> str:
