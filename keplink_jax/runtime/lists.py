@@ -99,10 +99,10 @@ class ListStep(Step[Result]):
         filled = max(size_of(own) / own.capacity for own in _lists_in(arguments[self._sized_by]))
         *smaller, whole = (room for room in _ROOMS if room >= filled)
         for room in smaller:
-            result = self._call(dict(arguments), room, donated=())  # they may be needed again
+            result = self.in_room(room, dict(arguments), donate=False)  # they may be needed again
             if not any(fetched([own.overflowed for own in _lists_in(result)])):
                 return result
-        return self._call(arguments, whole, self._donated)
+        return self.in_room(whole, arguments)
 
 
 @dataclass

@@ -56,14 +56,15 @@ class Step(Generic[Result]):
 
     def __call__(self, **arguments: PyTree) -> Result:
         is_fixed = devices.wants_fixed_loops() and not self._stays_open
-        return self._call(arguments, 1.0 if is_fixed else None, self._donated)
+        return self.in_room(1.0 if is_fixed else None, arguments)
 
-    def _call(
-        self, arguments: dict[str, PyTree], room: float | None, donated: Collection[str]
+    def in_room(
+        self, room: float | None, arguments: dict[str, PyTree], *, donate: bool = True
     ) -> Result:
+        """The call, with loops as `with_room` makes them."""
         names = [*self._static, *(self._lengths if room else ())]
         static = {name: arguments.pop(name) for name in names}
-        kernel = Kernel(self._function, static, donated, room)
+        kernel = Kernel(self._function, static, self._donated if donate else (), room)
         leaves, structure = jax.tree.flatten(arguments)
         leaves = [_as_argument(leaf) for leaf in leaves]
         sent = sum(leaf.nbytes for leaf in leaves if isinstance(leaf, np.ndarray))

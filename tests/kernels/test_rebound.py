@@ -4,6 +4,8 @@ It starts from DE440's states at one date. The masses are in the published ratio
 barycentric, so the product's table of planets and its heliocentric terms are not taken on trust.
 """
 
+from functools import partial
+
 import jax
 import numpy as np
 import pytest
@@ -110,7 +112,8 @@ def test_the_quick_map_has_most_of_the_planets_pull(name):
     # A second lane starts at another date, so that the first must wait for its turn both ways.
     start, epoch = State.of(np.tile(state, (2, 1))), EPOCH + np.array([0.0, 300.0])
     times = np.tile(EPOCH + DAYS, (2, 1)).T
-    found = jax.jit(mapped)(start, epoch, times, kl.planets(59_000, 61_100)).stack()[:, 0]
+    quick_map = jax.jit(partial(mapped, span_days=2100))
+    found = quick_map(start, epoch, times, kl.planets(59_000, 61_100)).stack()[:, 0]
     conic = kl.propagate(kl.Orbit(state, EPOCH), EPOCH + DAYS, None)
     miss, conic_miss = (np.linalg.norm(x[:, :3] - np.array(places), axis=1) for x in (found, conic))
     assert miss.max() < 0.05 * conic_miss.max()

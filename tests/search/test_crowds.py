@@ -129,9 +129,7 @@ def test_arcs_of_several_nights_are_joined_across_years(survey, result):
     assert groups(indexed) == groups(result)
 
 
-def test_the_float32_screen_spares_the_indexs_pairs_double_precision(
-    crowd, small_budget, monkeypatch
-):
+def test_the_float32_screen_spares_the_indexs_pairs_double_precision(survey, monkeypatch):
     in_double, call = [], pairs._CONICS
 
     def note(**arguments):
@@ -139,8 +137,8 @@ def test_the_float32_screen_spares_the_indexs_pairs_double_precision(
         return call(**arguments)
 
     monkeypatch.setattr(pairs, "_CONICS", note)
-    usual, unscreened = kl.link(crowd.observations), sum(in_double)
-    screened = kl.link(crowd.observations, float32_screen=True)
+    usual, unscreened = kl.link(survey.observations, effort=2e-4), sum(in_double)
+    screened = kl.link(survey.observations, effort=2e-4, float32_screen=True)
     assert 0 < sum(in_double) - unscreened < 0.8 * unscreened
     assert groups(screened) == groups(usual)
 

@@ -54,8 +54,8 @@ class SolvedPair(NamedTuple):
     fits: PairFits
 
 
-class Wanted(NamedTuple):
-    """The places of the pairs that ask for each way."""
+class PairsBySolver(NamedTuple):
+    """The places of the pairs that ask for each solver."""
 
     double: Buffer[Array]
     single: Buffer[Array]
@@ -75,9 +75,11 @@ def _marked(pairs: Buffer[Pairs], flag: Bool[AnyArray, "capacity"]) -> Buffer[Ar
     )
 
 
-def wanted_pairs(*, pairs: Buffer[Pairs]) -> tuple[Wanted, Buffer[SolvedPair]]:
+def wanted_pairs(*, pairs: Buffer[Pairs]) -> tuple[PairsBySolver, Buffer[SolvedPair]]:
     """With an empty list for their orbits."""
-    wanted = Wanted._make(_marked(pairs, getattr(pairs.rows, way)) for way in Wanted._fields)
+    wanted = PairsBySolver._make(
+        _marked(pairs, getattr(pairs.rows, way)) for way in PairsBySolver._fields
+    )
     return wanted, _no_orbits(pairs)
 
 
