@@ -20,28 +20,41 @@ def adds_floats_in_any_order(module):
     return bool(re.search(r"unique_indices = false.*\n.*\n.*stablehlo\.add .*tensor<f", module))
 
 
+def assert_the_usual_linkages_as_on_an_accelerator(obs, scale):
+    usual = kl.link(obs, effort=2e-4)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(devices, "wants_fixed_loops", lambda: True)
+        patch.setattr(devices, "tile_scale", lambda: scale)
+        found = kl.link(obs, effort=2e-4)
+    assert found.members.equals(usual.members)
+    assert found.record["counts"] == usual.record["counts"]
+    np.testing.assert_allclose(found.linkages["a_au"], usual.linkages["a_au"], rtol=1e-8)
+
+
 @pytest.mark.slow
-def test_an_accelerators_program_gives_the_same_linkages_and_exports_for_cuda_and_tpu(
+@pytest.mark.fixed_loops
+def test_an_accelerators_program_gives_the_same_linkages(survey):
+    obs = kl.read_observations(survey.observations)
+    assert_the_usual_linkages_as_on_an_accelerator(obs, devices.scale_for(16e9))
+
+
+@pytest.mark.slow
+def test_an_accelerators_calls_give_the_same_linkages_and_export_for_cuda_and_tpu(
     survey, monkeypatch
 ):
+    """The calls run with open loops, which are compiled already, and export with fixed ones."""
     obs = kl.read_observations(survey.observations)
-    att, usual = kl.attributables(obs), kl.link(obs, effort=2e-4)
+    att = kl.attributables(obs)
     pair, run = {"first": att, "second": att}, steps.Step._run
     calls = {"link2": (kl.link2, pair), "link3": (kl.link3, pair | {"third": att})}
 
     def record(self, key, kernel, arguments):
         shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), arguments)
         calls.setdefault(kernel.function.__name__, (kernel._replace(room=1.0).__call__, shapes))
-        return run(self, key, kernel, arguments)
+        return run(self, (key, "open"), kernel._replace(room=None), arguments)
 
     monkeypatch.setattr(steps.Step, "_run", record)
-    with monkeypatch.context() as patch:
-        patch.setattr(devices, "wants_fixed_loops", lambda: True)
-        patch.setattr(devices, "tile_scale", lambda: devices.scale_for(16e9))
-        found = kl.link(obs, effort=2e-4)
-    assert found.members.equals(usual.members)
-    assert found.record["counts"] == usual.record["counts"]
-    np.testing.assert_allclose(found.linkages["a_au"], usual.linkages["a_au"], rtol=1e-8)
+    assert_the_usual_linkages_as_on_an_accelerator(obs, scale=1)
     assert {"correct_once", "correct_stragglers", "weigh_fits"} < set(calls)
 
     kl.link(obs, float32_screen=True)
