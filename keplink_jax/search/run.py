@@ -1,4 +1,4 @@
-"""One run of the search: its settings, and what times, saves and shares out its stages."""
+"""One run of the search: its settings, and what times and saves its stages."""
 
 import time
 from collections.abc import Callable
