@@ -8,8 +8,8 @@ from astropy.time import Time
 from astropy.utils import iers
 from near import EARTH, EPOCH, from_the_earth, nights, observed, true_places
 from oracle import ARCSEC, AU_KM, OBLIQUITY, STATE, columns, read_csv, separation, turn
+from rebound_system import position, solar_system
 from sky import visual_magnitude
-from test_rebound import position, solar_system
 
 import keplink_jax as kl
 from keplink_jax.io.tabular.write import make_table, write_table

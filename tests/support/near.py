@@ -2,23 +2,33 @@
 
 import numpy as np
 from oracle import ARCSEC, AU_KM, LIGHT
-from test_rebound import EPOCH, position, solar_system
+from rebound_system import EPOCH, position, solar_system
 
 import keplink_jax as kl
 
 KM_S = 86_400 / AU_KM
-EARTH = 3  # its index in the simulation
+EARTH, NEPTUNE = 3, 9  # their indexes in the simulation
 
 
-def earth():
+def planet(index):
+    """Its state at EPOCH, and its GM."""
     simulation = solar_system(np.array([3.0, 0, 0, 0, 0.01, 0]))
-    velocity = np.subtract(simulation.particles[EARTH].vxyz, simulation.particles[0].vxyz)
-    return np.append(position(simulation, EARTH), velocity)
+    velocity = np.subtract(simulation.particles[index].vxyz, simulation.particles[0].vxyz)
+    mu = simulation.G * simulation.particles[index].m
+    return np.append(position(simulation, index), velocity), mu
+
+
+def moon_of(index, distance_au, rng):
+    """At that distance, in any plane, and with an eccentricity of up to about 0.4."""
+    state, mu = planet(index)
+    out, ahead, _ = np.linalg.qr(rng.normal(size=(3, 3))).Q.T * rng.choice([-1, 1], (3, 1))
+    velocity = rng.uniform(0.85, 1.15) * ahead + rng.uniform(-0.3, 0.3) * out
+    return state + np.append(distance_au * out, np.sqrt(mu / distance_au) * velocity)
 
 
 def from_the_earth(outward_au, velocity_km_s):
     """At EPOCH, away from the Sun. The velocity is outward, along the Earth's path, and north."""
-    state = earth()
+    state, _ = planet(EARTH)
     out, ahead = (part / np.linalg.norm(part) for part in (state[:3], state[3:]))
     axes = np.array([out, ahead, np.cross(out, ahead)])
     return state + np.append(outward_au * out, KM_S * np.array(velocity_km_s) @ axes)
