@@ -16,6 +16,7 @@ from keplink_jax.data.detections import DetectionTable
 from keplink_jax.io.observations.recognise import Input
 from keplink_jax.io.orbits.recognise import OrbitInput
 from keplink_jax.io.results.link_result import LinkResult, read_result
+from keplink_jax.io.results.unusual import unusual_remarks
 from keplink_jax.io.source import FilePath
 from keplink_jax.io.tabular.versions import FORMAT_VERSION
 from keplink_jax.known.setting_aside import SET_ASIDE
@@ -100,6 +101,8 @@ def link(
         saved = Checkpoint(Path(checkpoint) if checkpoint else None)
         result = run_search(detections, Run(settings, Monitor(bars), saved), earlier, catalogues)
     if progress:
+        for line in unusual_remarks(result.linkages):
+            warn(line)
         tell_of_suspicions(result)
     return result
 

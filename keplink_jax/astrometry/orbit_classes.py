@@ -9,6 +9,7 @@ from keplink_jax.kernels.constants import MU, NEAR_EARTH_AU, OBLIQUITY
 from keplink_jax.kernels.dynamics.state import POSITION, VELOCITY
 from keplink_jax.kernels.numerics.sphere import dot, length
 
+UNBOUND_SIGMAS = 3.0  # by which an orbit must be unbound to be called so
 _ECLIPTIC_POLE = np.array([0.0, -np.sin(OBLIQUITY), np.cos(OBLIQUITY)])
 # au: the Earth's perihelion and aphelion, the aphelion of Mars, and the axis of Neptune.
 _EARTH_NEAREST, _EARTH_FARTHEST, _MARS_FARTHEST, _NEPTUNE = 0.983, 1.017, 1.666, 30.1

@@ -46,6 +46,11 @@ def sun_state(mjd_tt: Float[np.ndarray, "n"]) -> Float[np.ndarray, "n 6"]:
     return _barycentric(_SUN, distinct)[which]
 
 
+def perturber_state(number: int, mjd_tt: Float[np.ndarray, "n"]) -> Float[np.ndarray, "n 6"]:
+    """Heliocentric ICRF, of the body that has this place in PLANET_MU."""
+    return _barycentric(_PERTURBERS[number], mjd_tt) - sun_state(mjd_tt)
+
+
 def earth_state(mjd_tt: Float[np.ndarray, "n"]) -> Float[np.ndarray, "n 6"]:
     """Heliocentric ICRF, in au and au/day."""
     return _barycentric(_EARTH, mjd_tt) - sun_state(mjd_tt)

@@ -5,6 +5,7 @@ from argparse import Namespace
 
 import numpy as np
 
+from keplink_jax.astrometry.centres import SUN
 from keplink_jax.astrometry.records import Frame, Records
 from keplink_jax.cli.common import check_output
 from keplink_jax.io.files import in_use, replacing, write_together
@@ -20,8 +21,10 @@ from keplink_jax.io.results.link_result import (
     read_result,
     records_of,
 )
+from keplink_jax.io.results.mpc import NO_ASTEROID
 from keplink_jax.io.results.mpc_choice import chosen_links
 from keplink_jax.io.results.submission import Context, format_submission
+from keplink_jax.io.results.unusual import centres_in
 from keplink_jax.runtime.errors import InputError, Option
 from keplink_jax.runtime.messages import warn
 
@@ -59,10 +62,21 @@ def _obs80(records: Records, names: np.ndarray, options: Namespace) -> str:
     return format_obs80(records, names)
 
 
+def _without_moons(result: LinkResult, chosen: np.ndarray) -> np.ndarray:
+    is_moon = chosen & (centres_in(result.linkages) != SUN)
+    if is_moon.any() and (is_moon == chosen).all():
+        raise InputError(f"these linkages are {NO_ASTEROID}, and are not submitted as asteroids")
+    if is_moon.any():
+        warn(f"linkages left out, since they are {NO_ASTEROID}: {is_moon.sum():,}")
+    return np.asarray(chosen & ~is_moon)
+
+
 def _detections(result: LinkResult, chosen: np.ndarray | None, options: Namespace) -> str:
     if chosen is None:
         confirmed = result.linkages["status"].to_numpy() == "confirmed"
         chosen = believed(result) if options.format == "submission" else confirmed
+    if options.format == "submission":
+        chosen = _without_moons(result, chosen)
     rows = chosen[owners_of(result)]
     records = records_of(result, str(options.result))[rows]
     if (records.frame == Frame.HELIOCENTRIC).any():

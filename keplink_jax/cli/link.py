@@ -25,6 +25,7 @@ from keplink_jax.io.results.link_result import (
     read_result,
 )
 from keplink_jax.io.results.mpc_files import NO_HEADER, submitter_header
+from keplink_jax.io.results.unusual import unusual_remarks
 from keplink_jax.runtime.bars import progress_bars
 from keplink_jax.runtime.errors import InputError
 from keplink_jax.runtime.messages import warn
@@ -130,6 +131,8 @@ def run(options: Namespace) -> None:
             "their tracklets went back into the search"
         )
     _report_errors(result)
+    for line in unusual_remarks(result.linkages):
+        (warn if folder is None else print)(line)
     if folder is None:
         _print_linkages(result)
     else:

@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 from keplink_jax.io.results.link_result import LinkResult
 from keplink_jax.io.results.mpc import BETWEEN_NAMES, LONE_ENDS
 from keplink_jax.io.results.mpc_tracklets import NO_TRKSUB
+from keplink_jax.io.results.unusual import unusual_remarks
 from keplink_jax.orbits.ephemeris.table import seconds_text
 
 _REMEDIES = {
@@ -27,6 +28,7 @@ def _first_few(lines: list[str], column: str) -> Iterator[str]:
 
 
 def fit_remarks(table: pa.Table) -> Iterator[str]:
+    yield from unusual_remarks(table, named_by="object")
     kinds = pc.if_else(pc.equal(table["converged"], 1), table["quality"], "without an orbit")
     yield ", ".join(f"{count:,} {kind}" for kind, count in Counter(kinds.to_pylist()).most_common())
     rows = table.drop_columns("range_orbits").to_pylist()

@@ -95,13 +95,14 @@ def solve_pairs(
     reach: tuple[float, float] = _ANY_DISTANCE,
     kind: str = "any",
     float32_screen: bool = False,
+    speed_scale: float = 1.0,
 ) -> Buffer[SolvedPair]:
     """Their distinct orbits with a chi-square below `gate` and distances (au) within `reach`.
 
     All is on the device, the table of `packed` rows too. `kind` is a key of `TILE_CAPACITIES`.
     With `float32_screen`, only pairs that pass a loose gate in single precision get double.
+    `speed_scale` is that of the distance scan's prior.
     """
-
     by_link2 = partial(_CONICS, packed=packed, pairs=pairs, kind=kind)
     (double, single, scan), found = _WANTED(pairs=pairs)
     if PairSolver.DOUBLE in solvers:
@@ -112,7 +113,9 @@ def solve_pairs(
     if PairSolver.SINGLE in solvers:
         found = by_link2(found=found, wanted=single, precision="single", gate=gate)
     if PairSolver.SCAN in solvers:
-        found = _CHORDS(found=found, packed=packed, pairs=pairs, wanted=scan, gate=gate)
+        found = _CHORDS(
+            found=found, packed=packed, pairs=pairs, wanted=scan, gate=gate, speed_scale=speed_scale
+        )
     return _DISTINCT(found=found, reach=np.array(reach, float))
 
 

@@ -96,5 +96,3 @@ ALONE_SHARE = 0.98
 TRIED_SIGMAS, LINEAR_SIGMAS = 3.0, 2.0
 # Chi-square per dof. A few tracklets that fit worse than this may have another orbit, unfound.
 DOUBTFUL_SCATTER = 4.0
-# Sigmas by which the energy must be positive for an orbit to be called unbound.
-UNBOUND_SIGMAS = 3.0

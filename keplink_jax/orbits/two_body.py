@@ -44,14 +44,17 @@ def fit_on_device(
     *,
     iterations: int,
     prior_weight: float = 1.0,
+    speed_scale: float = 1.0,
     slots: int = SLOTS,
 ) -> Buffer[ConicFit]:
     """One iteration gives a start's own covariance.
 
     Starts of fewer members are quicker in as few `slots`, but each number is one more compilation.
     """
-    how = {"iterations": iterations, "prior_weight": prior_weight, "slots": slots}
-    return _FIT(packed=tracklets.device_rows, starts=starts, **how)
+    prior = {"prior_weight": prior_weight, "speed_scale": speed_scale}
+    return _FIT(
+        packed=tracklets.device_rows, starts=starts, iterations=iterations, slots=slots, **prior
+    )
 
 
 def fit_two_body(

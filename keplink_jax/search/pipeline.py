@@ -1,6 +1,7 @@
 """The blind search from top to bottom. docs/contributing.md follows one detection through it."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 from keplink_jax.astrometry.catalogue import Catalogue
@@ -19,11 +20,13 @@ from keplink_jax.search.form.scatter import measure_scatter
 from keplink_jax.search.grow.close_approaches import follow_close_approaches
 from keplink_jax.search.grow.given import complete_designations, with_earlier_detections
 from keplink_jax.search.grow.lone_detections import attach_lone_detections, split_into_detections
+from keplink_jax.search.grow.moons import follow_moons
 from keplink_jax.search.propose.budget import plan_budget
 from keplink_jax.search.propose.cost import announce_plan
 from keplink_jax.search.propose.following import Findings
 from keplink_jax.search.propose.sweeps import (
     add_three_night_linkages,
+    link_interstellar,
     link_over_days,
     link_over_years,
     start_from_given_orbits,
@@ -65,6 +68,8 @@ def search(
         found = stage(link_over_days, tracklets, found, budget, run)
         midway = partial(_report_early, searched, run, early) if early else None
         found = stage(link_over_years, tracklets, found, budget, run, midway)
+        unbound = stage(link_interstellar, tracklets, found, budget, run)
+        found = replace(found, linkages=Linkages.concatenate([found.linkages, unbound]))
         linkages = stage(add_three_night_linkages, tracklets, found)
         linkages = stage(merge_duplicates, tracklets, linkages)
         learned = stage(learn_errors, tracklets, linkages)
@@ -87,6 +92,7 @@ def _judge(
     stage, tracklets, errors = run.stage, searched.tracklets, (searched.assumed, learned)
     linkages = stage(complete_designations, tracklets, linkages)
     linkages = stage(follow_close_approaches, tracklets, linkages)
+    linkages = stage(follow_moons, tracklets, linkages)
     # From here on, each detection of a formed tracklet is a member by itself.
     read = searched.detections, searched.formed
     members = stage(split_into_detections, tracklets, linkages, *read, *errors)

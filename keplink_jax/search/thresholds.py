@@ -66,6 +66,17 @@ MEMBER_BEFORE_GAP_ODDS = 1.0
 # au. A body that passes the Earth within this is bent off its conic by more than the drift allows.
 CLOSE_APPROACH_AU = 0.1
 
+# --- Moons and satellites
+# An orbit about a planet wins unless the one about the Sun fits better by three sigma.
+MOON_FAVOUR_ODDS = 4.5
+# rad/day. A circular orbit at the edge of the Earth's Hill sphere is half as fast again.
+SATELLITE_RATE = 0.02
+# A pair's nights apart at most, and the share by which its momenta and its angle may disagree. The
+# Moon's pull and the step between two trial distances make up most of that.
+SATELLITE_NIGHTS, SATELLITE_MISMATCH = 3, 0.15
+# The likeliest pairs, which get ranging. This bounds its time to some seconds.
+SATELLITE_PAIRS = 200
+
 # --- Verdicts
 # Three nights leave too little to check a fit with.
 CONFIRM_NIGHTS = 4

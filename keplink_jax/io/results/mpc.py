@@ -23,6 +23,7 @@ _GOOD_ORBIT = {
 }
 ORBIT_COLUMNS = [*_GOOD_ORBIT, "rms_arcsec"]  # that the rules look at, beside the arc
 LONE_ENDS = "starts and ends with a single detection"
+NO_ASTEROID = "bound to a planet"
 
 
 class _Apparitions(NamedTuple):

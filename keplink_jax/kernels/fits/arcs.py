@@ -86,6 +86,7 @@ class Arcs(NamedTuple):
     # At which the model's error becomes an angle; by default the orbit's own.
     distance: Float[Array, "members lanes"] | None = None
     pulls: Pulls | None = None
+    speed_scale: Scalar = 1.0  # as in `prior.py`
 
     @property
     def anchor(self) -> Track:
@@ -142,7 +143,7 @@ def arc_residuals(unknowns: SkyState, arcs: Arcs) -> tuple[ArcResiduals, Viewing
     noise = _position_noise(
         arcs, jax.lax.stop_gradient(distance) if arcs.distance is None else arcs.distance
     )
-    speed = [arcs.prior_weight * part for part in prior.speed_residuals(state)]
+    speed = [arcs.prior_weight * part for part in prior.speed_residuals(state, arcs.speed_scale)]
     log_rho = -jnp.log(unknowns.inverse_distance)
     residuals = ArcResiduals(
         judged=[*noise.whiten(east), *noise.whiten(north), *first_rate, *second_rate, *speed],
@@ -176,7 +177,8 @@ class _ArcProblem(LeastSquares[SkyState, ArcFit]):
         gradient = stored(-inner(slopes, jax.tree.leaves(here.value)))
         step = SkyState._make(normal.solve(list(gradient)))
         circular_rate = jnp.sqrt(MU * gamma / (1 + gamma)) * gamma  # as if at opposition
-        size = (step.inverse_distance / gamma) ** 2 + (step.radial_rate / circular_rate) ** 2
+        usual_rate = circular_rate * self.arcs.speed_scale
+        size = (step.inverse_distance / gamma) ** 2 + (step.radial_rate / usual_rate) ** 2
         return Update(list(step), jnp.sqrt(size) * (1 / _LONGEST_STEP), normal)
 
     def assess(self, here: Linearized[SkyState], update: Update, fit: ArcFit) -> ArcFit:
@@ -216,7 +218,8 @@ def log_evidence(fit: ArcFit, arcs: Arcs) -> Lanes:
     gamma = fit.unknowns.inverse_distance
     # To first order, the width in 1 / rho is the same share of it as the width in rho is of rho.
     gamma_sigma = prior.distance_sigma(gamma)
-    rate_sigma = prior.speed_sigma(fit.unknowns.state(arcs.anchor).r.norm()) * gamma
+    speed_sigma = prior.speed_sigma(fit.unknowns.state(arcs.anchor).r.norm()) * arcs.speed_scale
+    rate_sigma = speed_sigma * gamma
     log_det = -total(jnp.log(x) for x in fit.normal.inverse_diagonal)
     normalisation = fit.log_weight - 2 * math.log(TWO_PI) * total(arcs.used)
     fitting = log_laplace(fit.cost, log_det, len(fit.unknowns))

@@ -15,7 +15,7 @@ from keplink_jax.kernels.dynamics.forces import solar_pull
 from keplink_jax.kernels.dynamics.state import State
 from keplink_jax.kernels.fits.pair import PairFit, PairOrbit, PairProblem, TrackPair
 from keplink_jax.kernels.fits.prior import distance_residual, speed_residuals
-from keplink_jax.kernels.numerics.arrays import Lanes
+from keplink_jax.kernels.numerics.arrays import Lanes, Scalar
 
 _STEPS = 7  # at their longest, enough to cross the widest gap between two starts of the scan
 _LEAST_RATIO = 0.5  # of a start's second distance to its first, which keeps it positive
@@ -34,7 +34,7 @@ class ChordFlight(NamedTuple):
     turn: Lanes  # rad about the Sun, at most
 
 
-def fly_chord(chord: Chord, tracks: TrackPair) -> ChordFlight:
+def fly_chord(chord: Chord, tracks: TrackPair, speed_scale: Scalar) -> ChordFlight:
     """The velocity at each end is the mean one, less Simpson's rule on the Sun's pull."""
     rho1, rho2 = jnp.exp(chord.log_rho1), jnp.exp(chord.log_rho2)
     (r1, r2), days = tracks.positions(rho1, rho2), tracks.flight_days(rho1, rho2)
@@ -47,7 +47,7 @@ def fly_chord(chord: Chord, tracks: TrackPair) -> ChordFlight:
     nearest = jnp.minimum(middle.r.norm(), jnp.minimum(r1.norm(), r2.norm()))
     return ChordFlight(
         orbit=orbit,
-        residuals=[*tracks.rate_residuals(orbit), *speed_residuals(middle)],
+        residuals=[*tracks.rate_residuals(orbit), *speed_residuals(middle, speed_scale)],
         turn=jnp.abs(days) * jax.lax.rsqrt(nearest**3 / MU),
     )
 
@@ -61,11 +61,11 @@ def start_at_distance(rho1: Lanes, tracks: TrackPair) -> Chord:
     return Chord(jnp.log(rho1 + 0 * rho2), jnp.log(jnp.maximum(rho2, _LEAST_RATIO * rho1)))
 
 
-def fit_chord(start: Chord, tracks: TrackPair) -> PairFit[Chord]:
+def fit_chord(start: Chord, tracks: TrackPair, speed_scale: Scalar) -> PairFit[Chord]:
     """Its chi-square includes the prior on distance."""
 
     def residuals(chord: Chord, _: Array) -> tuple[list[Lanes], None]:
         distance = distance_residual(0.5 * (chord.log_rho1 + chord.log_rho2))
-        return [*fly_chord(chord, tracks).residuals, distance], None
+        return [*fly_chord(chord, tracks, speed_scale).residuals, distance], None
 
     return PairProblem(residuals).fit(start, _STEPS)

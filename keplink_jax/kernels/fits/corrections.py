@@ -18,7 +18,7 @@ from keplink_jax.kernels.dynamics.light_time import Order, light_path
 from keplink_jax.kernels.dynamics.propagation import flow
 from keplink_jax.kernels.dynamics.state import POSITION, STATE_SIZE, VELOCITY, State
 from keplink_jax.kernels.fits.outliers import judge_outliers
-from keplink_jax.kernels.fits.prior import speed_residuals
+from keplink_jax.kernels.fits.prior import radial_speed_residual
 from keplink_jax.kernels.fits.whitening import Columns, whiten
 from keplink_jax.kernels.gronchi.integrals import sky_axes
 from keplink_jax.kernels.numerics.arrays import AnyArray, Lanes, Mask, Scalar
@@ -105,7 +105,7 @@ class OrbitProblem(LeastSquares[list[Lanes], Correction]):
         return State(Vec._make(unknowns[POSITION]), Vec._make(unknowns[VELOCITY]))
 
     def prior(self, unknowns: list[Lanes]) -> list[Lanes]:
-        return [self.how.prior_weight * speed_residuals(self.state(unknowns)).radial_speed]
+        return [self.how.prior_weight * radial_speed_residual(self.state(unknowns))]
 
     def step_size(self, here: Linearized[list[Lanes]], step: list[Lanes]) -> Lanes:
         offset = here.value.path[..., POSITION] - self.seen.observer_position

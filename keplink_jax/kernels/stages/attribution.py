@@ -33,7 +33,7 @@ class UncertainOrbit(NamedTuple):
 class Forecast(NamedTuple):
     """As seen by a tracklet's observer at its epoch."""
 
-    direction: Vec  # with light time; its length is 1 to within v / c
+    direction: Vec  # a unit vector, with light time
     distance: Lanes  # au
     velocity: Vec  # heliocentric, au/day
     speed: Lanes  # on the sky, rad/day
@@ -81,8 +81,9 @@ def forecast(packed: PackedRows, orbit: UncertainOrbit, tracklet: Int[Array, "la
     sky_motion = motion - unit * motion.dot(unit)
     swing = dv - unit * dv.dot(unit) - sky_motion * dr.dot(unit) - across * motion.dot(unit)
     drift = 2 * model.covariance(leg.days, leg.days)
+    seen = light_path(there, sight.q, Order.FIRST).offset
     return Forecast(
-        direction=light_path(there, sight.q, Order.FIRST).offset * inverse,
+        direction=seen * jax.lax.rsqrt(seen.dot(seen)),
         distance=1 / inverse,
         velocity=there.v,
         speed=sky_motion.norm(),

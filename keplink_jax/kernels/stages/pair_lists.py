@@ -138,13 +138,15 @@ def solve_chords(
     pairs: Buffer[Pairs],
     wanted: Buffer[Array],
     gate: Float[Array, ""],
+    speed_scale: Float[Array, ""],
 ) -> Buffer[SolvedPair]:
     """The same by the distance scan."""
 
     def add(found: Buffer[SolvedPair], place: Array, present: Mask) -> Buffer[SolvedPair]:
         pair = take(wanted.rows, place)
         ends = take(pairs.rows.ends, pair)
-        fits = chord_tile(first=take(packed, ends[:, FIRST]), second=take(packed, ends[:, SECOND]))
+        first, second = (take(packed, ends[:, end]) for end in (FIRST, SECOND))
+        fits = chord_tile(first=first, second=second, speed_scale=speed_scale)
         fits = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), stored(fits))
         pair, ends, present = (jnp.repeat(x, ORBITS_PER_SCAN, 0) for x in (pair, ends, present))
         return appended(found, SolvedPair(pair, ends, fits), present & (fits.chi2 < gate))

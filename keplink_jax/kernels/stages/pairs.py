@@ -25,7 +25,7 @@ from keplink_jax.kernels.gronchi.link2 import link2_candidates
 from keplink_jax.kernels.gronchi.solutions import Candidates, is_bound
 from keplink_jax.kernels.lists.compaction import for_survivors, survivors
 from keplink_jax.kernels.lists.room import loops_are_fixed
-from keplink_jax.kernels.numerics.arrays import AnyArray, Lanes, Mask
+from keplink_jax.kernels.numerics.arrays import AnyArray, Lanes, Mask, Scalar
 from keplink_jax.kernels.numerics.fusion import stored
 from keplink_jax.kernels.numerics.lanes import every, row_of, select, take
 from keplink_jax.kernels.numerics.roots import bracketed_roots
@@ -176,15 +176,15 @@ def conic_tile(
     )
 
 
-def chord_tile(*, first: PackedRows, second: PackedRows) -> PairFits:
+def chord_tile(*, first: PackedRows, second: PackedRows, speed_scale: Scalar) -> PairFits:
     """The distance scan, shaped (lanes, 2): the best orbit, and the best different one.
 
     Where there is none, every value is infinite.
     """
     tracks = TrackPair(unpack(first).track, unpack(second).track)
     scan = jnp.array(thresholds.SCAN_AU, first.dtype)[:, None]
-    fit = fit_chord(start_at_distance(scan, tracks), tracks)
-    flight = fly_chord(fit.unknowns, tracks)
+    fit = fit_chord(start_at_distance(scan, tracks), tracks, speed_scale)
+    flight = fly_chord(fit.unknowns, tracks, speed_scale)
     cost = stored(jnp.where(flight.turn < thresholds.CHORD_MAX_TURN, fit.chi2, jnp.inf))
     scored = stored(_Scored(inner(flight.residuals, flight.residuals), flight.orbit))
 

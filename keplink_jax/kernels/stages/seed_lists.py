@@ -93,6 +93,7 @@ def fit_conics(
     starts: Buffer[Start],
     iterations: Int[Array, ""] | int,
     prior_weight: Float[Array, ""],
+    speed_scale: Float[Array, ""],
     slots: int,
 ) -> Buffer[ConicFit]:
     """Through the members in so many first `slots`. The rest must be padding."""
@@ -102,6 +103,7 @@ def fit_conics(
         return fit_seed_tile(
             iterations=iterations,
             prior_weight=prior_weight,
+            speed_scale=speed_scale,
             rows=take(jnp.asarray(packed), members),
             used=_used(members),
             rho=jnp.asarray(start.rho),

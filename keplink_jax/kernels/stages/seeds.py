@@ -96,13 +96,14 @@ def fit_seed_tile(
     *,
     iterations: Int[Array, ""] | int,
     prior_weight: Float[Array, ""],
+    speed_scale: Float[Array, ""],
     rows: Float[Array, "lanes members columns"],
     used: Bool[Array, "lanes members"],
     rho: Float[Array, "lanes"],
     velocity: Float[Array, "lanes 3"],
 ) -> ConicFit:
     """From a distance and a heliocentric velocity at the anchor, which is the first member."""
-    arcs = _arcs(rows, used, rho, prior_weight)
+    arcs = _arcs(rows, used, rho, prior_weight)._replace(speed_scale=speed_scale)
     start = SkyState.on_sight(arcs.anchor, rho, Vec.of(velocity))
     return _described(fit_arcs(start, arcs, iterations), arcs)
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from keplink_jax.astrometry.centres import OUTER_PLANETS, Planet
 from keplink_jax.data.linkages import OrbitGuesses
 from keplink_jax.data.tracklets import TrackletTable
 from keplink_jax.kernels.dynamics.state import POSITION, STATE_SIZE
@@ -16,7 +17,7 @@ from keplink_jax.kernels.status import Status
 from keplink_jax.orbits import thresholds
 from keplink_jax.orbits.determination.first_guesses import Guess, first_guesses
 from keplink_jax.orbits.n_body import FitPlan, GroupFits, Residuals, fit_groups
-from keplink_jax.orbits.ranging.guesses import ranging_guesses
+from keplink_jax.orbits.ranging.guesses import could_orbit, ranging_guesses
 from keplink_jax.runtime.groups import Ragged
 
 _PLAN = FitPlan(
@@ -144,8 +145,10 @@ class _Attempts:
         for k, attempt in attempts:
             self.found[k] += [attempt] if attempt.members else []
 
-    def _by_ranging(self, which: list[int], windows: slice) -> dict[int, list[Guess]]:
-        guesses = ranging_guesses(self.tracklets, [self.objects[k] for k in which], windows)
+    def _by_ranging(
+        self, which: list[int], windows: slice, about: Planet | None = None
+    ) -> dict[int, list[Guess]]:
+        guesses = ranging_guesses(self.tracklets, [self.objects[k] for k in which], windows, about)
         return dict(zip(which, guesses, strict=True))
 
     def _is_whole(self, k: int) -> bool:
@@ -158,6 +161,10 @@ class _Attempts:
         long = [k for k, span in enumerate(spans) if span > thresholds.CONICS_FROM_DAYS]
         conics = dict(zip(long, first_guesses(tracklets, [objects[k] for k in long]), strict=True))
         waves = list(starmap(slice, pairwise(np.cumsum([0, *thresholds.WAVES]))))
+        for planet in OUTER_PLANETS:
+            near = could_orbit(tracklets, planet, np.array([own[0] for own in objects]))
+            as_moons = self._by_ranging(np.flatnonzero(near).tolist(), slice(None), planet)
+            self.follow(as_moons, slice(None))
         self.follow(conics, waves[0])
         self.follow(self._by_ranging(self.in_doubt(), slice(1)), slice(None))
         incomplete = [k for k in self.in_doubt() if not self._is_whole(k)]

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Bool, Float
 
-from keplink_jax.astrometry.orbit_classes import shape_of
+from keplink_jax.astrometry.orbit_classes import UNBOUND_SIGMAS, shape_of
 from keplink_jax.data.tracklets import TrackletTable
 from keplink_jax.kernels.constants import MU
 from keplink_jax.kernels.dynamics.state import POSITION, Orbit
@@ -70,7 +70,7 @@ def held_bound(state: Float[np.ndarray, "6"], factor: Float[np.ndarray, "6 6"]) 
     energy, slopes = _ENERGY(state=state[None])
     changes = np.asarray(slopes[0]) @ factor
     sigmas = float(energy[0]) / (sigma := np.linalg.norm(changes))
-    if sigmas > thresholds.UNBOUND_SIGMAS:
+    if sigmas > UNBOUND_SIGMAS:
         return state
     # To about the mean of the part of its distribution that is bound, by a rule for the
     # tail of a Gaussian that is exact at its centre and far out.

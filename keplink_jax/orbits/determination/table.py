@@ -8,6 +8,7 @@ from jaxtyping import Float, Int
 from scipy.special import ndtr
 
 from keplink_jax.astrometry.brightness import absolute_magnitudes
+from keplink_jax.astrometry.centres import centres_of
 from keplink_jax.astrometry.orbit_classes import shape_of
 from keplink_jax.astrometry.sample_orbits import SampleOrbits, weighted_quantiles
 from keplink_jax.data.tracklets import TrackletTable
@@ -57,12 +58,17 @@ def _states_at(tracklets: TrackletTable, orbits: Orbit, epoch: np.ndarray) -> np
     return views_of(tracklets.planets, orbits, np.arange(len(epoch)), epoch).state
 
 
+def _orbits_of(fitted: Sequence[Verdict]) -> tuple[Orbit, Float[np.ndarray, "n 6 6"]]:
+    """With their factors, which are zero for an orbit that was drawn from a range."""
+    factor = [np.zeros((6, 6)) if own.factor is None else own.factor for own in fitted]
+    return stacked([own.orbit for own in fitted if own.orbit]), np.reshape(factor, (-1, 6, 6))
+
+
 def _orbit_columns(
     tracklets: TrackletTable, fitted: Sequence[Verdict], epoch: float | None
 ) -> tuple[Orbit, dict[str, np.ndarray]]:
-    orbit = stacked([own.orbit for own in fitted if own.orbit])
-    factor = np.array([np.zeros((6, 6)) if own.factor is None else own.factor for own in fitted])
-    state, epochs, factor = np.array(orbit.state), np.array(orbit.epoch), factor.reshape(-1, 6, 6)
+    orbit, factor = _orbits_of(fitted)
+    state, epochs = np.array(orbit.state), np.array(orbit.epoch)
     if epoch is None:
         drawn = np.flatnonzero([own.factor is None for own in fitted])
         rows = np.array([own.kept.rows[len(own.kept.rows) // 2] for own in fitted], np.int64)
@@ -153,7 +159,8 @@ def fit_rows(
     converged[rows] = np.isfinite(orbit.state).all(axis=1)
     reason[rows[~converged[rows]]] = "the orbit hits the Sun or a planet before that epoch"
     quality = np.where(converged, [own.quality for own in verdicts], Quality.UNDETERMINED)
-    names = tracklets.name
+    centre, names = np.full(len(verdicts), "", object), tracklets.name
+    centre[rows] = centres_of(*_orbits_of(fitted))  # during its arc, whatever the epoch
     left_out = [
         BETWEEN_NAMES.join(names[np.setdiff1d(*own)])
         for own in zip(objects.values(), members, strict=True)
@@ -171,5 +178,6 @@ def fit_rows(
             "left_out": np.array(left_out, object),
             **_spread_out(later, rows, len(verdicts)),
             **range_columns([own.samples for own in verdicts]),
+            "centre": centre,
         }
     )

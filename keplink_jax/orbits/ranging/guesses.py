@@ -3,9 +3,14 @@
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+from jaxtyping import Bool, Int
 
+from keplink_jax.astrometry.centres import Planet
 from keplink_jax.data.tracklets import TrackletTable
+from keplink_jax.kernels.dynamics.state import POSITION, VELOCITY
 from keplink_jax.kernels.fits.ranging import INVERSE_RHO
+from keplink_jax.kernels.numerics.sphere import dot, length
+from keplink_jax.kernels.stages.motion import RATE_SIGMAS
 from keplink_jax.orbits import thresholds
 from keplink_jax.orbits.determination.first_guesses import Guess, best_of_each_night, different_fits
 from keplink_jax.orbits.ranging.arcs import Arc, gather_arcs
@@ -25,12 +30,29 @@ def _windows(tracklets: TrackletTable, members: np.ndarray) -> Iterator[tuple[in
             yield tuple(window.tolist())
 
 
+def could_orbit(
+    tracklets: TrackletTable, planet: Planet, which: Int[np.ndarray, "n"]
+) -> Bool[np.ndarray, "n"]:
+    """Whether an outer planet would hold each one's body, at the planet's own distance."""
+    observer = np.hstack([tracklets.observer[which], tracklets.observer_velocity[which]])
+    seen, sight = planet.state(tracklets.epoch[which]) - observer, tracklets.sight[which]
+    distance, velocity = length(seen[:, POSITION]), seen[:, VELOCITY]
+    across = velocity - sight * dot(velocity, sight)[:, None]
+    aside = sight * distance[:, None] - seen[:, POSITION]
+    drift = length(tracklets.rate[which] * distance[:, None] - across)
+    slowest = np.maximum(drift - RATE_SIGMAS * tracklets.rate_sigma[which] * distance, 0)
+    return planet.holds(np.hstack([aside, sight * slowest[:, None]]))
+
+
 def ranging_guesses(
-    tracklets: TrackletTable, objects: Sequence[np.ndarray], tried: slice
+    tracklets: TrackletTable,
+    objects: Sequence[np.ndarray],
+    tried: slice,
+    about: Planet | None = None,
 ) -> list[list[Guess]]:
     """For each object's tracklets, the likeliest first. None comes of an arc that fixes nothing.
 
-    `tried` says which of each one's windows get a grid.
+    `tried` says which of each one's windows get a grid, and `about` is as for `scan_distances`.
     """
     guesses: list[list[Guess]] = [[] for _ in objects]
     own_windows = [list(dict.fromkeys(_windows(tracklets, members)))[tried] for members in objects]
@@ -39,7 +61,7 @@ def ranging_guesses(
     owner = np.repeat(np.arange(len(objects)), [len(own) for own in own_windows])
     arcs = gather_arcs(tracklets, [Arc.of(tracklets, window) for window in windows], thinned=True)
     every_window = np.arange(len(windows))
-    trials = scan_distances(tracklets.planets, arcs, every_window, thresholds.GUESS_TRIALS)
+    trials = scan_distances(tracklets.planets, arcs, every_window, thresholds.GUESS_TRIALS, about)
     trials = trials[best_in_group(trials.arc, trials.chi2, thresholds.FREED_TRIALS)]
     fits = fit_trials(tracklets.planets, arcs, trials.arc, trials.unknowns, fixed=())
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from keplink_jax.astrometry.centres import Planet
 from keplink_jax.kernels.constants import EARTH, MU, PLANET_MU
 from keplink_jax.kernels.dynamics.planets import Planets
 from keplink_jax.kernels.dynamics.state import POSITION, VELOCITY
@@ -103,10 +104,13 @@ def fit_trials(
     return Trials(arc[order], *map(np.asarray, found))[np.argsort(order)]
 
 
-def scan_distances(planets: Planets, arcs: RangingArcs, which: np.ndarray, count: int) -> Trials:
+def scan_distances(
+    planets: Planets, arcs: RangingArcs, which: np.ndarray, count: int, about: Planet | None = None
+) -> Trials:
     """`count` trials for each of these arcs, from the nearest to the farthest that it allows.
 
-    Each starts as a body that keeps its distance up to the place that is farthest off in time.
+    Those `about` a planet span its Hill sphere instead. Each starts as a body that keeps its
+    distance up to the place that is farthest off in time.
     """
     frame, seen = frames_of(arcs, which), arcs.seen
     waits = seen.mjd_tt[which] - frame.epoch[:, None]
@@ -119,6 +123,10 @@ def scan_distances(planets: Planets, arcs: RangingArcs, which: np.ndarray, count
     nearest = np.maximum(circling, thresholds.NEAREST_TRIAL_AU)
     farthest = thresholds.FASTEST_SPEED / np.maximum(rate, 1e-9)
     farthest = np.clip(farthest, 10 * nearest, thresholds.FARTHEST_TRIAL_AU)
+    if about:
+        centre = length((about.state(np.asarray(frame.epoch)) - frame.origin)[:, POSITION])
+        nearest = np.maximum(centre - about.hill_radius, nearest)
+        farthest = centre + about.hill_radius
     rho = np.geomspace(nearest, farthest, count, axis=1)[..., None]
 
     state = np.zeros((len(which), count, 6))

@@ -108,6 +108,20 @@ def _odds(
     return np.where(chi2 + way_chi2 < gates.ATTRIBUTION_K4, odds, -np.inf)
 
 
+def integrated_matches(
+    tracklets: TrackletTable, orbits: UncertainOrbit, k: int, among: Int[np.ndarray, "n"]
+) -> Matches:
+    """Of the kth orbit, among tracklets in order of time, and with no conic."""
+    own = slice(k, k + 1)
+    start = Orbit(orbits.state[own], tracklets.epoch[orbits.anchor[own]])
+    factor = factor_column(np.asarray(orbits.factor[own]))
+    orbit = Catalogue.of(np.array([""]), start, factor=factor)
+    if not (len(among) and len(which := _about_there(tracklets, orbit, among))):
+        return Matches.none()
+    odds = _odds(tracklets, orbit, which)
+    return Matches(np.full(len(which), k), which, odds)[odds > gates.LEAST_MATCH_ODDS]
+
+
 class CloseForecaster(Forecaster):
     """Also finds what conics miss about a close approach."""
 
@@ -117,15 +131,7 @@ class CloseForecaster(Forecaster):
             epoch = tracklets.epoch[self.among]
             later = np.searchsorted(dates, epoch + gates.SEASON_DAYS)
             earlier = np.searchsorted(dates, epoch - gates.SEASON_DAYS)
-            own = slice(k, k + 1)
-            start = Orbit(orbits.state[own], tracklets.epoch[orbits.anchor[own]])
-            factor = factor_column(np.asarray(orbits.factor[own]))
-            orbit = Catalogue.of(np.array([""]), start, factor=factor)
-            which = self.among[later > earlier]
-            if len(which) and len(which := _about_there(tracklets, orbit, which)):
-                odds = _odds(tracklets, orbit, which)
-                near = Matches(np.full(len(which), k), which, odds)
-                found.append(near[odds > gates.LEAST_MATCH_ODDS])
+            found.append(integrated_matches(tracklets, orbits, k, self.among[later > earlier]))
         return Matches.concatenate(found)
 
 

@@ -33,13 +33,14 @@ def join_on_device(
     limits: Limits,
     triplets: Buffer[Start],
     slots: int = SLOTS,
+    speed_scale: float = 1.0,
 ) -> Agreed:
     """Adds to these `triplets`."""
     return _JOIN(
         packed=tracklets.device_rows,
         tracklets=tracklets.device_columns,
         pairs=pairs,
-        fits=fit_on_device(tracklets, pairs, iterations=1, slots=slots),
+        fits=fit_on_device(tracklets, pairs, iterations=1, slots=slots, speed_scale=speed_scale),
         limits=limits,
         triplets=triplets,
     )
@@ -50,7 +51,7 @@ def fetch_pairs(pairs: Buffer[LikelyPair]) -> ShortArcs:
     return ShortArcs.of(members[:, :2], odds=odds, rho=rho, velocity=velocity)
 
 
-def triplets_of(tracklets: TrackletTable, orbits: PairOrbits) -> list[Triplets]:
+def triplets_of(tracklets: TrackletTable, orbits: PairOrbits, speed_scale: float) -> list[Triplets]:
     """In batches of anchors, which are the orbits' first ends."""
     orbits = orbits[best_in_group(orbits.first, orbits.chi2, ORBITS_PER_ANCHOR)]
     starts = Starts(orbits.ends, orbits.first_rho, orbits.first_velocity)
@@ -61,9 +62,11 @@ def triplets_of(tracklets: TrackletTable, orbits: PairOrbits) -> list[Triplets]:
     def join(anchors: np.ndarray, scale: int) -> Triplets:
         pairs = starts[ranges(begin[anchors], size[anchors])].on_device(scale)
         none = pairs._replace(size=0 * pairs.size)
-        proposed, best_pairs = join_on_device(tracklets, pairs, limits, triplets=none)
+        proposed, best_pairs = join_on_device(
+            tracklets, pairs, limits, triplets=none, speed_scale=speed_scale
+        )
         density = tracklets.device_columns.log_density
-        fitted = fit_seeds(tracklets, proposed, usual_gates(3), density)
+        fitted = fit_seeds(tracklets, proposed, usual_gates(3), density, speed_scale=speed_scale)
         return Triplets(members_of(proposed), Seeds.fetched(fitted, 3), fetch_pairs(best_pairs))
 
     load = np.maximum(size, np.minimum(_AGREEING_SHARE * size**2 / 2, PROPOSALS_PER_ANCHOR))

@@ -6,11 +6,14 @@ Each tracklet takes a turn as the anchor of its pairs. A block of anchors goes t
 """
 
 from dataclasses import dataclass
+from enum import StrEnum
 
 import numpy as np
 from jaxtyping import Int
 
+from keplink_jax.astrometry.orbit_classes import shape_of
 from keplink_jax.data.linkages import Linkages
+from keplink_jax.kernels.fits.prior import INTERSTELLAR_SPEED_SCALE
 from keplink_jax.kernels.stages import capacities
 from keplink_jax.orbits.pairs import PairOrbits, solve_pairs
 from keplink_jax.runtime.groups import best_in_group
@@ -45,19 +48,28 @@ class PairProgress(Table):
     waiting: PairOrbits  # each begins at the anchor whose turn it waits for
 
 
+class Sweep(StrEnum):
+    """As progress and run.json name them."""
+
+    DAYS = "over days"
+    YEARS = "over years"
+    INTERSTELLAR = "if unbound"  # over days, with the prior of interstellar objects
+
+
 class PairSweep:
-    def __init__(self, follower: Follower, budget: Budget, run: Run, *, over_years: bool) -> None:
-        self.follower, self.budget, self.run, self.over_years = follower, budget, run, over_years
+    def __init__(self, follower: Follower, budget: Budget, run: Run, kind: Sweep) -> None:
+        self.follower, self.budget, self.run, self.kind = follower, budget, run, kind
         self.tracklets, self.monitor = follower.tracklets, run.monitor
-        self.gaps = "years" if over_years else "days"
-        self.choice = (LongPairs if over_years else SmoothPairs)(self.tracklets, run.settings)
+        self.over_years = kind == Sweep.YEARS
+        self.speed_scale = INTERSTELLAR_SPEED_SCALE if kind == Sweep.INTERSTELLAR else 1.0
+        self.choice = (LongPairs if self.over_years else SmoothPairs)(self.tracklets, run.settings)
 
     @sharing()
     def finish(self, progress: PairProgress, everyone: int) -> Findings:
         """Give each tracklet of the queue its turn. The queue began with `everyone`."""
         follower, (found, queue, waiting) = self.follower, progress.columns().values()
         while len(queue := queue[follower.active[queue]]):
-            self.monitor.bars.update(f"linking over {self.gaps}", everyone - len(queue), everyone)
+            self.monitor.bars.update(f"linking {self.kind}", everyone - len(queue), everyone)
             load = self._block_load(queue, everyone)
             anchors = queue[: len(load)]
             new = self._solve(queue, anchors, load)
@@ -72,7 +84,7 @@ class PairSweep:
             found, queue = Findings.concatenate([found, gained]), queue[len(anchors) :]
             waiting = orbits[~is_due]
             self.run.save_progress(PairProgress(found, queue, waiting), self.tracklets)
-        self.monitor.bars.update(f"linking over {self.gaps}", everyone, everyone)
+        self.monitor.bars.update(f"linking {self.kind}", everyone, everyone)
         return found
 
     def _block_load(self, queue: np.ndarray, everyone: int) -> np.ndarray:
@@ -92,12 +104,18 @@ class PairSweep:
         def solve(which: np.ndarray, scale: int) -> tuple[Unfetched, PairOrbits]:
             pairs = self.choice.pairs(anchors[which], turn, scale)
             solved = solve_pairs(
-                packed, pairs, self.choice.solvers, float32_screen=screen, gate=gate, reach=reach
+                packed,
+                pairs,
+                self.choice.solvers,
+                float32_screen=screen,
+                gate=gate,
+                reach=reach,
+                speed_scale=self.speed_scale,
             )
             _, ends, fits = fetch(solved)
             return Unfetched(pairs.of(pairs.rows.ends), np.asarray), PairOrbits.of(ends, fits)
 
-        with self.monitor.timing(f"pairs over {self.gaps}"):
+        with self.monitor.timing(f"pairs {self.kind}"):
             limits = {"most": capacities.ANCHORS, "capacity": capacities.PAIRS}
             parts = in_batches(solve, len(anchors), load=load, **limits)
         for pairs, orbits in parts:
@@ -111,10 +129,12 @@ class PairSweep:
         if not len(orbits):
             return Findings.of(Linkages.none())
         with self.monitor.timing("triplets"):
-            parts = triplets_of(self.tracklets, orbits)
+            parts = triplets_of(self.tracklets, orbits, self.speed_scale)
         for part in parts:
             self.monitor.passed("triplets proposed", part.proposed)
         triplets = Seeds.concatenate([part.fitted for part in parts]).distinct()
+        if self.kind == Sweep.INTERSTELLAR:  # the bound ones have had their sweep
+            triplets = triplets[shape_of(triplets.state).inverse_a < 0]
         self.monitor.passed("triplets", triplets.members)
 
         untried = np.ones(len(triplets), bool)
@@ -123,7 +143,7 @@ class PairSweep:
             rows = rows[best_in_group(triplets.anchor[rows], -triplets.odds[rows], wave)]
             untried[rows] = False
             with self.monitor.timing("quadruplets"):
-                quadruplets = quadruplets_of(follower.forecaster, triplets[rows])
+                quadruplets = quadruplets_of(follower.forecaster, triplets[rows], self.speed_scale)
             linkages.append(follower.follow(quadruplets, tried))
 
         pairs = ShortArcs.concatenate([part.best_pairs for part in parts])

@@ -89,9 +89,12 @@ def fit_seeds(
     log_density: AnyArray,
     iterations: int = SEED_ITERATIONS,
     slots: int = SLOTS,
+    speed_scale: float = 1.0,
 ) -> Buffer[Seed]:
     """Those that pass the gates, against a density of unrelated tracklets that is on the device."""
-    fits = fit_on_device(tracklets, starts, iterations=iterations, slots=slots)
+    fits = fit_on_device(
+        tracklets, starts, iterations=iterations, slots=slots, speed_scale=speed_scale
+    )
     chance = Chance(log_density, tracklets.device_columns.magnitudes)
     return _WEIGH(starts=starts, fits=fits, chance=chance, gates=gates)
 
@@ -125,7 +128,7 @@ def with_fourths(
     )
 
 
-def quadruplets_of(forecaster: Forecaster, triplets: Seeds) -> Seeds:
+def quadruplets_of(forecaster: Forecaster, triplets: Seeds, speed_scale: float) -> Seeds:
     """Each triplet with its likeliest tracklets of a fourth night, best first."""
     tracklets, epochs = forecaster.tracklets, np.sort(forecaster.tracklets.epoch[triplets.members])
     apart = np.diff(epochs, axis=1).min(axis=1, keepdims=True) > thresholds.APART_DAYS
@@ -142,7 +145,8 @@ def quadruplets_of(forecaster: Forecaster, triplets: Seeds) -> Seeds:
         extended = with_fourths(tracklets, sent.of(seeds), hits)
         starts = _STARTS(packed=tracklets.device_rows, seeds=extended)
         density = tracklets.device_columns.log_density
-        return Seeds.fetched(fit_seeds(tracklets, starts, usual_gates(4), density), size=4)
+        fitted = fit_seeds(tracklets, starts, usual_gates(4), density, speed_scale=speed_scale)
+        return Seeds.fetched(fitted, size=4)
 
     parts = forecast_batches(extend, (end - begin).sum(axis=1))
     return Seeds.concatenate([Seeds.none(4), *parts]).distinct()

@@ -1,4 +1,4 @@
-"""The stages that find linkages: from given orbits, over days, and over months and years."""
+"""The stages that find linkages: from given orbits, over days, over years, and unbound ones."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -13,13 +13,13 @@ from keplink_jax.kernels.thresholds import SEASON_DAYS
 from keplink_jax.orbits.pairs import PairOrbits
 from keplink_jax.runtime.processes import check_in, sharing
 from keplink_jax.search import thresholds
-from keplink_jax.search.grow.fitting import fit_linkages
+from keplink_jax.search.grow.fitting import fit_linkages, is_sure
 from keplink_jax.search.grow.given import designated_guesses, earlier_guesses
 from keplink_jax.search.grow.growth import add_repeats
 from keplink_jax.search.propose.budget import Budget
 from keplink_jax.search.propose.following import Findings, Follower, ShortLinkages, pick_seeds
 from keplink_jax.search.propose.index_sweep import IndexProgress, IndexSweep
-from keplink_jax.search.propose.pair_sweep import PairProgress, PairSweep
+from keplink_jax.search.propose.pair_sweep import PairProgress, PairSweep, Sweep
 from keplink_jax.search.propose.short_arcs import ShortArcs, queue_of_arcs
 from keplink_jax.search.run import REFITTED, Run
 from keplink_jax.search.settings import Settings
@@ -82,7 +82,7 @@ def link_over_days(tracklets: TrackletTable, found: Findings, budget: Budget, ru
     if run.so_far or _is_too_small(tracklets):
         return progress.found
     follower = _follower(tracklets, order, progress.found, run, ShortLinkages.RETIRE)
-    return PairSweep(follower, budget, run, over_years=False).finish(progress, len(order))
+    return PairSweep(follower, budget, run, Sweep.DAYS).finish(progress, len(order))
 
 
 def link_over_years(
@@ -107,7 +107,7 @@ def link_over_years(
     if not budget.indexed:
         if not isinstance(saved, PairProgress):
             saved = PairProgress(found, order, PairOrbits.none())
-        return PairSweep(follower, budget, run, over_years=True).finish(saved, len(order))
+        return PairSweep(follower, budget, run, Sweep.YEARS).finish(saved, len(order))
     if not isinstance(saved, IndexProgress):
         waiting = order[follower.active[order]]
         arcs = queue_of_arcs(tracklets, waiting, found.linkages, found.triplets, found.pairs)
@@ -115,6 +115,27 @@ def link_over_years(
     if len(saved.arcs) < 2:
         return found
     return IndexSweep(follower, saved.arcs, budget, run).finish(saved, midway)
+
+
+def link_interstellar(
+    tracklets: TrackletTable, found: Findings, budget: Budget, run: Run
+) -> Linkages:
+    """Sweep over days again, among what is left, for orbits that are far from bound.
+
+    Such objects are so rare, and their speeds give chance so many more tries, that only sure
+    linkages count.
+    """
+    order = anchor_order(tracklets, run.settings, budget, over_years=False)
+    order = order[~tracklets.doubtful[order]]
+    saved = run.progress_saved(PairProgress, tracklets)
+    progress = saved or PairProgress(Findings.of(Linkages.none()), order, PairOrbits.none())
+    new = progress.found.linkages
+    if not (run.so_far or _is_too_small(tracklets)):
+        follower = _follower(tracklets, order, found, run, ShortLinkages.RETIRE)
+        follower.retire(new)
+        sweep = PairSweep(follower, budget, run, Sweep.INTERSTELLAR)
+        new = sweep.finish(progress, len(order)).linkages
+    return new[is_sure(tracklets, new)]
 
 
 def add_three_night_linkages(tracklets: TrackletTable, found: Findings) -> Linkages:

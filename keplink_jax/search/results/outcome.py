@@ -29,6 +29,7 @@ _KINDS_OF_WORK = {
     "learn_errors": "learning errors",
     "complete_designations": "designated objects",
     "follow_close_approaches": "close approaches",
+    "follow_moons": "moons",
     "split_into_detections": "gathering",
     "attach_lone_detections": "gathering",
     "resolve_conflicts": "conflicts",

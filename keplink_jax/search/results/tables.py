@@ -9,6 +9,7 @@ import pyarrow.compute as pc
 
 from keplink_jax.astrometry.brightness import absolute_magnitudes
 from keplink_jax.astrometry.catalogue import Catalogue
+from keplink_jax.astrometry.centres import SUN, centres_of
 from keplink_jax.astrometry.records import Records
 from keplink_jax.data.detections import DetectionTable
 from keplink_jax.data.linkages import NOTE_TEXTS, JudgedLinkages, Note
@@ -133,6 +134,8 @@ def _linkage_columns(
     angle_sigmas = {name: columns.pop(name) for name in ANGLE_SIGMAS}
     designated = _designated(tracklets, judged.members, known)
     rules = _mpc_rules(tracklets, judged.members, parts, columns, designated, faults)
+    centre = centres_of(orbits.orbit, orbits.factor)
+    rules[centre != SUN] = mpc.NO_ASTEROID
     designations, known_object = np.full((2, len(orbits)), "", object)
     for k, own in designated.items():
         designations[k] = mpc.BETWEEN_NAMES.join(one.name for one in own.objects)
@@ -150,6 +153,7 @@ def _linkage_columns(
         "designations": designations,
         "known_object": known_object,
         **angle_sigmas,
+        "centre": centre,
     }
 
 

@@ -11,7 +11,7 @@ const linkages = (() => {
     if (k % data.linkages_per_piece === 0) detection = 0;
     const l = {index: k, firstDetection: detection, firstTracklet: tracklet};
     for (const [name, cells] of columns) l[name] = cells[k];
-    l.nearEarth = l.q_au < data.near_earth_au && l.e < 1;
+    l.nearEarth = l.orbits_sun && l.q_au < data.near_earth_au && l.e < 1;
     detection += data.sizes.detections[k];
     tracklet += data.sizes.tracklets[k];
     return l;

@@ -9,9 +9,11 @@ import numpy as np
 import pyarrow as pa
 
 from keplink_jax.astrometry.brightness import visual_magnitudes
+from keplink_jax.astrometry.centres import SUN
 from keplink_jax.astrometry.orbit_classes import NEAR_EARTH_AU, orbit_classes
 from keplink_jax.io.results.mpc import LONE_ENDS
 from keplink_jax.io.results.orbit_columns import ANGLE_SIGMAS, ELEMENTS
+from keplink_jax.io.results.unusual import centres_in, is_interstellar, unusual_remarks
 from keplink_jax.runtime.groups import factorize, run_starts
 
 _SCRIPTS = ("data.js", "drawing.js", "sky.js", "linkage.js", "overview.js", "list.js")
@@ -58,11 +60,14 @@ def _shortened(values: np.ndarray, digits: int) -> list[float | None]:
 
 def _linkage_columns(linkages: pa.Table) -> dict[str, list[Any]]:
     shape = (_numbers(linkages, name) for name in ELEMENTS[:3])
+    classes, centre = orbit_classes(*shape), centres_in(linkages)
+    classes[is_interstellar(linkages)] = "interstellar"
     return {
         **{name: _texts(linkages, name).tolist() for name in _TEXTS},
         **{name: _shortened(_numbers(linkages, name), 10) for name in _EXACT},
         **{name: _shortened(_numbers(linkages, name), 6) for name in _ROUGH},
-        "orbit_class": orbit_classes(*shape).tolist(),
+        "orbit_class": np.where(centre == SUN, classes, "orbits " + centre).tolist(),
+        "orbits_sun": (centre == SUN).astype(int).tolist(),
     }
 
 
@@ -106,7 +111,10 @@ def render_report(linkages: pa.Table, residuals: pa.Table, record: dict[str, Any
         "false": record.get("expected_false_linkages"),
         "finished": record.get("finished", True),
         "inputs": record["inputs"],
-        "warnings": record.get("suspicions") or record.get("warnings", []),
+        "warnings": [
+            *unusual_remarks(linkages),
+            *(record.get("suspicions") or record.get("warnings", [])),
+        ],
     }
     detections = _detections(residuals, np.isin(np.arange(len(owner)), first))
     folder, (first_piece, *others) = files(__package__), _pieces(detections, owner, len(linkages))
