@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Shaped
 
-from keplink_jax.astrometry.solar_system import perturber_state
+from keplink_jax.astrometry.solar_system import states_around
 from keplink_jax.kernels.constants import EARTH, MU, PLANET_MU
 from keplink_jax.kernels.dynamics.state import POSITION, STATE_SIZE, VELOCITY, Orbit
 from keplink_jax.kernels.numerics.sphere import dot, length
@@ -33,10 +33,8 @@ class Planet(NamedTuple):
 
     def state(self, mjd_tt: Float[np.ndarray, "n"]) -> Float[np.ndarray, "n 6"]:
         """Heliocentric, and interpolated, which is fast for millions."""
-        step = _STEP_DAYS * self.axis_au
-        nodes, which = np.unique(np.floor(mjd_tt / step) * step, return_inverse=True)
-        before, after = (perturber_state(self.number, nodes + ahead)[which] for ahead in (0, step))
-        return np.asarray(before + (after - before) * ((mjd_tt - nodes[which]) / step)[:, None])
+        before, after, share = states_around(self.number, mjd_tt, _STEP_DAYS * self.axis_au)
+        return np.asarray(before + (after - before) * share)
 
     def holds(self, relative: Float[np.ndarray, "... 6"]) -> Bool[np.ndarray, "..."]:
         """Whether a state relative to it is within its Hill sphere, and too slow to escape."""

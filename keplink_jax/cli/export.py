@@ -26,9 +26,7 @@ from keplink_jax.io.results.mpc_choice import chosen_links
 from keplink_jax.io.results.submission import Context, format_submission
 from keplink_jax.io.results.unusual import centres_in
 from keplink_jax.runtime.errors import InputError, Option
-from keplink_jax.runtime.messages import warn
-
-_MOST_NAMED = 10  # linkages in one message
+from keplink_jax.runtime.messages import some_names, warn
 
 
 def _chosen(result: LinkResult, options: Namespace) -> np.ndarray | None:
@@ -98,8 +96,7 @@ def _links(result: LinkResult, chosen: np.ndarray | None, name: str) -> list[mpc
     links, refused, shortened = chosen_links(result, chosen, name)
     for rule in dict.fromkeys(refused.values()):
         failed = [linkage for linkage, own in refused.items() if own == rule]
-        more = f" and {len(failed) - _MOST_NAMED:,} more" * (len(failed) > _MOST_NAMED)
-        warn(f"left out, as the MPC would refuse: {' '.join(failed[:_MOST_NAMED])}{more} ({rule})")
+        warn(f"left out, as the MPC would refuse: {some_names(failed, ' ')} ({rule})")
     if shortened:
         warn(f"links that go without the lone detections at one of their ends: {shortened:,}")
     return links

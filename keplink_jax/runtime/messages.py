@@ -2,12 +2,13 @@
 
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 COMPILING = "compiling"
 # Loading a kernel from the cache takes less than this, and goes unmentioned.
 _NOTICE_AFTER_S = 2.0
+_MOST_NAMED = 10  # in one message
 
 _compilers: set[int] = set()  # the threads that are at it
 _notice_due = threading.Event()
@@ -16,6 +17,12 @@ _notice_due = threading.Event()
 def printable(text: str) -> str:
     """Names come from files, and must not drive the terminal."""
     return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)
+
+
+def some_names(names: Sequence[str], between: str = ", ") -> str:
+    """The first few, and how many more there are."""
+    more = len(names) - _MOST_NAMED
+    return between.join(names[:_MOST_NAMED]) + f" and {more:,} more" * (more > 0)
 
 
 def warn(message: str) -> None:

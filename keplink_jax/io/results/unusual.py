@@ -9,10 +9,10 @@ from jaxtyping import Bool, Shaped
 from keplink_jax.astrometry.centres import SUN, THE_EARTH
 from keplink_jax.astrometry.orbit_classes import UNBOUND_SIGMAS
 from keplink_jax.kernels.constants import AU_KM, DAY_S, MU
+from keplink_jax.runtime.messages import some_names
 
 # km/s far from the Sun. The planets have thrown no known comet out at more than 4.
 _INTERSTELLAR_SPEED = 5.0
-_MOST_NAMED = 10  # in one remark
 
 
 def centres_in(table: pa.Table) -> Shaped[np.ndarray, "rows"]:
@@ -27,20 +27,15 @@ def is_interstellar(table: pa.Table) -> Bool[np.ndarray, "rows"]:
     return np.asarray(is_fast & (e - 1 > UNBOUND_SIGMAS * sigma) & (centres_in(table) == SUN))
 
 
-def _listed(names: np.ndarray) -> str:
-    more = len(names) - _MOST_NAMED
-    return ", ".join(names[:_MOST_NAMED]) + f" and {more:,} more" * (more > 0)
-
-
 def unusual_remarks(table: pa.Table, named_by: str = "linkage") -> Iterator[str]:
     """Of a table of linkages, or one of `fit`."""
     names, centre = table[named_by].to_numpy(), centres_in(table)
     if len(rows := np.flatnonzero(is_interstellar(table))):
         e = table["e"].to_numpy()
-        described = np.array([f"{names[k]} (e = {e[k]:.2f})" for k in rows])
-        yield f"POSSIBLY INTERSTELLAR: {_listed(described)}"
+        described = [f"{names[k]} (e = {e[k]:.2f})" for k in rows]
+        yield f"POSSIBLY INTERSTELLAR: {some_names(described)}"
     for planet in sorted(set(centre) - {SUN, ""}):
-        own = _listed(names[centre == planet])
+        own = some_names(names[centre == planet].tolist())
         if planet == THE_EARTH.name:
             yield f"bound to the Earth, and so probably artificial: {own}"
         else:

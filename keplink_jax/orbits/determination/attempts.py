@@ -161,8 +161,9 @@ class _Attempts:
         long = [k for k, span in enumerate(spans) if span > thresholds.CONICS_FROM_DAYS]
         conics = dict(zip(long, first_guesses(tracklets, [objects[k] for k in long]), strict=True))
         waves = list(starmap(slice, pairwise(np.cumsum([0, *thresholds.WAVES]))))
+        first_tracklets = np.array([own[0] for own in objects])
         for planet in OUTER_PLANETS:
-            near = could_orbit(tracklets, planet, np.array([own[0] for own in objects]))
+            near = could_orbit(tracklets, planet, first_tracklets)
             as_moons = self._by_ranging(np.flatnonzero(near).tolist(), slice(None), planet)
             self.follow(as_moons, slice(None))
         self.follow(conics, waves[0])
