@@ -83,6 +83,23 @@ class ErrorTable(Rows):
         return by_code.reshape(-1, 2)[which]
 
 
+@dataclass
+class FaintErrors(Rows):
+    """How a station's errors grow towards its limit, in the order of magnitude."""
+
+    station: Shaped[np.ndarray, "n"]
+    magnitude: Float[np.ndarray, "n"]  # in V
+    arcsec: Float[np.ndarray, "n"]
+
+    def of(self, stations: np.ndarray, magnitudes: np.ndarray) -> Float[np.ndarray, "n"]:
+        """In arcsec; zero where nothing is known."""
+        sigma = np.zeros(len(stations))
+        for code in np.unique(self.station).tolist():
+            rows, own = stations == code, self[self.station == code]
+            sigma[rows] = np.interp(magnitudes[rows], own.magnitude, own.arcsec)
+        return np.nan_to_num(sigma)
+
+
 def _era_floor(mode: np.ndarray, mjd: np.ndarray) -> np.ndarray:
     """Zero for digital detectors."""
     floor = np.select([mjd < _MJD_1890, mjd < _MJD_1950], [_OLDEST_FLOOR, _OLD_FLOOR], _PLATE_FLOOR)

@@ -54,9 +54,10 @@ def log_tracklet_density(
     """
     count = min(_PLACE_NEIGHBOURS, len(sight) - 1)
     if count < _RATE_NEIGHBOURS:  # too few to tell: spread them over the whole sky
-        return np.log(len(sight) / (4 * np.pi**2 * (length(rate) ** 2 + _LEAST_SPEED**2)))
+        return _log_even_density(len(sight), rate)
     if mostly_chance and count > _PHASE_NEIGHBOURS:
-        return _log_phase_density(np.hstack([sight, _RATE_DAYS * rate]), rate_sigma)
+        points = np.hstack([sight, _RATE_DAYS * rate])
+        return _log_phase_density(points, points, rate_sigma)
     tree, log_density = KDTree(sight), np.zeros(len(sight))
     for rows in np.array_split(np.arange(len(sight)), len(sight) // _AT_ONCE + 1):
         apart, near = tree.query(sight[rows], np.arange(2, count + 2))
@@ -67,11 +68,31 @@ def log_tracklet_density(
     return log_density
 
 
+def log_density_among_tracklets(
+    sight: Float[np.ndarray, "n 3"],
+    rate: Float[np.ndarray, "n 3"],
+    tracklet_sight: Float[np.ndarray, "tracklets 3"],
+    tracklet_rate: Float[np.ndarray, "tracklets 3"],
+) -> Float[np.ndarray, "n"]:
+    """The same for objects that have no tracklet among the others, but count as one each."""
+    points = np.hstack([sight, _RATE_DAYS * rate])
+    everyone = np.vstack([points, np.hstack([tracklet_sight, _RATE_DAYS * tracklet_rate])])
+    if len(everyone) <= _PHASE_NEIGHBOURS:
+        return _log_even_density(len(everyone), rate)
+    return _log_phase_density(everyone, points, np.zeros(len(points)))
+
+
+def _log_even_density(count: int, rate: Float[np.ndarray, "n 3"]) -> Float[np.ndarray, "n"]:
+    return np.log(count / (4 * np.pi**2 * (length(rate) ** 2 + _LEAST_SPEED**2)))
+
+
 def _log_phase_density(
-    points: Float[np.ndarray, "n 6"], rate_sigma: Float[np.ndarray, "n"]
+    everyone: Float[np.ndarray, "all 6"],
+    points: Float[np.ndarray, "n 6"],
+    rate_sigma: Float[np.ndarray, "n"],
 ) -> Float[np.ndarray, "n"]:
     """The volume is a ball of four dimensions, which is half that of its two discs."""
-    tree = KDTree(points, balanced_tree=False)
+    tree = KDTree(everyone, balanced_tree=False)
     apart, _ = tree.query(points, [_PHASE_NEIGHBOURS + 1], workers=worker_count())
     r_squared = apart[:, 0] ** 2 + _LEAST_SKY_RADIUS**2
     s_squared = r_squared / _RATE_DAYS**2 + rate_sigma**2

@@ -6,9 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped, UInt64
 
+from keplink_jax.astrometry.brightness import visual_magnitudes
 from keplink_jax.astrometry.records import Records, Skipped, Source
 from keplink_jax.astrometry.stations import Station
-from keplink_jax.astrometry.weights import LEAST_SHARED_SIGMA, LEAST_SIGMA, ErrorTable
+from keplink_jax.astrometry.weights import LEAST_SHARED_SIGMA, LEAST_SIGMA, ErrorTable, FaintErrors
 from keplink_jax.data.identity import detection_ids, group_ids
 from keplink_jax.kernels.constants import ARCSEC
 from keplink_jax.kernels.dynamics.detections import Detections
@@ -102,6 +103,15 @@ class DetectionTable:
             shared_sigma=np.where(new, shared, self.shared_sigma),
             learned=self.learned | new,
         )
+
+    def with_faint_errors(self, errors: FaintErrors) -> "DetectionTable":
+        """Raised to these, for the learned errors of detections that stand by themselves."""
+        if not len(errors):
+            return self
+        magnitude = visual_magnitudes(self.records.magnitude, self.records.band)
+        applies = self.learned & (self.size == 1)[self.tracklet]
+        least = ARCSEC * errors.of(self.station, magnitude) * applies
+        return replace(self, sigma=np.maximum(self.sigma, least[:, None]))
 
     def with_floors(self) -> "DetectionTable":
         return replace(

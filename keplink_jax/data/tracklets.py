@@ -1,6 +1,7 @@
 """The table of tracklets: all that the fits and the search need to know of each."""
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import replace
 from functools import cached_property
 
@@ -180,6 +181,13 @@ class TrackletTable:
         begin, end = (np.searchsorted(stand_in, held.values, side) for side in ("left", "right"))
         owner, others = np.repeat(held.owner, end - begin), repeat[ranges(begin, end - begin)]
         return held.union(Ragged.sets(owner, others, len(groups)))
+
+    def with_densities(self, members: np.ndarray, moving: np.ndarray) -> "TrackletTable":
+        """The same table, once these lone detections are known to move like so many tracklets."""
+        table, known = copy(self), np.array(self.chance.moving)
+        known[members] = np.where(np.isnan(known[members]), moving, known[members])
+        table.chance = self.chance._replace(moving=known)
+        return table
 
     def send(self) -> None:
         """To every device now, so that no two threads do it at once."""

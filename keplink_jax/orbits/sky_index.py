@@ -13,7 +13,7 @@ from keplink_jax.kernels.stages.pair_choice import Nights, Rates
 from keplink_jax.kernels.stages.sky import SkyGroups, SkyPoints
 from keplink_jax.orbits.thresholds import WORST_RATE_SIGMA
 from keplink_jax.runtime.groups import group_numbers, run_starts
-from keplink_jax.runtime.tables import resident
+from keplink_jax.runtime.tables import resident, table_capacity
 
 
 class _TrackletGroups:
@@ -62,8 +62,8 @@ class VisitIndex(NamedTuple):
     visits: VisitTable
 
 
-def index_nights(tracklets: TrackletTable) -> NightIndex:
-    moving = np.flatnonzero(tracklets.is_searched)
+def index_nights(tracklets: TrackletTable, moving: Int[np.ndarray, "n"]) -> NightIndex:
+    """Of any part of the table, it has the same shapes on the device."""
     number, night = np.unique(tracklets.night[moving], return_inverse=True)
     nights = _TrackletGroups(moving, night)
     epoch = tracklets.epoch[nights.members]
@@ -73,7 +73,8 @@ def index_nights(tracklets: TrackletTable) -> NightIndex:
         x[points.tracklet].astype(np.float32) for x in (tracklets.rate, tracklets.rate_sigma)
     )
     rates, table = Rates(Vec.of(rate), sigma), Nights(groups, moment, span)
-    return NightIndex(number, resident(points), resident(rates), resident(table))
+    points, rates = resident((points, rates), table_capacity(len(tracklets)))
+    return NightIndex(number, points, rates, resident(table))
 
 
 def index_visits(tracklets: TrackletTable, among: Int[np.ndarray, "n"]) -> VisitIndex:

@@ -1,7 +1,6 @@
 """The blind search from top to bottom. docs/contributing.md follows one detection through it."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 
 from keplink_jax.astrometry.catalogue import Catalogue
@@ -13,20 +12,26 @@ from keplink_jax.io.results.link_result import LinkResult
 from keplink_jax.known.setting_aside import set_known_aside
 from keplink_jax.search.decide.conflicts import merge_duplicates, resolve_conflicts
 from keplink_jax.search.decide.probability import add_probabilities
-from keplink_jax.search.decide.station_errors import learn_errors, was_misled
+from keplink_jax.search.decide.station_errors import learn_errors, learn_faint_errors, was_misled
 from keplink_jax.search.decide.verdict import confirm
 from keplink_jax.search.form.forming import form_tracklets, tabulate_tracklets
 from keplink_jax.search.form.scatter import measure_scatter
 from keplink_jax.search.grow.close_approaches import follow_close_approaches
 from keplink_jax.search.grow.given import complete_designations, with_earlier_detections
-from keplink_jax.search.grow.lone_detections import attach_lone_detections, split_into_detections
+from keplink_jax.search.grow.lone_detections import (
+    add_sparse_linkages,
+    attach_lone_detections,
+    split_into_detections,
+)
 from keplink_jax.search.grow.moons import follow_moons
 from keplink_jax.search.propose.budget import plan_budget
 from keplink_jax.search.propose.cost import announce_plan
 from keplink_jax.search.propose.following import Findings
+from keplink_jax.search.propose.sparse_tracks import propose_sparse_tracks
 from keplink_jax.search.propose.sweeps import (
     add_three_night_linkages,
     link_interstellar,
+    link_near_nights,
     link_over_days,
     link_over_years,
     start_from_given_orbits,
@@ -65,11 +70,11 @@ def search(
         searched = Searched(detections, others, catalogue, known, formed, errors, tracklets, budget)
         announce_plan(tracklets, formed, budget, run)
         found = stage(start_from_given_orbits, tracklets, earlier, run)
+        found = found.with_more(stage(link_near_nights, tracklets, found, budget, run))
         found = stage(link_over_days, tracklets, found, budget, run)
         midway = partial(_report_early, searched, run, early) if early else None
         found = stage(link_over_years, tracklets, found, budget, run, midway)
-        unbound = stage(link_interstellar, tracklets, found, budget, run)
-        found = replace(found, linkages=Linkages.concatenate([found.linkages, unbound]))
+        found = found.with_more(stage(link_interstellar, tracklets, found, budget, run))
         linkages = stage(add_three_night_linkages, tracklets, found)
         linkages = stage(merge_duplicates, tracklets, linkages)
         learned = stage(learn_errors, tracklets, linkages)
@@ -95,8 +100,14 @@ def _judge(
     linkages = stage(follow_moons, tracklets, linkages)
     # From here on, each detection of a formed tracklet is a member by itself.
     read = searched.detections, searched.formed
-    members = stage(split_into_detections, tracklets, linkages, *read, *errors)
+    faint = stage(learn_faint_errors, tracklets, linkages)
+    members = stage(split_into_detections, tracklets, linkages, *read, *errors, faint)
     linkages = stage(attach_lone_detections, members, tracklets, linkages, *errors)
+    sparse = stage(propose_sparse_tracks, members, tracklets, linkages, run)
+    members = members.with_densities(
+        sparse.members.values, sparse.log_density[sparse.members.owner]
+    )
+    linkages = stage(add_sparse_linkages, members, sparse, linkages)
     judged = stage(resolve_conflicts, members, linkages)
     judged = stage(add_probabilities, members, judged, tracklets)
     return members, stage(confirm, members, judged)
@@ -120,7 +131,7 @@ def _report_early(
     searched: Searched, run: Run, early: Callable[[Outcome], None], found: Findings
 ) -> None:
     """With the errors that were assumed, which spares fitting every linkage again."""
-    aside, none_learned = Run(run.settings), ErrorTable.from_dict({})
+    aside, none_learned = Run(run.settings, so_far=True), ErrorTable.from_dict({})
     linkages = merge_duplicates(searched.tracklets, found.linkages)
     members, judged = _judge(searched, linkages, none_learned, aside)
     if len(judged := for_the_mpc(members, judged)):

@@ -29,6 +29,9 @@ PAIR_CHI2 = 16.0
 # A doubtful tracklet seeks partners only so many nights away, within which most surveys come back.
 # Chance's pairs grow with about the fourth power of the gap.
 DOUBTFUL_NIGHTS = 4
+# Those gaps get a sweep of their own first, if so many tracklets are among others of this density,
+# per steradian and (rad/day)^2. Each then has tens of partners over 16 days, most of them chance's.
+DENSE_TRACKLETS, DENSE_LOG_DENSITY = 20_000, 26.0
 
 # --- Two pairs that agree
 # With the caps below, this keeps the fits that follow the pairs linear in the tracklets.
@@ -65,6 +68,29 @@ MOST_REFUSALS, MEMBERS_PER_REFUSAL = 4, 4
 MEMBER_BEFORE_GAP_ODDS = 1.0
 # au. A body that passes the Earth within this is bent off its conic by more than the drift allows.
 CLOSE_APPROACH_AU = 0.1
+
+# --- Objects with too few tracklets
+# Five detections leave four numbers to check an orbit with. Chance often fits the two that four do.
+SPARSE_NIGHTS = 5
+# Where such an object may be: au from the Sun, the spread of its 1 / distance as a share, that of
+# its velocity in circular speeds, and its share of the detections. Neighbours overlap.
+SPARSE_BELTS = {
+    "near-Earth": (1.25, 0.5, 0.4, 0.01),
+    "inner or inclined": (2.0, 0.45, 0.33, 0.08),
+    "main belt": (2.5, 0.33, 0.14, 0.87),
+    "outer": (5.5, 0.45, 0.25, 0.03),
+    "distant": (35.0, 0.5, 0.3, 0.01),
+}
+# A track goes on while it has these odds, so one detection gets at most 20 partners of one night.
+# Effort multiplies that. With the second odds, a track of five nights is worth an n-body fit.
+SPARSE_ODDS, SPARSE_FIT_ODDS = -4.0, 3.0
+# days. Of five nights in a month, two are within the first. A track looks as far as the second.
+SPARSE_PAIR_DAYS, SPARSE_GAP_DAYS = 8.5, 24.0
+# The likeliest next detections of a track. Any one true detection leads on to the others.
+SPARSE_BRANCHES = 3
+# rad: how far the main belt's objects scatter from their mean motion in three days. With so much
+# between their odds and the floor, 19 of 20 of their pairs are tried.
+SPARSE_USUAL_SPREAD, SPARSE_AMPLE_ODDS = 0.003, 3.0
 
 # --- Moons and satellites
 # An orbit about a planet wins unless the one about the Sun fits better by three sigma.
@@ -104,6 +130,8 @@ CLEAR_LEAD_ODDS = 2.0
 FEWEST_LEARNED_FROM, MOST_LEARNED_FROM = 100, 10_000
 # Of the residuals. The sigma is the largest that a Gaussian would need to match any of these.
 ERROR_QUANTILES = (0.5, 0.9, 0.99)
+# Of a station's magnitudes. The errors of faint detections are learned between these.
+FAINT_QUANTILES = (0.5, 0.75, 0.9, 0.97)
 # Of a learned sigma to the one that was assumed. Too small a sigma loses objects at every gate, and
 # too large a one only lets chance in.
 BEARABLE_ERROR_RATIOS = (0.25, 1.5)

@@ -1,16 +1,18 @@
 """Each station's errors, from the residuals of a run's sure linkages."""
 
+from typing import NamedTuple
+
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from scipy.special import chdtri
 
-from keplink_jax.astrometry.weights import ErrorTable
+from keplink_jax.astrometry.weights import ErrorTable, FaintErrors
 from keplink_jax.data.detections import DetectionTable
 from keplink_jax.data.linkages import Linkages
 from keplink_jax.data.tracklets import TrackletTable
 from keplink_jax.kernels.constants import ARCSEC
 from keplink_jax.orbits.n_body import ONE_ITERATION, Residuals, fit_groups
-from keplink_jax.runtime.groups import best_in_group, factorize
+from keplink_jax.runtime.groups import Ragged, best_in_group, factorize
 from keplink_jax.search import thresholds
 from keplink_jax.search.form.thresholds import LEAST_ARCSEC
 from keplink_jax.search.grow.fitting import is_sure
@@ -31,16 +33,25 @@ def _sample(tracklets: TrackletTable, sure: Linkages) -> Linkages:
     return sure[np.unique(owner[wanted[best_in_group(station, ids, thresholds.MOST_LEARNED_FROM)]])]
 
 
-def learn_errors(tracklets: TrackletTable, linkages: Linkages) -> ErrorTable:
-    """For the stations that state none, and have enough tracklets in sure linkages."""
+class _Squares(NamedTuple):
+    """Of residuals in arcsec, over both coordinates."""
+
+    rows: Ragged  # of each tracklet
+    about_mean: Float[np.ndarray, "detections"]
+    of_mean: Float[np.ndarray, "tracklets"]
+    codes: np.ndarray
+    station: Int[np.ndarray, "detections"]  # among the codes; -1 where its errors were stated
+
+
+def _squares(tracklets: TrackletTable, linkages: Linkages) -> _Squares | None:
     if not len(sure := _sample(tracklets, linkages[is_sure(tracklets, linkages)])):
-        return ErrorTable.from_dict({})
+        return None
     members, guess = sure.members, sure.orbits(tracklets)
     fits = fit_groups(tracklets, members, guess, ONE_ITERATION, Residuals, rejected=sure.rejected)
     residual, size = np.asarray(fits.detail.sky) / ARCSEC, tracklets.size[members.values]
     rows, first = tracklets.rows_of(members.values), np.cumsum(size) - size
 
-    # Squares over both coordinates, allowing for what a tracklet's mean and the orbit absorb.
+    # Allowing for what a tracklet's mean and the orbit absorb.
     mean = np.add.reduceat(residual, first) / size[:, None]
     about_mean = ((residual - np.repeat(mean, size, axis=0)) ** 2).sum(axis=1)
     about_mean *= np.repeat(size / np.maximum(size - 1, 1), size)
@@ -49,14 +60,39 @@ def learn_errors(tracklets: TrackletTable, linkages: Linkages) -> ErrorTable:
 
     codes, station = factorize(tracklets.stated.station[rows])
     station[~tracklets.stated.by_default[rows]] = -1
-    learned = {}
+    return _Squares(Ragged(rows, size), about_mean, of_mean, codes, station)
+
+
+def learn_errors(tracklets: TrackletTable, linkages: Linkages) -> ErrorTable:
+    """For the stations that state none, and have enough tracklets in sure linkages."""
+    if (squares := _squares(tracklets, linkages)) is None:
+        return ErrorTable.from_dict({})
+    (rows, about_mean, of_mean, codes, station), learned = squares, {}
     for k, code in enumerate(codes):
-        if (own := station[first] == k).sum() >= thresholds.FEWEST_LEARNED_FROM:
+        if (own := station[rows.first] == k).sum() >= thresholds.FEWEST_LEARNED_FROM:
             independent = _variance(about_mean[station == k])
-            shared = _variance(of_mean[own]) - independent * np.mean(1 / size[own])
+            shared = _variance(of_mean[own]) - independent * np.mean(1 / rows.length[own])
             variances = max(independent, LEAST_ARCSEC**2), max(shared, 0.0)
             learned[code] = np.sqrt(variances).round(3).tolist()
     return ErrorTable.from_dict(learned)
+
+
+def learn_faint_errors(tracklets: TrackletTable, linkages: Linkages) -> FaintErrors:
+    """The same for ranges of magnitude, each with as many detections as two in those tracklets."""
+    learned: list[tuple[str, float, float]] = []
+    if (squares := _squares(tracklets, linkages)) is not None:
+        magnitude = tracklets.magnitude[squares.rows.values]
+        for k, code in enumerate(squares.codes):
+            own = np.flatnonzero((squares.station == k) & np.isfinite(magnitude))
+            own = own[np.argsort(magnitude[own], kind="stable")]
+            for part in np.split(
+                own, (len(own) * np.array(thresholds.FAINT_QUANTILES)).astype(int)
+            ):
+                if len(part) >= 2 * thresholds.FEWEST_LEARNED_FROM:
+                    sigma = np.sqrt(_variance(squares.about_mean[part]))
+                    learned.append((code, float(np.median(magnitude[part])), sigma))
+    codes, *numbers = zip(*learned, strict=True) if learned else ((), (), ())
+    return FaintErrors(np.array(codes, str), *(np.array(own, float) for own in numbers))
 
 
 def was_misled(

@@ -5,8 +5,9 @@ itself. No two members then share one, and `conflicts.py` can award them as it d
 """
 
 import numpy as np
+from scipy.spatial import KDTree
 
-from keplink_jax.astrometry.weights import ErrorTable
+from keplink_jax.astrometry.weights import ErrorTable, FaintErrors
 from keplink_jax.data.density import SKY_NEIGHBOURS, sky_density
 from keplink_jax.data.detections import DetectionTable
 from keplink_jax.data.linkages import Linkages, OrbitGuesses
@@ -19,7 +20,28 @@ from keplink_jax.search.grow.close_approaches import CloseForecaster
 from keplink_jax.search.grow.fitting import Fitted, fit_linkages, is_strong
 from keplink_jax.search.grow.growth import grow
 from keplink_jax.search.grow.pruning import prune
-from keplink_jax.search.thresholds import CANDIDATE_NIGHTS, CONFIRM_NIGHTS
+from keplink_jax.search.thresholds import (
+    CANDIDATE_NIGHTS,
+    CONFIRM_NIGHTS,
+    SPARSE_GAP_DAYS,
+    SPARSE_NIGHTS,
+)
+
+_COMMON_RATE = 0.005  # rad/day, as in the main belt
+
+
+def _among_lone(time: np.ndarray, sight: np.ndarray, lone: int) -> np.ndarray:
+    """For all after the first `lone`: whether enough of those are near to make a sparse track.
+
+    Near is within the longest gap of such a track, and as far on the sky as is common in that time.
+    """
+    points, needed = (
+        np.column_stack([sight / _COMMON_RATE, time]),
+        SPARSE_NIGHTS - CANDIDATE_NIGHTS + 1,
+    )
+    tree, reach = KDTree(points[:lone], balanced_tree=False), 2 * SPARSE_GAP_DAYS
+    apart, _ = tree.query(points[lone:], [needed], distance_upper_bound=reach)
+    return np.isfinite(apart[:, 0])
 
 
 def split_into_detections(
@@ -29,13 +51,15 @@ def split_into_detections(
     formed: FormedTracklets,
     assumed: ErrorTable,
     learned: ErrorTable,
+    faint: FaintErrors,
 ) -> TrackletTable:
-    """The final members: the linkages' given tracklets, and each detection that is free to join.
+    """The final members: each detection that is free to join, and the given tracklets that are in
+    a linkage or among such detections.
 
     With no such detection and no new errors, those are the tracklets as they are.
     """
-    nothing_new = tracklets.has_rate.all() and not tracklets.competes and not len(learned)
-    if nothing_new or not len(linkages):
+    has_lone = len(formed.free) or tracklets.competes or not tracklets.has_rate.all()
+    if not (has_lone or (len(learned) and len(linkages))):
         return tracklets
     read, members = detections.with_errors(assumed.updated(learned)), linkages.members.values[::-1]
     moving = np.full(len(read), np.nan)  # each detection's, by the first linkage that has it
@@ -49,11 +73,19 @@ def split_into_detections(
     sight = sky_basis(read.ra[first], read.dec[first]).sight
     density = np.log(sky_density(sight, SKY_NEIGHBOURS)) if len(lone) else np.zeros(len(first))
 
-    in_linkage = np.isfinite(moving[read.first_row[whole]])
-    kept, whole = np.append(np.ones(len(lone), bool), in_linkage), whole[in_linkage]
+    wanted = np.isfinite(moving[read.first_row[whole]])
+    if len(lone) and (among := _among_lone(read.mjd_tt[first], sight, len(lone)) & ~wanted).any():
+        given = np.flatnonzero(~tracklets.regroupable)
+        moving[tracklets.stated.original[tracklets.first_row[given]]] = tracklets.chance.moving[
+            given
+        ]
+        wanted |= among
+    kept, whole = np.append(np.ones(len(lone), bool), wanted), whole[wanted]
+    if not kept.any():
+        return tracklets
     singles = Ragged(lone, np.ones(len(lone), np.int64))
     groups = Ragged.concatenate([singles, Ragged(read.rows_of(whole), read.size[whole])])
-    split = read.regrouped(groups, read.names[read.tracklet[first[kept]]])
+    split = read.regrouped(groups, read.names[read.tracklet[first[kept]]]).with_faint_errors(faint)
     return TrackletTable(split, chance=ChanceDensity(moving[first[kept]], density[kept]))
 
 
@@ -93,6 +125,12 @@ def _pruned(members: TrackletTable, linkages: Linkages) -> Linkages:
     return prune(members, linkages, np.where(has_lone, CANDIDATE_NIGHTS, CONFIRM_NIGHTS))
 
 
+def _grown(members: TrackletTable, linkages: Linkages, *, among: np.ndarray) -> Linkages:
+    grown = grow(CloseForecaster(members, among), linkages)
+    as_they_are = Fitted(grown, np.ones(len(grown), bool), Ragged.of([()] * len(grown)))
+    return _without_outliers(members, grown, as_they_are)
+
+
 def attach_lone_detections(
     members: TrackletTable,
     tracklets: TrackletTable,
@@ -101,7 +139,7 @@ def attach_lone_detections(
     learned: ErrorTable,
 ) -> Linkages:
     """From linkages of `tracklets` to linkages of the `members` of `split_into_detections`."""
-    if members is tracklets:
+    if members is tracklets or not len(linkages):
         return linkages
     guesses = _in_members(members, tracklets, linkages)
     linkages = _without_outliers(members, guesses, fit_linkages(members, guesses))
@@ -115,6 +153,14 @@ def attach_lone_detections(
     linkages = _pruned(members, linkages)
     if not len(linkages) or members.has_rate.all():
         return linkages
-    grown = grow(CloseForecaster(members, ~members.has_rate), linkages)
-    as_they_are = Fitted(grown, np.ones(len(grown), bool), Ragged.of([()] * len(grown)))
-    return _pruned(members, _without_outliers(members, grown, as_they_are))
+    return _pruned(members, _grown(members, linkages, among=~members.has_rate))
+
+
+def add_sparse_linkages(
+    members: TrackletTable, tracks: OrbitGuesses, linkages: Linkages
+) -> Linkages:
+    """Fit the sparse tracks, and give them their other detections."""
+    if not len(new := _without_outliers(members, tracks, fit_linkages(members, tracks))):
+        return linkages
+    new = prune(members, _grown(members, new, among=np.ones(len(members), bool)))
+    return Linkages.concatenate([linkages, new[members.nights(new.members) >= CONFIRM_NIGHTS]])

@@ -1,7 +1,7 @@
 """What both sweeps do with their seeds: fit and grow them, and retire sure ones' tracklets."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum, auto
 
 import numpy as np
@@ -31,6 +31,9 @@ class Findings(Table):
     @classmethod
     def of(cls, linkages: Linkages) -> "Findings":
         return cls(linkages, Seeds.none(3), ShortArcs.none())
+
+    def with_more(self, linkages: Linkages) -> "Findings":
+        return replace(self, linkages=Linkages.concatenate([self.linkages, linkages]))
 
 
 class ShortLinkages(Enum):

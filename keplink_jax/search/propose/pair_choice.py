@@ -23,6 +23,9 @@ _SMOOTH = ListStep(pair_choice.smooth_pairs, sized_by="anchors")
 _LONG = ListStep(pair_choice.long_pairs, sized_by="anchors")
 _NIGHT_SLACK_DAYS = 2  # a night's number can be off its epochs by a day, depending on the longitude
 
+# The index is built anew for so many tracklets or more, once they are this share of what it holds.
+_WORTH_NARROWING, _NARROWED_SHARE = 4096, 0.75
+
 
 class _Windows(NamedTuple):
     """Two ranges of sorted dates for each epoch: one before it, and one after."""
@@ -56,6 +59,9 @@ def turns_on_device(tracklets: TrackletTable, queue: np.ndarray) -> np.ndarray:
 class PairChoice(ABC):
     solvers: PairSolver  # that its pairs may ask for
 
+    def narrow(self, queue: np.ndarray) -> None:  # noqa: B027
+        """From now on, all anchors and partners are among these."""
+
     @abstractmethod
     def pairs(self, anchors: np.ndarray, turn: np.ndarray, scale: int) -> Buffer[Pairs]:
         """Each anchor with partners whose turn is later, so that no pair is solved twice."""
@@ -66,12 +72,23 @@ class SmoothPairs(PairChoice):
 
     solvers = PairSolver.SCAN
 
-    def __init__(self, tracklets: TrackletTable, settings: Settings) -> None:
-        self._tracklets, self._index = tracklets, index_nights(tracklets)
+    def __init__(
+        self, tracklets: TrackletTable, settings: Settings, nights: float = np.inf
+    ) -> None:
+        """A partner is so many `nights` away at most."""
+        self._tracklets, self._indexed = tracklets, np.flatnonzero(tracklets.is_searched)
+        self._index = index_nights(tracklets, self._indexed)
         self._longest = float(min(SHORT_GAP_DAYS, settings.max_gap_days))
+        self._nights = min(self._longest + _NIGHT_SLACK_DAYS, nights)
+
+    def narrow(self, queue: np.ndarray) -> None:
+        """In a dense field, most of the time goes into reading the index."""
+        if _WORTH_NARROWING <= len(queue) < _NARROWED_SHARE * len(self._indexed):
+            self._indexed = np.sort(queue)
+            self._index = index_nights(self._tracklets, self._indexed)
 
     def pairs(self, anchors: np.ndarray, turn: np.ndarray, scale: int) -> Buffer[Pairs]:
-        tracklets, usual = self._tracklets, self._longest + _NIGHT_SLACK_DAYS
+        tracklets, usual = self._tracklets, self._nights
         most = np.where(tracklets.doubtful[anchors], min(usual, DOUBTFUL_NIGHTS), usual)
         windows = _windows(tracklets.night[anchors], self._index.number, above=0, most=most)
         return _SMOOTH(

@@ -26,6 +26,7 @@ from keplink_jax.search.propose.budget import Budget
 from keplink_jax.search.propose.following import Findings, Follower
 from keplink_jax.search.propose.pair_choice import (
     LongPairs,
+    PairChoice,
     SmoothPairs,
     long_partners,
     turns_on_device,
@@ -51,6 +52,7 @@ class PairProgress(Table):
 class Sweep(StrEnum):
     """As progress and run.json name them."""
 
+    NIGHTS = "near nights"  # the shortest of the gaps over days
     DAYS = "over days"
     YEARS = "over years"
     INTERSTELLAR = "if unbound"  # over days, with the prior of interstellar objects
@@ -62,7 +64,12 @@ class PairSweep:
         self.tracklets, self.monitor = follower.tracklets, run.monitor
         self.over_years = kind == Sweep.YEARS
         self.speed_scale = INTERSTELLAR_SPEED_SCALE if kind == Sweep.INTERSTELLAR else 1.0
-        self.choice = (LongPairs if self.over_years else SmoothPairs)(self.tracklets, run.settings)
+        self.choice: PairChoice
+        if self.over_years:
+            self.choice = LongPairs(self.tracklets, run.settings)
+        else:
+            nights = thresholds.DOUBTFUL_NIGHTS if kind == Sweep.NIGHTS else np.inf
+            self.choice = SmoothPairs(self.tracklets, run.settings, nights)
 
     @sharing()
     def finish(self, progress: PairProgress, everyone: int) -> Findings:
@@ -70,6 +77,7 @@ class PairSweep:
         follower, (found, queue, waiting) = self.follower, progress.columns().values()
         while len(queue := queue[follower.active[queue]]):
             self.monitor.bars.update(f"linking {self.kind}", everyone - len(queue), everyone)
+            self.choice.narrow(queue)
             load = self._block_load(queue, everyone)
             anchors = queue[: len(load)]
             new = self._solve(queue, anchors, load)

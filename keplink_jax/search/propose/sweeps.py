@@ -74,6 +74,36 @@ def start_from_given_orbits(
     return Findings.of(Linkages.concatenate(grown))
 
 
+def _sure_linkages(
+    tracklets: TrackletTable, found: Findings, budget: Budget, run: Run, kind: Sweep
+) -> Linkages:
+    """From a further sweep over days, among the tracklets that are left and not doubtful."""
+    order = anchor_order(tracklets, run.settings, budget, over_years=False)
+    order = order[~tracklets.doubtful[order]]
+    saved = run.progress_saved(PairProgress, tracklets)
+    progress = saved or PairProgress(Findings.of(Linkages.none()), order, PairOrbits.none())
+    new = progress.found.linkages
+    if not (run.so_far or _is_too_small(tracklets)):
+        follower = _follower(tracklets, order, found, run, ShortLinkages.RETIRE)
+        follower.retire(new)
+        new = PairSweep(follower, budget, run, kind).finish(progress, len(order)).linkages
+    return new[is_sure(tracklets, new)]
+
+
+def link_near_nights(
+    tracklets: TrackletTable, found: Findings, budget: Budget, run: Run
+) -> Linkages:
+    """In a dense field, first try only the pairs a few nights apart, which find most objects.
+
+    Chance's pairs grow with the fourth power of the gap, and the next sweep has only what is left.
+    """
+    likely = tracklets.is_searched & ~tracklets.doubtful
+    in_season = (tracklets.log_density - tracklets.season_odds)[likely]
+    if (in_season > thresholds.DENSE_LOG_DENSITY).sum() < thresholds.DENSE_TRACKLETS:
+        return Linkages.none()
+    return _sure_linkages(tracklets, found, budget, run, Sweep.NIGHTS)
+
+
 def link_over_days(tracklets: TrackletTable, found: Findings, budget: Budget, run: Run) -> Findings:
     """Try every pair up to 16 days apart that moves smoothly."""
     order = anchor_order(tracklets, run.settings, budget, over_years=False)
@@ -125,17 +155,7 @@ def link_interstellar(
     Such objects are so rare, and their speeds give chance so many more tries, that only sure
     linkages count.
     """
-    order = anchor_order(tracklets, run.settings, budget, over_years=False)
-    order = order[~tracklets.doubtful[order]]
-    saved = run.progress_saved(PairProgress, tracklets)
-    progress = saved or PairProgress(Findings.of(Linkages.none()), order, PairOrbits.none())
-    new = progress.found.linkages
-    if not (run.so_far or _is_too_small(tracklets)):
-        follower = _follower(tracklets, order, found, run, ShortLinkages.RETIRE)
-        follower.retire(new)
-        sweep = PairSweep(follower, budget, run, Sweep.INTERSTELLAR)
-        new = sweep.finish(progress, len(order)).linkages
-    return new[is_sure(tracklets, new)]
+    return _sure_linkages(tracklets, found, budget, run, Sweep.INTERSTELLAR)
 
 
 def add_three_night_linkages(tracklets: TrackletTable, found: Findings) -> Linkages:
