@@ -28,7 +28,15 @@ settings.load_profile("seeded")
 QUICK = {
     "kernels": ("algebra", "attributables", "dynamics", "lists", "numerics", "paper"),
     "reading": ("bad_input", "catalogues", "damaged_records", "grouping", "other_forms", "readers"),
-    "search": ("forming", "identities", "raw_detections", "repeats", "stages", "verdicts"),
+    "search": (
+        "forming",
+        "identities",
+        "raw_detections",
+        "repeats",
+        "sparse",
+        "stages",
+        "verdicts",
+    ),
     "orbits": ("doubts",),
     "writing": ("exports", "mpc_files", "outputs"),
     "runtime": ("manners",),

@@ -6,7 +6,8 @@ import numpy as np
 import pyarrow as pa
 
 from keplink_jax.api.observations import Observations
-from keplink_jax.api.reading import as_table, ungrouped_if_lone
+from keplink_jax.api.reading import as_table
+from keplink_jax.data.assembly import ungrouped_if_lone
 from keplink_jax.data.detections import DetectionTable
 from keplink_jax.data.identity import names_for
 from keplink_jax.io.observations.ades import note_columns, stated_columns

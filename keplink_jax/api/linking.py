@@ -11,26 +11,31 @@ import jax
 
 from keplink_jax.api.identifying import Known
 from keplink_jax.api.observations import Observations
-from keplink_jax.api.reading import as_table, ungrouped_if_lone
+from keplink_jax.api.reading import as_table, read_for_search
+from keplink_jax.data.assembly import ungrouped_if_lone
 from keplink_jax.data.detections import DetectionTable
+from keplink_jax.data.warnings import print_warnings
+from keplink_jax.io.observations.options import ReadOptions
 from keplink_jax.io.observations.recognise import Input
 from keplink_jax.io.orbits.recognise import OrbitInput
-from keplink_jax.io.results.link_result import LinkResult, read_result
+from keplink_jax.io.results.link_result import LinkResult, read_result, records_of
 from keplink_jax.io.results.unusual import unusual_remarks
 from keplink_jax.io.source import FilePath
 from keplink_jax.io.tabular.versions import FORMAT_VERSION
 from keplink_jax.known.setting_aside import SET_ASIDE
 from keplink_jax.runtime.bars import progress_bars
-from keplink_jax.runtime.errors import InputError
 from keplink_jax.runtime.messages import announcing_compilation, warn
 from keplink_jax.runtime.monitor import Monitor
 from keplink_jax.runtime.processes import stopping_together
 from keplink_jax.runtime.traffic import describe_traffic, traffic_so_far
 from keplink_jax.search.checkpoint import Checkpoint
 from keplink_jax.search.form.thresholds import DEFAULT_MAX_RATE_DEG_DAY
+from keplink_jax.search.grow.given import EARLIER_NAME
+from keplink_jax.search.patches.limit import Division, Intake, MemoryLimit
+from keplink_jax.search.patches.linking import search_in_patches
 from keplink_jax.search.pipeline import search
-from keplink_jax.search.results.outcome import Outcome, describe_outcome
-from keplink_jax.search.results.suspicions import suspicions
+from keplink_jax.search.results.outcome import Outcome
+from keplink_jax.search.results.record import Found
 from keplink_jax.search.run import Run
 from keplink_jax.search.settings import Settings
 
@@ -50,6 +55,7 @@ def link(
     ungrouped: bool = False,
     max_rate_deg_day: float = DEFAULT_MAX_RATE_DEG_DAY,
     known: OrbitInput | Sequence[OrbitInput] | None = None,
+    memory_gb: float | None = None,
 ) -> LinkResult:
     """Find which detections are one object, and fit its orbit.
 
@@ -75,6 +81,8 @@ def link(
         max_rate_deg_day: Of the tracklets that are formed.
         known: Catalogues, as for `identify`. Their objects' tracklets are set aside first, and
             listed in the result's `known`.
+        memory_gb: The most that the run may hold; by default half of what the machine allows. A
+            larger input is searched in patches of sky. A limit that cannot be kept is refused.
 
     Returns:
         Tables with one row for each linkage, member and detection. Their columns' names give the
@@ -93,13 +101,18 @@ def link(
         exhaustive=exhaustive,
         max_rate_deg_day=max_rate_deg_day,
     )
-    detections = as_table(observations, ungrouped=ungrouped, told=progress)
-    earlier = orbits if orbits is None or isinstance(orbits, LinkResult) else read_result(orbits)
-    catalogues = None if known is None else Known.read(known, told=progress)
     with announcing_compilation() if progress else nullcontext(), progress_bars(progress) as bars:
+        run = Run(settings, Monitor(bars), Checkpoint(Path(checkpoint) if checkpoint else None))
+        limit = MemoryLimit.of(memory_gb, run, extends_earlier=orbits is not None)
         bars.update("reading", 0, 1)
-        saved = Checkpoint(Path(checkpoint) if checkpoint else None)
-        result = run_search(detections, Run(settings, Monitor(bars), saved), earlier, catalogues)
+        intake = _intake(observations, limit, ungrouped=ungrouped, told=progress)
+        earlier = (
+            orbits if orbits is None or isinstance(orbits, LinkResult) else read_result(orbits)
+        )
+        catalogues = None if known is None else Known.read(known, told=progress)
+        work = plan_search(intake, limit, earlier, catalogues)
+        del intake  # its table may now be on the disk
+        result = run_search(work, run, earlier, catalogues)
     if progress:
         for line in unusual_remarks(result.linkages):
             warn(line)
@@ -114,41 +127,66 @@ def tell_of_suspicions(result: LinkResult) -> None:
         warn(f"  {line}")
 
 
+def _intake(
+    given: Observations | Input | Sequence[Input],
+    limit: MemoryLimit,
+    *,
+    ungrouped: bool,
+    told: bool,
+) -> Intake:
+    if isinstance(given, Observations):
+        return Intake.of(as_table(given, ungrouped=ungrouped))
+    intake = read_for_search(given, limit, ReadOptions(ungrouped=ungrouped))
+    if told:
+        print_warnings(intake.account)
+    return intake
+
+
+def plan_search(
+    intake: Intake, limit: MemoryLimit, earlier: LinkResult | None, known: Known | None
+) -> DetectionTable | Division:
+    if earlier is not None:
+        intake.tally.add(records_of(earlier, EARLIER_NAME))
+    return limit.plan(intake, orbits=len(known.catalogue) if known else 0)
+
+
 @stopping_together()
 def run_search(
-    detections: DetectionTable,
+    work: DetectionTable | Division,
     run: Run,
     earlier: LinkResult | None = None,
     known: Known | None = None,
     early: Callable[[LinkResult], None] | None = None,
 ) -> LinkResult:
     """The pipeline, with the record of what it did. `early` is as for `search`."""
-    traffic = traffic_so_far()
+    traffic, catalogue = traffic_so_far(), known.catalogue if known else None
 
-    def result_of(outcome: Outcome, *, finished: bool) -> LinkResult:
-        identified, about_known = outcome.searched.known, None
-        if known is not None and identified is not None:
-            set_aside = sum(status in SET_ASIDE for status in identified["status"].to_pylist())
+    def result_of(found: Found, *, finished: bool) -> LinkResult:
+        about_known = None
+        if known is not None and found.known is not None:
+            set_aside = sum(status in SET_ASIDE for status in found.known["status"].to_pylist())
             about_known = known.record() | {"tracklets_set_aside": set_aside}
         record = {
-            **_describe_setup(outcome.searched.detections, run.settings),
+            **_describe_setup(found.account, run.settings),
             "finished": finished,
-            **describe_outcome(outcome, earlier, run),
+            **found.record,
             "device": describe_traffic(since=traffic),
             "known": about_known,
-            "suspicions": suspicions(outcome, run.settings) if finished else [],
         }
-        skipped = (*detections.skipped, *(known.ledger.skipped() if known else ()))
-        return LinkResult(*outcome.tables, record=record, _skipped=skipped, _known=identified)
+        record["suspicions"] = record.pop("suspicions") if finished else []
+        skipped = (*found.account.skipped, *(known.ledger.skipped() if known else ()))
+        return LinkResult(*found.tables, record=record, _skipped=skipped, _known=found.known)
 
-    given = ungrouped_if_lone(detections) if earlier is None else detections
-    tell = (lambda outcome: early(result_of(outcome, finished=False))) if early else None
-    try:
-        outcome = search(given, earlier, known.catalogue if known else None, run, tell)
-    except (KeyboardInterrupt, InputError):
-        run.checkpoint.flush()
-        raise
-    return result_of(outcome, finished=not run.so_far)
+    def tell_early(outcome: Outcome) -> None:
+        if early:
+            early(result_of(Found.of(outcome, earlier, run), finished=False))
+
+    if isinstance(work, Division):
+        return result_of(search_in_patches(work, catalogue, run), finished=not run.so_far)
+    given = ungrouped_if_lone(work) if earlier is None else work
+    with run.saving_if_stopped():
+        outcome = search(given, earlier, catalogue, run, tell_early if early else None)
+    return result_of(Found.of(outcome, earlier, run), finished=not run.so_far)
 
 
 def _describe_setup(detections: DetectionTable, settings: Settings) -> dict[str, object]:

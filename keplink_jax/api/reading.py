@@ -9,18 +9,19 @@ import numpy as np
 from keplink_jax.api.observations import Observations, as_internal, as_public
 from keplink_jax.astrometry.records import Ledger
 from keplink_jax.astrometry.stations import Station, mpc_stations
-from keplink_jax.data.assembly import assemble, reassembled
+from keplink_jax.data.assembly import assemble, without_names
 from keplink_jax.data.attributables import fit_attributables
 from keplink_jax.data.detections import DetectionTable
 from keplink_jax.data.timing import with_timing_errors
 from keplink_jax.data.warnings import print_warnings
-from keplink_jax.io.observations import recognise
 from keplink_jax.io.observations.options import ReadOptions
-from keplink_jax.io.observations.recognise import Input, read_records
-from keplink_jax.io.source import FilePath
+from keplink_jax.io.observations.recognise import Input, joined_records, records_in_chunks
+from keplink_jax.io.source import FilePath, unzipped_bytes
 from keplink_jax.io.stations import read_stations
 from keplink_jax.kernels.gronchi.attributable import Attributable
 from keplink_jax.runtime.errors import InputError, column_option
+from keplink_jax.search.patches.intake import read_within
+from keplink_jax.search.patches.limit import Intake, MemoryLimit
 
 
 def known_stations(files: FilePath | Sequence[FilePath] | None) -> dict[str, Station]:
@@ -29,6 +30,10 @@ def known_stations(files: FilePath | Sequence[FilePath] | None) -> dict[str, Sta
     for path in [files] if isinstance(files, str | PathLike) else files or ():
         sites = read_stations(path, sites)
     return sites
+
+
+def _listed(source: Input | Sequence[Input]) -> Sequence[Input]:
+    return source if isinstance(source, list | tuple) else [cast(Input, source)]
 
 
 def read_observations(
@@ -82,11 +87,25 @@ def read_observations(
         station=station,
         ungrouped=ungrouped,
     )
-    sites = known_stations(stations)
-    inputs = source if isinstance(source, list | tuple) else [cast(Input, source)]
-    ledger = Ledger(skip_bad)
-    records = read_records(inputs, options=options, stations=sites, ledger=ledger)
-    return as_public(assemble(records, sites, ledger))
+    sites, ledger = known_stations(stations), Ledger(skip_bad)
+    chunks = records_in_chunks(_listed(source), options=options, stations=sites, ledger=ledger)
+    return as_public(assemble(joined_records(list(chunks), ledger), sites, ledger))
+
+
+def read_for_search(
+    source: Input | Sequence[Input],
+    limit: MemoryLimit,
+    options: ReadOptions,
+    stations: FilePath | Sequence[FilePath] | None = None,
+    *,
+    skip_bad: bool = False,
+) -> Intake:
+    """The same within a limit on memory."""
+    inputs, sites, ledger = _listed(source), known_stations(stations), Ledger(skip_bad)
+    sizes = [unzipped_bytes(own) for own in inputs if isinstance(own, str | PathLike)]
+    at_once = sum(sizes) if skip_bad else max(sizes, default=0)  # bad lines are quoted at the end
+    chunks = records_in_chunks(inputs, options=options, stations=sites, ledger=ledger)
+    return read_within(limit, chunks, sites, ledger, at_once)
 
 
 def as_table(
@@ -97,22 +116,11 @@ def as_table(
     `told` prints the warnings of what is read here, since the caller never sees them.
     """
     if isinstance(given, Observations):
-        return _ungrouped(as_internal(given)) if ungrouped else as_internal(given)
+        return without_names(as_internal(given)) if ungrouped else as_internal(given)
     read = as_internal(read_observations(given, ungrouped=ungrouped))
     if told:
         print_warnings(read)
     return read
-
-
-def _ungrouped(detections: DetectionTable) -> DetectionTable:
-    return reassembled(detections, recognise.ungrouped(detections.records))
-
-
-def ungrouped_if_lone(detections: DetectionTable) -> DetectionTable:
-    """Names that no two detections share are those of detections, and group nothing."""
-    only_names = detections.size.max() == 1 and not detections.records.unnamed.all()
-    ready_made = only_names and any(own is not None for own in detections.records.ready_covariance)
-    return _ungrouped(detections) if only_names and not ready_made else detections
 
 
 def require_tracklets(detections: DetectionTable) -> DetectionTable:

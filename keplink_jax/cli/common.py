@@ -2,49 +2,81 @@
 
 from argparse import Namespace
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from keplink_jax.api.observations import Observations
-from keplink_jax.api.reading import as_table, read_observations, require_tracklets
+from keplink_jax.api.reading import as_table, read_for_search, read_observations, require_tracklets
 from keplink_jax.cli.console import print_table
+from keplink_jax.data.detections import DetectionTable
 from keplink_jax.data.warnings import print_warnings
 from keplink_jax.io.files import refuse_overwrite
+from keplink_jax.io.observations.options import ReadOptions
 from keplink_jax.io.results.link_result import skipped_table
 from keplink_jax.io.tabular.write import write_table
 from keplink_jax.runtime.errors import Option
 from keplink_jax.runtime.messages import warn
+from keplink_jax.search.patches.limit import Intake, MemoryLimit
+from keplink_jax.search.patches.stock import Stock
 
 
 def read_input(options: Namespace, *, names_needed: bool = True) -> Observations:
     """A command that has the option --ungrouped needs no names either."""
-    passed_on = ("time_scale", "date_order", "encoding", "station", "stations", "skip_bad")
     observations = read_observations(
-        options.files,
-        columns=dict(options.column),
-        ungrouped=vars(options).get("ungrouped", False),
-        **{name: vars(options)[name] for name in passed_on},
+        options.files, stations=options.stations, skip_bad=options.skip_bad, **_reading(options)
     )
     table = as_table(observations)
     if names_needed and "ungrouped" not in options:
         require_tracklets(table)
-    unnamed = np.count_nonzero(table.names == "")
-    if named := len(table.names) - unnamed:
-        warn(f"{len(table) - unnamed:,} observations in {named:,} tracklets")
+    _tell_of_reading(table, options)
+    return observations
+
+
+def read_input_within(limit: MemoryLimit, options: Namespace) -> Intake:
+    reading = ReadOptions(**_reading(options))
+    intake = read_for_search(
+        options.files, limit, reading, options.stations, skip_bad=options.skip_bad
+    )
+    _tell_of_reading(intake.detections, options)
+    return intake
+
+
+def _reading(options: Namespace) -> dict[str, Any]:
+    passed_on = {
+        name: vars(options)[name] for name in ("time_scale", "date_order", "encoding", "station")
+    }
+    ungrouped = vars(options).get("ungrouped", False)
+    return passed_on | {"columns": dict(options.column), "ungrouped": ungrouped}
+
+
+def _tell_of_reading(read: DetectionTable | Stock, options: Namespace) -> None:
+    if isinstance(read, Stock):
+        table, rows, named, unnamed, lone = (
+            read.account,
+            read.named,
+            read.tracklets,
+            read.unnamed,
+            0,
+        )
+    else:
+        table, unnamed = read, int(np.count_nonzero(read.names == ""))
+        rows, named = len(table) - unnamed, len(table.names) - unnamed
+        lone = int(np.count_nonzero(table.size == 1)) - unnamed
+    if named:
+        warn(f"{rows:,} observations in {named:,} tracklets")
     if unnamed:
         warn(f"{unnamed:,} detections in no tracklet yet")
-    lone = np.count_nonzero(table.size == 1) - unnamed
     if "ungrouped" in options and named / 2 < lone < named and not table.regroupable.any():
         warn(f"  most names have one detection; if they name no tracklets, pass {Option.UNGROUPED}")
-    for what, count in observations.notes.items():
+    for what, count in table.notes.items():
         warn(f"  {what}: {count:,}")
-    if observations.skipped:
-        warn(f"  bad lines skipped: {len(observations.skipped):,}")
-    for skipped in observations.skipped if options.out is None else ():
+    if table.skipped:
+        warn(f"  bad lines skipped: {len(table.skipped):,}")
+    for skipped in table.skipped if options.out is None else ():
         warn(f"  {skipped.file}, line {skipped.line}: {skipped.reason}")
     print_warnings(table)
-    return observations
 
 
 def check_output(options: Namespace) -> None:

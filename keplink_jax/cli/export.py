@@ -92,7 +92,7 @@ def _detections(result: LinkResult, chosen: np.ndarray | None, options: Namespac
 
 def _links(result: LinkResult, chosen: np.ndarray | None, name: str) -> list[mpc_files.Link]:
     if chosen is None:
-        return acceptable_links(result)
+        return list(acceptable_links(result))
     links, refused, shortened = chosen_links(result, chosen, name)
     for rule in dict.fromkeys(refused.values()):
         failed = [linkage for linkage, own in refused.items() if own == rule]
@@ -108,9 +108,7 @@ def _write_identifications(links: list[mpc_files.Link], options: Namespace) -> N
     header = mpc_files.submitter_header(options.submitter, options.email)
     files = mpc_files.identification_files(links, header)
     if options.out is None:
-        sys.stdout.writelines(
-            own.decode() + "\n" for name, own in files.items() if name != mpc_files.INDEX
-        )
+        sys.stdout.writelines(own.decode() + "\n" for name, own in files if name != mpc_files.INDEX)
     else:
         with in_use(options.out):
             if (earlier := mpc_files.written_in(options.out)) and not options.overwrite:

@@ -10,9 +10,8 @@ import jax
 import pyarrow as pa
 
 from keplink_jax.api.identifying import Known
-from keplink_jax.api.linking import run_search, tell_of_suspicions
-from keplink_jax.api.reading import as_table
-from keplink_jax.cli.common import read_input
+from keplink_jax.api.linking import plan_search, run_search, tell_of_suspicions
+from keplink_jax.cli.common import read_input_within
 from keplink_jax.cli.console import print_table
 from keplink_jax.cli.remarks import identity_remark, mpc_remarks
 from keplink_jax.io.files import in_use
@@ -32,6 +31,8 @@ from keplink_jax.runtime.messages import warn
 from keplink_jax.runtime.monitor import Monitor
 from keplink_jax.runtime.processes import exchange, join_processes, stopping_together
 from keplink_jax.search.checkpoint import Checkpoint
+from keplink_jax.search.patches.limit import MemoryLimit
+from keplink_jax.search.patches.parts import folder_of, remove_checkpoint
 from keplink_jax.search.run import Run
 from keplink_jax.search.settings import Settings
 
@@ -64,7 +65,7 @@ def _join_hosts(options: Namespace) -> None:
 def _check_so_far(options: Namespace) -> None:
     if options.out is None or options.so_far.resolve() == options.out.resolve():
         raise InputError("--so-far takes a folder of its own, and needs the run's folder as --out")
-    if not (options.out / CHECKPOINT).exists():
+    if not ((path := options.out / CHECKPOINT).exists() or folder_of(path).exists()):
         raise InputError(
             f"{options.out} has no checkpoint: its run has finished, or has saved nothing yet"
         )
@@ -107,22 +108,26 @@ def run(options: Namespace) -> None:
     folder = options.so_far or options.out
     with _claimed(folder, options.overwrite), stopping_together(), progress_bars() as bars:
         bars.update("reading", 0, 1)
-        observations = read_input(options)
+        saved = Checkpoint(checkpoint, overwrite=options.overwrite)
+        search = Run(settings, Monitor(bars), saved, so_far=options.so_far is not None)
+        limit = MemoryLimit.of(options.memory, search, extends_earlier=bool(options.orbits))
+        intake = read_input_within(limit, options)
         earlier = read_result(options.orbits) if options.orbits else None
         reading = {"skip_bad": options.skip_bad, "encoding": options.encoding}
         known = Known.read(options.known, **reading) if options.known else None
-        saved = Checkpoint(checkpoint, overwrite=options.overwrite)
-        search = Run(settings, Monitor(bars), saved, so_far=options.so_far is not None)
+        work = plan_search(intake, limit, earlier, known)
+        del intake  # its table may now be on the disk
         is_writer = folder is not None and jax.process_index() == 0
         early = partial(_write_early, options) if is_writer else None
-        result = run_search(as_table(observations), search, earlier, known, early)
+        result = run_search(work, search, earlier, known, early)
+        del work
         if jax.process_index() > 0:
             return
         if folder is not None:
             bars.update(_WRITING, 0, 1)
             _write(result, folder, options, overwrite=options.overwrite)
             if not options.so_far:
-                (folder / CHECKPOINT).unlink(missing_ok=True)
+                remove_checkpoint(folder / CHECKPOINT)
             bars.update(_WRITING, 1, 1)
     counts = result.record["counts"]
     if lost := counts.get("earlier linkages", 0) - counts.get("earlier linkages refitted", 0):

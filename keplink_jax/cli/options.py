@@ -166,6 +166,12 @@ def add_link_options(parser: argparse.ArgumentParser) -> None:
         metavar="X",
         help="multiply the budget of pairs, in a night and over long gaps; default: 1",
     )
+    add(
+        "--memory",
+        type=float,
+        metavar="GB",
+        help="the most that the run may hold; default: half of what the machine allows",
+    )
     add("--exhaustive", action="store_true", help="solve every pair, however many there are")
     add(
         "--max-gap",

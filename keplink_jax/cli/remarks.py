@@ -82,7 +82,7 @@ def mpc_remarks(result: LinkResult) -> Iterator[str]:
         yield f"the rule that stopped most, {count:,} of {len(table):,}: {rule}"
         if rule in _REMEDIES:
             yield f"  {_REMEDIES[rule]}"
-    passes = table.filter(pc.field("mpc_acceptable") == 1)
+    passes = table.select(["status", "mpc_acceptable"]).filter(pc.field("mpc_acceptable") == 1)
     if apart := passes["status"].to_pylist().count("candidate"):
         yield f"candidates among those that meet them, in files of their own: {apart:,}"
     if passing and result.record["forming"]:

@@ -12,6 +12,7 @@ from keplink_jax.astrometry.weights import weigh
 from keplink_jax.data.detections import DetectionTable
 from keplink_jax.data.grouping import first_copies, group_tracklets, tracklet_names
 from keplink_jax.data.warnings import warnings_of
+from keplink_jax.io.observations.recognise import ungrouped
 from keplink_jax.runtime.errors import InputError
 from keplink_jax.runtime.groups import run_starts
 
@@ -75,3 +76,14 @@ def reassembled(
     ledger = Ledger(sources=[*read.sources, *sources])
     anew = assemble(records, read.stations, ledger, read.warnings)
     return replace(anew, skipped=read.skipped, notes=read.notes)
+
+
+def without_names(detections: DetectionTable) -> DetectionTable:
+    return reassembled(detections, ungrouped(detections.records))
+
+
+def ungrouped_if_lone(detections: DetectionTable) -> DetectionTable:
+    """Names that no two detections share are those of detections, and group nothing."""
+    only_names = detections.size.max() == 1 and not detections.records.unnamed.all()
+    ready_made = only_names and any(own is not None for own in detections.records.ready_covariance)
+    return without_names(detections) if only_names and not ready_made else detections

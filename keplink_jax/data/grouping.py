@@ -22,6 +22,7 @@ _SAME_FRAME = 1e-3 / DAY_S  # days; within one file, since a fast camera's frame
 # A step this long (rad), and this many times as fast as the tracklet's slowest, is no one motion.
 _JUMP, _JUMP_RATE_RATIO = np.radians(0.2), 20.0
 _LEAST_WAIT = 1e-9  # days; times may be equal
+DUPLICATES = "duplicated observations dropped"
 _MOST_TO_SPLIT = 2000  # detections; splitting compares each with all the others
 
 
@@ -58,7 +59,7 @@ def group_tracklets(records: Records, night: np.ndarray, ledger: Ledger) -> Grou
     step, wait = length(np.diff(sight[order], axis=0)), np.diff(records.mjd_tt[order])
     close = (np.diff(tracklet[order]) == 0) & (wait < SAME_TIME) & (step < SAME_PLACE)
     repeated = close & ((wait < _SAME_FRAME) | (np.diff(records.source[order]) != 0))
-    ledger.count("duplicated observations dropped", repeated.sum())
+    ledger.count(DUPLICATES, repeated.sum())
     order = order[np.append(True, ~repeated)]
     alone = np.flatnonzero(records.unnamed)
     tracklet[alone] = tracklet.max() + 1 + alone

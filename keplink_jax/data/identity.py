@@ -5,8 +5,9 @@ detections'. So neither a name, a file nor the order of rows changes one, and no
 Checkpoints store these numbers: a change here is a change of their format.
 """
 
+import re
 import zlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from jaxtyping import Shaped, UInt64
@@ -20,6 +21,7 @@ _TIME_STEP_DAYS, _ANGLE_STEP_DEG = 1e-3 / DAY_S, 1e-7
 # A name is "k" and six of these: a valid trkSub that fits an 80-column record, and in lower case so
 # that it cannot be read as a packed designation.
 _NAME_LETTERS, _NAME_LENGTH = np.frombuffer(b"0123456789abcdefghijklmnopqrstuvwxyz", np.uint8), 6
+FORMED_NAME = re.compile("k[0-9a-z]{6}")
 
 
 def _scrambled(x: UInt64[np.ndarray, "n"]) -> UInt64[np.ndarray, "n"]:
@@ -62,6 +64,11 @@ def _spelled(ids: UInt64[np.ndarray, "n"]) -> list[str]:
     digits = ids[:, None] // base ** np.arange(_NAME_LENGTH, dtype=np.uint64) % base
     letters = _NAME_LETTERS[digits].view(f"S{_NAME_LENGTH}").ravel()
     return ["k" + own for own in letters.astype(str).tolist()]
+
+
+def other_names(names: Sequence[str]) -> list[str]:
+    """For formed tracklets whose names turn out to be taken."""
+    return _spelled(_scrambled(np.array([int(name, 36) for name in names], np.uint64)))
 
 
 def names_for(ids: UInt64[np.ndarray, "n"], taken: Iterable[str]) -> Shaped[np.ndarray, "n"]:

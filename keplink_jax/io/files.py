@@ -2,14 +2,15 @@
 
 import os
 import shutil
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
 from pathlib import Path
-from typing import IO
+from typing import IO, TypeAlias
 
 from keplink_jax.runtime.errors import InputError, Option
 
+FileContent: TypeAlias = bytes | Callable[[IO[bytes]], object]  # or what writes it
 _LOCK = ".keplink.lock"
 _held: ContextVar[tuple[Path, ...]] = ContextVar("held", default=())
 
@@ -74,16 +75,19 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
         draft.unlink(missing_ok=True)
 
 
-def write_together(folder: Path, contents: Mapping[str, bytes], stale: Sequence[Path] = ()) -> None:
+def write_together(
+    folder: Path, contents: Iterable[tuple[str, FileContent]], stale: Sequence[Path] = ()
+) -> None:
     """All are written in full. Then the `stale` ones go, and the new move in, in this order."""
-    staging = folder / ".partial"
+    staging, names = folder / ".partial", []
     try:
-        for name, content in contents.items():
+        for name, content in contents:
+            names.append(name)
             with replacing(staging / name) as file:
-                file.write(content)
+                content(file) if callable(content) else file.write(content)
         for path in stale:
             path.unlink(missing_ok=True)
-        for name in contents:
+        for name in names:
             (staging / name).replace(folder / name)
     finally:
         shutil.rmtree(staging, ignore_errors=True)

@@ -4,11 +4,12 @@ import codecs
 import gzip
 import hashlib
 import io
+import os
 import re
 import sys
 import zlib
 from collections.abc import Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from os import PathLike
 from typing import IO, NamedTuple, TypeAlias
@@ -55,6 +56,17 @@ class Content(NamedTuple):
 
 def source_name(path: FilePath) -> str:
     return "standard input" if str(path) == "-" else str(path)
+
+
+def unzipped_bytes(path: FilePath) -> int:
+    """What `load` would hold, without reading it; zero where that cannot be told."""
+    if str(path) == "-" or not os.path.isfile(path):
+        return 0
+    with suppress(OSError), open(path, "rb") as file:
+        is_zipped, size = file.read(len(_GZIP)) == _GZIP, file.seek(0, os.SEEK_END)
+        file.seek(-4, os.SEEK_END)  # gzip ends with the length of its last part
+        return min(max(size, is_zipped * int.from_bytes(file.read(), "little")), MAX_BYTES)
+    return 0
 
 
 def _blocks(path: FilePath) -> Iterator[bytes]:

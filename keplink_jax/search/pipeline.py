@@ -1,6 +1,7 @@
 """The blind search from top to bottom. docs/contributing.md follows one detection through it."""
 
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from functools import partial
 
 from keplink_jax.astrometry.catalogue import Catalogue
@@ -14,7 +15,7 @@ from keplink_jax.search.decide.conflicts import merge_duplicates, resolve_confli
 from keplink_jax.search.decide.probability import add_probabilities
 from keplink_jax.search.decide.station_errors import learn_errors, learn_faint_errors, was_misled
 from keplink_jax.search.decide.verdict import confirm
-from keplink_jax.search.form.forming import form_tracklets, tabulate_tracklets
+from keplink_jax.search.form.forming import FormedTracklets, form_tracklets, tabulate_tracklets
 from keplink_jax.search.form.scatter import measure_scatter
 from keplink_jax.search.grow.close_approaches import follow_close_approaches
 from keplink_jax.search.grow.given import complete_designations, with_earlier_detections
@@ -24,7 +25,7 @@ from keplink_jax.search.grow.lone_detections import (
     split_into_detections,
 )
 from keplink_jax.search.grow.moons import follow_moons
-from keplink_jax.search.propose.budget import plan_budget
+from keplink_jax.search.propose.budget import Budget, plan_budget
 from keplink_jax.search.propose.cost import announce_plan
 from keplink_jax.search.propose.following import Findings
 from keplink_jax.search.propose.sparse_tracks import propose_sparse_tracks
@@ -42,25 +43,34 @@ from keplink_jax.search.resuming import resume
 from keplink_jax.search.run import Run
 
 
+@dataclass(frozen=True)
+class Share:
+    """How the search of a patch differs from that of a whole input."""
+
+    errors: ErrorTable = field(default_factory=lambda: ErrorTable.from_dict({}))  # known already
+    sift: Callable[[FormedTracklets], FormedTracklets] = lambda formed: formed  # those to search
+
+
 def search(
     given: DetectionTable,
     earlier: LinkResult | None,
     catalogue: Catalogue | None,
     run: Run,
     early: Callable[[Outcome], None] | None = None,
+    share: Share | None = None,
 ) -> Outcome:
     """Each stage takes tables and returns tables. `run.stage` times it and saves its result.
 
     `early` is given what the MPC would accept, while a long search goes on.
     """
-    stage, settings, monitor = run.stage, run.settings, run.monitor
+    stage, settings, monitor, share = run.stage, run.settings, run.monitor, share or Share()
 
     # What is there to link?
     detections, known = stage(set_known_aside, given, catalogue, monitor)
     detections = with_earlier_detections(detections, earlier)
     resume(run, detections, earlier)
-    errors = stage(measure_scatter, detections)
-    formed = stage(form_tracklets, detections, errors, settings, monitor)
+    errors = stage(measure_scatter, detections).updated(share.errors)
+    formed = share.sift(stage(form_tracklets, detections, errors, settings, monitor))
     others = given if earlier is None else detections
 
     # Find the linkages: once, or twice if they show that the errors were far from those assumed.
@@ -68,15 +78,9 @@ def search(
         tracklets = stage(tabulate_tracklets, formed, detections, errors)
         budget = plan_budget(tracklets, settings)
         searched = Searched(detections, others, catalogue, known, formed, errors, tracklets, budget)
-        announce_plan(tracklets, formed, budget, run)
-        found = stage(start_from_given_orbits, tracklets, earlier, run)
-        found = found.with_more(stage(link_near_nights, tracklets, found, budget, run))
-        found = stage(link_over_days, tracklets, found, budget, run)
+        announce_plan(tracklets, formed, detections, budget, run)
         midway = partial(_report_early, searched, run, early) if early else None
-        found = stage(link_over_years, tracklets, found, budget, run, midway)
-        found = found.with_more(stage(link_interstellar, tracklets, found, budget, run))
-        linkages = stage(add_three_night_linkages, tracklets, found)
-        linkages = stage(merge_duplicates, tracklets, linkages)
+        linkages = sweep(tracklets, earlier, budget, run, midway)
         learned = stage(learn_errors, tracklets, linkages)
         if not (is_first and was_misled(detections, errors, learned, run)):
             break
@@ -88,6 +92,24 @@ def search(
     outcome = _describe(searched, members, judged, learned, run)
     monitor.bars.update("finishing", 2, 2)
     return outcome
+
+
+def sweep(
+    tracklets: TrackletTable,
+    earlier: LinkResult | None,
+    budget: Budget,
+    run: Run,
+    midway: Callable[[Findings], None] | None = None,
+) -> Linkages:
+    """From tracklets to one linkage for each object."""
+    stage = run.stage
+    found = stage(start_from_given_orbits, tracklets, earlier, run)
+    found = found.with_more(stage(link_near_nights, tracklets, found, budget, run))
+    found = stage(link_over_days, tracklets, found, budget, run)
+    found = stage(link_over_years, tracklets, found, budget, run, midway)
+    found = found.with_more(stage(link_interstellar, tracklets, found, budget, run))
+    linkages = stage(add_three_night_linkages, tracklets, found)
+    return stage(merge_duplicates, tracklets, linkages)
 
 
 def _judge(

@@ -7,13 +7,13 @@ for the index, and before version 3 the errors were the stations' defaults.
 
 import hashlib
 import json
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 
-from keplink_jax.astrometry.stations import mpc_stations
+from keplink_jax.astrometry.stations import Station, mpc_stations
 from keplink_jax.astrometry.weights import ErrorTable
 from keplink_jax.data.detections import DetectionTable
 from keplink_jax.data.linkages import Linkages
@@ -42,18 +42,23 @@ def _digest(*parts: bytes) -> str:
     return hashlib.sha256(b"".join(parts)).hexdigest()
 
 
+def own_stations(stations: Mapping[str, Station], among: Iterable[str]) -> dict[str, str]:
+    """Those that a station file has changed or added."""
+    return {
+        code: repr(tuple(map(float, stations[code])))
+        for code in sorted(set(among) & set(stations))
+        if stations[code] is not mpc_stations().get(code)
+    }
+
+
 def _describe_detections(detections: DetectionTable, order: np.ndarray) -> dict[str, object]:
     """With their tracklets in this order."""
     r, rows, stations = detections.records, detections.rows_of(order), detections.stations
     columns = [r.mjd_utc, r.ra_deg, r.dec_deg, r.rms_ra, r.rms_dec, r.rms_correlation, r.offset]
     numbers = np.nan_to_num(np.column_stack([column[rows] for column in columns]), copy=False)
     sizes, codes = detections.size[order].tobytes(), "|".join(r.station[rows]).encode()
-    own_stations = {
-        code: repr(tuple(map(float, stations[code])))
-        for code in sorted(set(r.station) & set(stations))
-        if stations[code] is not mpc_stations().get(code)
-    }
-    return {"observations": _digest(numbers.tobytes(), sizes, codes), "station file": own_stations}
+    observations = _digest(numbers.tobytes(), sizes, codes)
+    return {"observations": observations, "station file": own_stations(stations, r.station)}
 
 
 def _describe_run(detections: DetectionTable, earlier: LinkResult | None, run: Run) -> dict:

@@ -1,11 +1,13 @@
 """One run of the search: its settings, and what times and saves its stages."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Concatenate, ParamSpec, TypeVar, cast
 
 from keplink_jax.data.tracklets import TrackletTable
+from keplink_jax.runtime.errors import InputError
 from keplink_jax.runtime.memory import release_freed_memory
 from keplink_jax.runtime.monitor import Monitor
 from keplink_jax.runtime.processes import check_in
@@ -66,6 +68,14 @@ class Run:
         release_freed_memory()
         self.seconds[name] = time.perf_counter() - start
         return cast(Result, result)
+
+    @contextmanager
+    def saving_if_stopped(self) -> Iterator[None]:
+        try:
+            yield
+        except (KeyboardInterrupt, InputError):
+            self.checkpoint.flush()
+            raise
 
     def progress_saved(self, kind: type[Saved], tracklets: TrackletTable) -> Saved | None:
         """Where the current stage stood when an earlier run stopped in it."""

@@ -57,7 +57,7 @@ class Survey(NamedTuple):
         with in_use(Path(folder)):
             for name in FILES:
                 refuse_overwrite(Path(folder, name), overwrite)
-            write_together(Path(folder), dict(zip(FILES, map(table_bytes, self), strict=True)))
+            write_together(Path(folder), zip(FILES, map(table_bytes, self), strict=True))
 
 
 class _Exposures(NamedTuple):

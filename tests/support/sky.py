@@ -26,6 +26,26 @@ def belt_states(count, rng):
     return np.hstack([position, circular * (np.cross(pole, out) + rng.normal(0, 0.08, (count, 3)))])
 
 
+def states_toward(centre, width_deg, count, rng, distance=(1.3, 2.2), scatter=0.08):
+    """On about circular orbits, and within a square about that direction at START."""
+    here, later = observer_at(START + np.array([0.0, 1.0]))
+    axes = np.linalg.svd(np.array([centre], float)).Vh[1:]
+    sight = centre + np.radians(width_deg) * rng.uniform(-0.5, 0.5, (count, 2)) @ axes
+    position = here + rng.uniform(*distance, (count, 1)) * sight / norm(sight)
+    ahead = np.cross(np.cross(here, later), position)
+    velocity = ahead / norm(ahead) + rng.normal(0, scatter, (count, 3))
+    return np.hstack([position, np.sqrt(MU / norm(position)) * velocity])
+
+
+def norm(vectors):
+    return np.linalg.norm(vectors, axis=-1, keepdims=True)
+
+
+def opposition():
+    here = observer_at(np.array([START]))[0]
+    return here / norm(here)
+
+
 def visual_magnitude(h, position, observer):
     """By the IAU's H and G, with G = 0.15."""
     r, delta = np.linalg.norm(position, axis=-1), np.linalg.norm(position - observer, axis=-1)

@@ -61,7 +61,7 @@ def test_mpc_rules(nights, orbit, rule):
 
 def test_identifications_come_in_batches_of_100():
     links = [mpc_files.Link(f"L{k}", "confirmed", "", {"trksubs": k}) for k in range(201)]
-    written = mpc_files.identification_files(links, {})
+    written = dict(mpc_files.identification_files(links, {}))
     assert written.pop("mpc_links.csv").count(b"\n") == 202
     assert [len(json.loads(content)["links"]) for content in written.values()] == [100, 100, 1]
 

@@ -16,7 +16,7 @@ from keplink_jax.io.observations.obs80_lines import is_damaged_obs80, is_obs80
 from keplink_jax.io.observations.options import ReadOptions
 from keplink_jax.io.source import PARQUET, FilePath, is_json, is_xml, lines_at, load, source_name
 from keplink_jax.io.tabular import arrow, delimited, dumps
-from keplink_jax.io.tabular.input_table import InputTable, plain
+from keplink_jax.io.tabular.input_table import CHUNK_ROWS, InputTable, plain
 from keplink_jax.io.web_page import is_web_page, page_text
 from keplink_jax.runtime.errors import InputError, Option, column_option
 
@@ -71,11 +71,12 @@ def _blocks(given: Input, options: ReadOptions, ledger: Ledger) -> Iterable[Inpu
     if not isinstance(given, str | PathLike):
         table = arrow.to_arrow(given)
         ledger.sources.append(Source("table", arrow.arrow_digest(table), "row"))
-        return [arrow.table_of_arrow(table, ledger)]
+        starts = range(0, max(len(table), 1), CHUNK_ROWS)
+        return arrow.tables_of_chunks((table.slice(k, CHUNK_ROWS) for k in starts), ledger)
     name, (data, digest) = source_name(given), load(given, options.encoding)
     if data.startswith(PARQUET):
         ledger.sources.append(Source(name, digest, "row"))
-        return [arrow.table_of_arrow(arrow.read_parquet(data, name), ledger)]
+        return arrow.tables_of_chunks(arrow.parquet_chunks(data, name), ledger)
     if from_page := is_web_page(data):
         data = page_text(data)
     if is_json(data):
@@ -102,15 +103,15 @@ def ungrouped(records: Records) -> Records:
     return records.without_names()
 
 
-def read_records(
+def records_in_chunks(
     inputs: Iterable[Input],
     *,
     options: ReadOptions,
     stations: Mapping[str, Station],
     ledger: Ledger,
-) -> Records:
+) -> Iterator[Records]:
     """The usable detections of all the inputs. Every other line is in the ledger."""
-    parts, unmatched = [], dict(options.columns)
+    unmatched = dict(options.columns)
     for given in inputs:
         for block in _blocks(given, options, ledger):
             if isinstance(block, InputTable):
@@ -119,12 +120,15 @@ def read_records(
                 }
             if (records := _interpret(block, options)) is not None:
                 records = ungrouped(records) if options.ungrouped else records
-                parts.append(check_records(records, stations, ledger).compacted())
+                yield check_records(records, stations, ledger).compacted()
         ledger.stop_if_bad(f" ({Option.SKIP_BAD} goes on without such lines)")
     if not ledger.sources:
         raise InputError("no input was given")
     for name, header in unmatched.items():
         last, asked = ledger.sources[ledger.current].name, column_option(name, header)
         raise InputError(f"{last}: {asked}: there is no column {header!r}")
+
+
+def joined_records(parts: list[Records], ledger: Ledger) -> Records:
     whole = Records.concatenate(parts or [Records.of([], 0)])
     return under_their_numbers(whole, ledger).compacted()

@@ -1,8 +1,9 @@
 """The result of a blind search, and the folder that holds it."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,18 +12,19 @@ import pyarrow as pa
 from jaxtyping import Bool, Int, Shaped
 
 from keplink_jax.astrometry.records import Ledger, Records, Skipped, Source
-from keplink_jax.io.files import in_use, write_together
+from keplink_jax.io.files import FileContent, in_use, write_together
 from keplink_jax.io.observations.columns import records_of_table
 from keplink_jax.io.observations.names import station_codes
 from keplink_jax.io.observations.options import ReadOptions
 from keplink_jax.io.results import mpc_files
 from keplink_jax.io.results.orbit_columns import STATE
-from keplink_jax.io.results.report.render import render_report
+from keplink_jax.io.results.pieces import slices, with_their_residuals
+from keplink_jax.io.results.report.render import write_report
 from keplink_jax.io.source import FilePath
 from keplink_jax.io.tabular.arrow import table_of_arrow
 from keplink_jax.io.tabular.input_table import InputTable
 from keplink_jax.io.tabular.read import read_table
-from keplink_jax.io.tabular.write import make_table, table_bytes
+from keplink_jax.io.tabular.write import make_table, table_bytes, write_chunks
 from keplink_jax.kernels.constants import ARCSEC
 from keplink_jax.kernels.dynamics.detections import Detections
 from keplink_jax.kernels.dynamics.elements import ecliptic_state
@@ -116,17 +118,19 @@ class LinkResult:
             contents = self._contents(mpc_files.submitter_header(submitter, email), parquet)
             write_together(folder, contents, stale=_result_files(folder))
 
-    def _contents(self, header: dict[str, str], parquet: bool) -> dict[str, bytes]:
-        contents = mpc_files.identification_files(acceptable_links(self), header)
-        contents["run.json"] = json.dumps(self.record, indent=1).encode()
-        contents["report.html"] = render_report(self.linkages, self.residuals, self.record)
+    def _contents(self, header: dict[str, str], parquet: bool) -> Iterator[tuple[str, FileContent]]:
+        yield from mpc_files.identification_files(acceptable_links(self), header)
+        yield "run.json", json.dumps(self.record, indent=1).encode()
+        yield "report.html", partial(write_report, self.linkages, self.residuals, self.record)
         if self._skipped:
-            contents["skipped.csv"] = table_bytes(skipped_table(self._skipped))
+            yield "skipped.csv", table_bytes(skipped_table(self._skipped))
         for name in (*["known"] * (self.known is not None), *_TABLES):
             for kind in ("parquet", "csv") if parquet else ("csv",):
-                table = getattr(self, name)
-                contents[f"{name}.{kind}"] = table_bytes(table, parquet=kind == "parquet")
-        return contents
+                chunks = slices(getattr(self, name))
+                yield (
+                    f"{name}.{kind}",
+                    partial(write_chunks, chunks=chunks, parquet=kind == "parquet"),
+                )
 
     def confirmed_batch(self) -> ConfirmedBatch:
         """The n confirmed linkages as kernels take them, in au, days and radians.
@@ -173,11 +177,14 @@ def believed(result: LinkResult) -> Bool[np.ndarray, "linkages"]:
     return np.asarray((table["status"].to_numpy() == "confirmed") | likely)
 
 
-def acceptable_links(result: LinkResult) -> list[mpc_files.Link]:
+def acceptable_links(result: LinkResult) -> Iterator[mpc_files.Link]:
     """Of its linkages, and then of the catalogued objects."""
-    passing = result.linkages.filter(result.linkages["mpc_acceptable"].to_numpy() == 1)
-    known = [] if result.known is None else mpc_files.links_of_known(result.known)
-    return mpc_files.links_of_linkages(passing, result.residuals) + known
+    for own, residuals in with_their_residuals(result.linkages, result.residuals, mpc_files.NEEDED):
+        yield from mpc_files.links_of_linkages(
+            own.filter(own["mpc_acceptable"].to_numpy() == 1), residuals
+        )
+    if result.known is not None:
+        yield from mpc_files.links_of_known(result.known)
 
 
 def orbits_of(result: LinkResult) -> Orbit:

@@ -3,7 +3,7 @@
 import json
 import unicodedata
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -24,6 +24,7 @@ NO_HEADER = (
     "the MPC files need a name and address in their header: "
     "fill them in, or pass --submitter and --email"
 )
+NEEDED = ("linkage", "tracklet", "trkSub", "mjd_utc", "station", "designation")  # of the residuals
 _INDEX_COLUMNS = ("file", "link", "linkage", "status", "designations")
 _LINKS_PER_FILE = 100  # the largest batch that it advises
 _STEMS = {False: "mpc_identifications", True: "mpc_candidates"}
@@ -75,10 +76,9 @@ def _orbit(row: Mapping[str, float]) -> dict[str, float]:
 
 def links_of_linkages(linkages: pa.Table, residuals: pa.Table) -> list[Link]:
     """One for each of these linkages. Older results have no designations."""
-    needed = ("linkage", "tracklet", "trkSub", "mjd_utc", "station", "designation")
-    owner, tracklet = (factorize(residuals[name].to_numpy()).which for name in needed[:2])
+    owner, tracklet = (factorize(residuals[name].to_numpy()).which for name in NEEDED[:2])
     firsts = np.sort(np.unique(group_numbers(owner, tracklet), return_index=True)[1])
-    present = residuals.select([name for name in needed if name in residuals.column_names])
+    present = residuals.select([name for name in NEEDED if name in residuals.column_names])
     keys = defaultdict(list)
     for row in present.take(firsts).to_pylist():
         if not row.get("designation"):
@@ -113,28 +113,35 @@ def submitter_header(name: str, email: str) -> dict[str, str]:
     return {"name": plain, "email": email}
 
 
-def identification_files(links: Sequence[Link], header: dict[str, str]) -> dict[str, bytes]:
+def _batches(links: Iterable[Link]) -> Iterator[tuple[str, list[Link]]]:
+    """Those of each file, with the stem of its name."""
+    waiting: dict[str, list[Link]] = defaultdict(list)
+    for link in links:
+        waiting[stem := _STEMS[link.status == "candidate"]].append(link)
+        if len(waiting[stem]) == _LINKS_PER_FILE:
+            yield stem, waiting.pop(stem)
+    yield from ((stem, waiting[stem]) for stem in _STEMS.values() if stem in waiting)
+
+
+def identification_files(
+    links: Iterable[Link], header: dict[str, str]
+) -> Iterator[tuple[str, bytes]]:
     """Candidates go apart. The MPC's format has no room for a name, so an index gives each one."""
-    files, index = {}, []
-    for is_candidate, stem in _STEMS.items():
-        own = [link for link in links if (link.status == "candidate") == is_candidate]
-        for number, start in enumerate(range(0, len(own), _LINKS_PER_FILE), 1):
-            name = f"{stem}_{number:03d}.json"
-            batch = {
-                f"link_{k}": link for k, link in enumerate(own[start : start + _LINKS_PER_FILE])
-            }
-            entries = {key: link.entry for key, link in batch.items()}
-            files[name] = json.dumps({"header": header, "links": entries}, indent=1).encode()
-            index += [
-                (name, key, link.linkage, link.status, link.designations)
-                for key, link in batch.items()
-            ]
-    if index:
-        columns = dict(zip(_INDEX_COLUMNS, np.array(index, object).T, strict=True))
-        files[INDEX] = table_bytes(
-            make_table(columns | {"format_version": [FORMAT_VERSION] * len(index)})
+    index: dict[str, list[pa.Table]] = {stem: [] for stem in _STEMS.values()}
+    for stem, own in _batches(links):
+        name, batch = (
+            f"{stem}_{len(index[stem]) + 1:03d}.json",
+            {f"link_{k}": link for k, link in enumerate(own)},
         )
-    return files
+        entries = {key: link.entry for key, link in batch.items()}
+        yield name, json.dumps({"header": header, "links": entries}, indent=1).encode()
+        rows = [
+            (name, key, link.linkage, link.status, link.designations) for key, link in batch.items()
+        ]
+        columns = dict(zip(_INDEX_COLUMNS, np.array(rows, object).T, strict=True))
+        index[stem].append(make_table(columns | {"format_version": [FORMAT_VERSION] * len(rows)}))
+    if parts := [part for own in index.values() for part in own]:
+        yield INDEX, table_bytes(pa.concat_tables(parts))
 
 
 def written_in(folder: Path) -> list[Path]:

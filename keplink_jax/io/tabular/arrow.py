@@ -1,16 +1,21 @@
 """Parquet files, and tables already in memory."""
 
 import hashlib
-from collections.abc import Mapping
-from typing import Any, Protocol
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from types import SimpleNamespace
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 import pyarrow as pa
 
 from keplink_jax.astrometry.records import Ledger
 from keplink_jax.io.source import MAX_LINES
-from keplink_jax.io.tabular.input_table import InputTable
+from keplink_jax.io.tabular.input_table import CHUNK_ROWS, InputTable
 from keplink_jax.runtime.errors import InputError
+
+if TYPE_CHECKING:
+    import pyarrow.parquet as pq
 
 _UNIT_SUFFIXES = {"deg", "rad", "arcsec", "mas", "hourangle"}
 
@@ -24,16 +29,39 @@ class TableLike(Protocol):
     def __getitem__(self, name: str, /) -> Any: ...  # noqa: ANN401
 
 
-def read_parquet(data: bytes, name: str) -> pa.Table:
+@contextmanager
+def _opened(data: bytes, name: str) -> Iterator["pq.ParquetFile"]:
     import pyarrow.parquet as pq  # slow to import, and most runs never need it
 
     try:
         file = pq.ParquetFile(pa.BufferReader(data))
         if file.metadata.num_rows > MAX_LINES:
             raise InputError(f"{name}: more than the limit of {MAX_LINES:,} rows; split the file")
-        return file.read()
+        yield file
     except (pa.ArrowException, OSError, UnicodeError) as error:
         raise InputError(f"{name}: not a readable Parquet file: {error}") from None
+
+
+def read_parquet(data: bytes, name: str) -> pa.Table:
+    with _opened(data, name) as file:
+        return file.read()
+
+
+def parquet_chunks(data: bytes, name: str) -> Iterator[pa.Table]:
+    """There is always one."""
+    with _opened(data, name) as file:
+        if not file.metadata.num_rows:
+            yield file.read()
+        yield from map(pa.table, file.iter_batches(CHUNK_ROWS))
+
+
+def tables_of_chunks(chunks: Iterable[pa.Table], ledger: Ledger) -> Iterator[InputTable]:
+    """Their rows are numbered through."""
+    before = 0
+    for chunk in chunks:
+        table = table_of_arrow(chunk, ledger)
+        table.line, before = table.line + before, before + len(chunk)
+        yield table
 
 
 def to_arrow(table: TableLike) -> pa.Table:
@@ -79,10 +107,11 @@ def _column(table: TableLike, key: str) -> tuple[str, pa.Array]:
 
 
 def arrow_digest(table: pa.Table) -> str:
-    sink = pa.BufferOutputStream()
-    with pa.ipc.new_stream(sink, table.schema) as writer:
+    digest = hashlib.sha256()
+    sink = SimpleNamespace(write=digest.update, closed=False)  # which spares a copy of the table
+    with pa.ipc.new_stream(pa.PythonFile(sink, "w"), table.schema) as writer:
         writer.write_table(table)
-    return hashlib.sha256(sink.getvalue()).hexdigest()
+    return digest.hexdigest()
 
 
 def table_of_arrow(table: pa.Table, ledger: Ledger) -> InputTable:

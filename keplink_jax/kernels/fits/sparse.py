@@ -18,7 +18,7 @@ from keplink_jax.kernels.dynamics.light_time import Order, light_path
 from keplink_jax.kernels.dynamics.state import State
 from keplink_jax.kernels.fits.drift import ConicModel
 from keplink_jax.kernels.fits.evidence import log_laplace
-from keplink_jax.kernels.numerics.arrays import Lanes
+from keplink_jax.kernels.numerics.arrays import AnyArray, Lanes, Scalar
 from keplink_jax.kernels.numerics.derivatives import linearize
 from keplink_jax.kernels.numerics.fusion import stored
 from keplink_jax.kernels.numerics.gauss_newton import LeastSquares, Linearized, Update, gauss_newton
@@ -144,8 +144,13 @@ def _along_series(state: State, days: Lanes) -> State:
     (r, v), inverse = state, 1 / state.r.dot(state.r)
     u, p = MU * inverse * jnp.sqrt(inverse), r.dot(v) * inverse
     q = v.dot(v) * inverse - u
-    f = [-1 / 2, p / 2, (u - 15 * p * p + 3 * q) / 24, p * (7 * p * p - u - 3 * q) / 8]
-    g = [-1 / 6, p / 4, (u - 45 * p * p + 9 * q) / 120]
+    f: list[Scalar] = [
+        -1 / 2,
+        p / 2,
+        (u - 15 * p * p + 3 * q) / 24,
+        p * (7 * p * p - u - 3 * q) / 8,
+    ]
+    g: list[Scalar] = [-1 / 6, p / 4, (u - 45 * p * p + 9 * q) / 120]
     pull = u * days * days
     position = r * (1 + pull * horner(f, days)) + v * (days * (1 + pull * horner(g, days)))
     return State(position, v - r * (u * days))
@@ -215,7 +220,7 @@ def fit_path(
 
 
 def forecast_point(
-    frame: PathFrame, own: SkyState, factor: Float[Array, "lanes 6 6"], at: Point
+    frame: PathFrame, own: SkyState, factor: Float[AnyArray, "lanes 6 6"], at: Point
 ) -> Ellipse:
     """Where a detection of that time, observer and variance would be."""
     (x, y), slopes = stored(linearize(lambda at_: frame.seen_from(at_, at.time, at.observer), own))

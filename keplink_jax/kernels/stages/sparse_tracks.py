@@ -57,7 +57,7 @@ class PathWindows(NamedTuple):
     nights: Int[AnyArray, "n k"]  # those that the track has, and that are left out
 
 
-def _points(table: Float[Array, "points 9"], rows: Int[Array, "..."]) -> Point:
+def _points(table: Float[Array, "points 9"], rows: Int[AnyArray, "..."]) -> Point:
     own = take(table, rows)
     return jax.tree.unflatten(_POINT, [stored(own[..., k]) for k in range(own.shape[-1])])
 

@@ -23,7 +23,7 @@ from keplink_jax.search.grow.close_approaches import CloseForecaster
 from keplink_jax.search.grow.fitting import fit_linkages
 from keplink_jax.search.grow.growth import grow_and_prune
 
-_NAME = "the earlier run's residuals"
+EARLIER_NAME = "the earlier run's residuals"
 _OBJECTS_AT_ONCE = 200  # bounds the memory for their first guesses
 
 
@@ -45,8 +45,8 @@ def with_earlier_detections(new: DetectionTable, earlier: LinkResult | None) -> 
     """
     if earlier is None:
         return new
-    source = Source(_NAME, arrow_digest(earlier.residuals), "row")
-    ledger, old = Ledger(sources=[*new.sources, source]), records_of(earlier, _NAME)
+    source = Source(EARLIER_NAME, arrow_digest(earlier.residuals), "row")
+    ledger, old = Ledger(sources=[*new.sources, source]), records_of(earlier, EARLIER_NAME)
     old.source[:] = ledger.current
     twin, unnamed = _same_detections(old, new.records), new.records.unnamed
     present = set(old.track_id[(twin >= 0) & ~unnamed[twin]])
@@ -62,7 +62,7 @@ def earlier_guesses(tracklets: TrackletTable, earlier: LinkResult | None) -> Orb
     """Each earlier linkage's tracklets in the table, with its orbit moved to the nearest one."""
     if earlier is None:
         return as_guesses([])
-    rows = _same_detections(records_of(earlier, _NAME), tracklets.stated.records)
+    rows = _same_detections(records_of(earlier, EARLIER_NAME), tracklets.stated.records)
     member = np.argsort(tracklets.source)[tracklets.stated.tracklet[rows]]
     orbits = orbits_of(earlier)
     moving = tracklets.has_rate[member]

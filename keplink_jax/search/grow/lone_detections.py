@@ -75,7 +75,7 @@ def split_into_detections(
 
     wanted = np.isfinite(moving[read.first_row[whole]])
     if len(lone) and (among := _among_lone(read.mjd_tt[first], sight, len(lone)) & ~wanted).any():
-        given = np.flatnonzero(~tracklets.regroupable)
+        given = np.flatnonzero(tracklets.has_rate & ~tracklets.regroupable)
         moving[tracklets.stated.original[tracklets.first_row[given]]] = tracklets.chance.moving[
             given
         ]

@@ -4,7 +4,9 @@ A track starts from a tracklet, or else from one detection, and gains a night at
 as its odds against chance stay above a floor. `grow/sparse_linkages.py` gives it a full fit.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -22,6 +24,7 @@ from keplink_jax.orbits.sky_index import index_visits
 from keplink_jax.runtime.errors import Option
 from keplink_jax.runtime.groups import Ragged, best_in_group, group_numbers, take_in_turn
 from keplink_jax.runtime.lists import ListStep, fetch, in_batches, send
+from keplink_jax.runtime.monitor import Monitor
 from keplink_jax.runtime.processes import check_in, sharing
 from keplink_jax.runtime.rows import Rows
 from keplink_jax.runtime.tables import resident
@@ -34,6 +37,30 @@ _SLOTS = thresholds.SPARSE_NIGHTS + 1  # a tracklet brings two points
 _SEEDS_AT_ONCE = 1 << 14  # bounds the memory for the tracks that they grow into
 _BELTS = np.array([(*own[:3], np.log(own[3])) for own in thresholds.SPARSE_BELTS.values()])
 _WORK = "linking singles"
+
+
+class SparseAccount(NamedTuple):
+    """run.json holds this. It is kept among the monitor's counts, and so in a checkpoint."""
+
+    lone_detections: int  # that were searched
+    limited: int  # of those, in fields too dense for all their pairs
+
+    @classmethod
+    def of(cls, monitor: Monitor) -> "SparseAccount":
+        return cls._make(monitor.counts[f"sparse {name}"] for name in cls._fields)
+
+    def note_in(self, monitor: Monitor) -> None:
+        for name, count in self._asdict().items():
+            monitor.counts[f"sparse {name}"] = count
+
+    def lines(self) -> Iterator[str]:
+        """For a person."""
+        if self.limited:
+            yield (
+                f"{self.limited:,} lone detections are in fields too dense to try all their pairs "
+                f"across nights, so some objects without a tracklet are missed ({Option.EFFORT} "
+                "tries more)"
+            )
 
 
 @dataclass
@@ -72,7 +99,8 @@ class _Pool:
 
     def __init__(self, members: TrackletTable, free: Bool[np.ndarray, "members"], run: Run) -> None:
         self.members, self.free, self.settings = members, free, run.settings
-        self.least_odds = thresholds.SPARSE_ODDS - np.log(run.settings.effort)
+        leeway = np.clip(thresholds.SPARSE_FEW / free.sum(), 1, thresholds.SPARSE_MOST_LEEWAY)
+        self.least_odds = thresholds.SPARSE_ODDS - np.log(run.settings.effort * leeway)
         whole, seen = np.flatnonzero(members.size > 1), members.floored
         self.member = np.append(np.arange(len(members)), whole)
         self.rows = rows = np.append(
@@ -139,8 +167,8 @@ class _Pool:
                 )
                 track, point, odds = map(np.asarray, fetch(matches))
                 found = Matches(which[track], point, odds)
-            _, unknowns, _, state, odds = paths.rows
-            return (which, *map(np.asarray, fetch(paths.of((unknowns, state, odds))))), found
+            wanted = paths.of((paths.rows.unknowns, paths.rows.state, paths.rows.odds))
+            return (which, *map(np.asarray, fetch(wanted))), found
 
         # A single detection has the most matches, some dozens.
         most = capacities.SEEDS // (2 if count == 1 else 1)
@@ -150,16 +178,15 @@ class _Pool:
         return replace(tracks, unknowns=unknowns, odds=odds), state, Matches.concatenate(found)
 
     def _longer(self, tracks: _Growing, count: int) -> _Growing:
-        """Each set of points once, in the belt that suits it best."""
+        """Each set of points once, in the belt that suits it best. A pair cannot tell them apart."""
         tracks, _, found = self._fit(tracks, count, look=True)
         found = found[self.free[found.tracklet]]
         found = found[np.lexsort((found.tracklet, found.orbit))]  # whatever the batches
         if count > 1:
             found = found[best_in_group(found.orbit, -found.odds, thresholds.SPARSE_BRANCHES)]
-        ids = self.members.id[self.member[tracks.points[:, :count]]].sum(axis=1)
-        found = found[
-            best_in_group(ids[found.orbit] + self.members.id[found.tracklet], -found.odds)
-        ]
+            ids = self.members.id[self.member[tracks.points[:, :count]]].sum(axis=1)
+            ids = ids[found.orbit] + self.members.id[found.tracklet]
+            found = found[best_in_group(ids, -found.odds)]
         longer = replace(tracks[found.orbit], odds=found.odds)
         longer.points[:, count] = found.tracklet
         return longer
@@ -229,11 +256,10 @@ def propose_sparse_tracks(
     ):
         return SparseTracks.none()
     pool, bars = _Pool(members, free, run), run.monitor.bars
-    if dense := int((pool.too_dense() & lone).sum()):
-        bars.say(
-            f"{dense:,} lone detections are in fields too dense to try all their pairs across "
-            f"nights: some objects without a tracklet will be missed ({Option.EFFORT} tries more)"
-        )
+    account = SparseAccount(int(lone.sum()), limited=int((pool.too_dense() & lone).sum()))
+    account.note_in(run.monitor)
+    for line in account.lines():
+        bars.say(line)
     kinds = pool.tracklet_ends(searched), np.flatnonzero(lone)[:, None]
     blocks = [
         own[k : k + _SEEDS_AT_ONCE] for own in kinds for k in range(0, len(own), _SEEDS_AT_ONCE)

@@ -54,6 +54,10 @@ class _Linked(NamedTuple):
     rejected: np.ndarray
 
 
+def linkage_names(count: int, first: int = 0) -> np.ndarray:
+    return np.array([f"L{k + 1:06d}" for k in range(first, first + count)], object)
+
+
 def _linked(tracklets: TrackletTable, judged: JudgedLinkages, parts: ResultTracklets) -> _Linked:
     stated, rows = tracklets.stated, tracklets.rows_of(judged.members.values)
     records, names = stated.records[rows], np.repeat(parts.name, parts.size)
@@ -122,7 +126,7 @@ def _linkage_columns(
     notes, rejected = NOTE_TEXTS[judged.note], judged.rejected
     arcs = describe_arcs(tracklets, judged.members) | {"n_tracklets": parts.of_linkage.length}
     columns = {
-        "linkage": np.array([f"L{k + 1:06d}" for k in range(len(orbits))], object),
+        "linkage": linkage_names(len(orbits)),
         "status": np.where(notes == "", "confirmed", "candidate"),
         **arcs,
         "rms_arcsec": orbits.rms_arcsec,

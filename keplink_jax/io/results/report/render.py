@@ -2,8 +2,12 @@
 
 import base64
 import json
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
 from importlib.resources import files
-from typing import Any
+from itertools import chain
+from string import Formatter
+from typing import IO, Any
 
 import numpy as np
 import pyarrow as pa
@@ -13,6 +17,7 @@ from keplink_jax.astrometry.centres import SUN
 from keplink_jax.astrometry.orbit_classes import NEAR_EARTH_AU, orbit_classes
 from keplink_jax.io.results.mpc import LONE_ENDS
 from keplink_jax.io.results.orbit_columns import ANGLE_SIGMAS, ELEMENTS
+from keplink_jax.io.results.pieces import LINKAGES_AT_ONCE, with_their_residuals
 from keplink_jax.io.results.unusual import centres_in, is_interstellar, unusual_remarks
 from keplink_jax.runtime.groups import factorize, run_starts
 
@@ -40,7 +45,16 @@ _DETECTION = np.dtype(
 )
 # Detections are most of the file. They come in pieces of so many linkages, all but the first after
 # the script, so that the page works while a browser still reads them.
-_LINKAGES_PER_PIECE = 1000
+_LINKAGES_PER_PIECE = LINKAGES_AT_ONCE // 10
+_OF_RESIDUALS = (
+    "linkage",
+    "tracklet",
+    "station",
+    "mag",
+    "band",
+    "rejected",
+    *(_DETECTION.names or ()),
+)
 _LARGEST_HALF = float(np.finfo(np.float16).max)
 
 
@@ -81,29 +95,55 @@ def _detections(residuals: pa.Table, begins_tracklet: np.ndarray) -> np.ndarray:
     return packed
 
 
-def _pieces(detections: np.ndarray, owner: np.ndarray, linkages: int) -> list[str]:
+def _pieces(detections: np.ndarray, owner: np.ndarray, linkages: int) -> list[bytes]:
     begins = np.searchsorted(owner, range(_LINKAGES_PER_PIECE, linkages, _LINKAGES_PER_PIECE))
-    letters = (base64.b64encode(own.tobytes()).decode() for own in np.split(detections, begins))
-    return [
-        f'<script id="piece-{k}" type="text/plain">{own}</script>' for k, own in enumerate(letters)
-    ]
+    return [base64.b64encode(own.tobytes()) for own in np.split(detections, begins)]
 
 
-def render_report(linkages: pa.Table, residuals: pa.Table, record: dict[str, Any]) -> bytes:
-    names = np.concatenate([_texts(linkages, "linkage"), _texts(residuals, "linkage")])
-    owner = factorize(names).which[len(linkages) :]
-    order = np.argsort(owner, kind="stable")
-    residuals, owner = residuals.take(order), owner[order]
-    tracklet = _texts(residuals, "tracklet")
-    first = np.union1d(run_starts(owner), run_starts(factorize(tracklet).which))
-    data = {
-        "linkages": _linkage_columns(linkages),
-        "sizes": {
-            "detections": np.bincount(owner, minlength=len(linkages)).tolist(),
-            "tracklets": np.bincount(owner[first], minlength=len(linkages)).tolist(),
-        },
-        "tracklets": tracklet[first].tolist(),
-        "stations": _texts(residuals, "station")[first].tolist(),
+def _as_json(value: object) -> bytes:
+    """With no "<" left, no name can close the script element. The page only sets textContent."""
+    return json.dumps(value, separators=(",", ":")).replace("<", "\\u003c").encode()
+
+
+class _Lists:
+    """Lists by name that grow as JSON, which takes a tenth of the memory of Python's objects."""
+
+    def __init__(self) -> None:
+        self._parts: dict[str, list[bytes]] = defaultdict(list)
+
+    def extend(self, **lists: list[Any]) -> None:
+        for name, values in lists.items():
+            parts = self._parts[name]
+            parts += [b"," * bool(parts) + _as_json(values)[1:-1]] if values else []
+
+    def members(self) -> Iterator[bytes]:
+        """Of a JSON object."""
+        for k, (name, parts) in enumerate(self._parts.items()):
+            yield from (b"," * bool(k), _as_json(name), b":[", *parts, b"]")
+
+
+def _data(
+    linkages: pa.Table, residuals: pa.Table, record: dict[str, Any]
+) -> tuple[list[bytes], list[bytes]]:
+    """The parts of the page's JSON, and the pieces of its detections."""
+    columns, sizes, tracklets, pieces = _Lists(), _Lists(), _Lists(), []
+    for own, seen in with_their_residuals(linkages, residuals, _OF_RESIDUALS):
+        names = np.concatenate([_texts(own, "linkage"), _texts(seen, "linkage")])
+        owner = factorize(names).which[len(own) :]
+        order = np.argsort(owner, kind="stable")
+        seen, owner = seen.take(order), owner[order]
+        tracklet = _texts(seen, "tracklet")
+        first = np.union1d(run_starts(owner), run_starts(factorize(tracklet).which))
+        columns.extend(**_linkage_columns(own))
+        sizes.extend(
+            detections=np.bincount(owner, minlength=len(own)).tolist(),
+            tracklets=np.bincount(owner[first], minlength=len(own)).tolist(),
+        )
+        tracklets.extend(
+            tracklets=tracklet[first].tolist(), stations=_texts(seen, "station")[first].tolist()
+        )
+        pieces += _pieces(_detections(seen, np.isin(np.arange(len(owner)), first)), owner, len(own))
+    others = {
         "linkages_per_piece": _LINKAGES_PER_PIECE,
         "mendable_rule": LONE_ENDS,
         "near_earth_au": NEAR_EARTH_AU,
@@ -116,14 +156,24 @@ def render_report(linkages: pa.Table, residuals: pa.Table, record: dict[str, Any
             *(record.get("suspicions") or record.get("warnings", [])),
         ],
     }
-    detections = _detections(residuals, np.isin(np.arange(len(owner)), first))
-    folder, (first_piece, *others) = files(__package__), _pieces(detections, owner, len(linkages))
-    parts = {
-        "STYLE": folder.joinpath("style.css").read_text("utf-8"),
-        "SCRIPT": "\n".join(folder.joinpath(name).read_text("utf-8") for name in _SCRIPTS),
-        "FIRST_PIECE": first_piece,
-        "OTHER_PIECES": "\n".join(others),
-        # With no "<" left, no name can close the script element. The page only sets textContent.
-        "DATA": json.dumps(data, separators=(",", ":")).replace("<", "\\u003c"),
+    nested = [b'{"linkages":{', *columns.members(), b'},"sizes":{', *sizes.members(), b"},"]
+    return [*nested, *tracklets.members(), b",", _as_json(others)[1:]], pieces
+
+
+def write_report(
+    linkages: pa.Table, residuals: pa.Table, record: dict[str, Any], file: IO[bytes]
+) -> None:
+    folder, (data, pieces) = files(__package__), _data(linkages, residuals, record)
+    tagged = (
+        b'<script id="piece-%d" type="text/plain">%b</script>\n' % own for own in enumerate(pieces)
+    )
+    parts: dict[str | None, Iterable[bytes]] = {
+        "STYLE": [folder.joinpath("style.css").read_bytes()],
+        "SCRIPT": [b"\n".join(folder.joinpath(name).read_bytes() for name in _SCRIPTS)],
+        "DATA": data,
+        "FIRST_PIECE": [next(tagged)],
+        "OTHER_PIECES": tagged,
+        None: [],
     }
-    return folder.joinpath("page.html").read_text("utf-8").format_map(parts).encode()
+    for text, name, _, _ in Formatter().parse(folder.joinpath("page.html").read_text("utf-8")):
+        file.writelines(chain([text.encode()], parts[name]))

@@ -1,0 +1,214 @@
+"""The search in patches, from top to bottom.
+
+1. Each patch is searched as any input is. A linkage whose path stays within it is *settled*, and
+   takes its detections away from all that follows. So no object comes out twice.
+2. The tracklets that drift fast are searched again, over the whole sky.
+3. Whatever either step found and did not settle is linked anew, among the detections that lie along
+   its path. So it comes out whole.
+"""
+
+import hashlib
+from collections.abc import Iterator
+from contextlib import closing
+from dataclasses import asdict
+
+import numpy as np
+
+from keplink_jax.astrometry.catalogue import Catalogue
+from keplink_jax.astrometry.records import Records
+from keplink_jax.astrometry.weights import ErrorTable
+from keplink_jax.data.identity import detection_ids
+from keplink_jax.io.results.link_result import LinkResult, believed, orbits_of
+from keplink_jax.runtime.bars import Bars
+from keplink_jax.runtime.errors import InputError, Option
+from keplink_jax.runtime.groups import Ragged, take_in_turn
+from keplink_jax.runtime.memory import release_freed_memory
+from keplink_jax.runtime.monitor import Monitor
+from keplink_jax.search.form.forming import Account, FormedTracklets, tabulate_tracklets
+from keplink_jax.search.grow.moons import follow_moons
+from keplink_jax.search.patches import fast, merging
+from keplink_jax.search.patches.limit import Division
+from keplink_jax.search.patches.parts import Drifting, Leads, PartFindings, Parts
+from keplink_jax.search.patches.sky import Items, Patch, divide
+from keplink_jax.search.pipeline import Share, search, sweep
+from keplink_jax.search.propose.budget import plan_budget
+from keplink_jax.search.propose.sparse_tracks import SparseAccount
+from keplink_jax.search.results.record import Found, describe_work
+from keplink_jax.search.resuming import own_stations
+from keplink_jax.search.run import Run
+
+_DROPPED_AT_A_TIME = 0.1  # of the drifting tracklets, if no patches can hold them
+
+
+class _Within(Bars):
+    """Shows a part's stages beside the bar of the whole. What it would say is said at the end."""
+
+    def __init__(self, whole: Bars) -> None:
+        self._whole = whole
+
+    def update(self, stage: str, done: float, total: float) -> None:
+        self._whole.remark(f"{stage} {done / total if total else 1:.0%}")
+
+
+def _describe_run(division: Division, catalogue: Catalogue | None, run: Run) -> dict[str, object]:
+    def digest(*columns: np.ndarray) -> str:
+        whole = hashlib.sha256()
+        for column in columns:
+            whole.update(np.ascontiguousarray(column).data)
+        return whole.hexdigest()
+
+    stock, account = division.stock, division.stock.account
+    return {
+        "files": [source.sha256 for source in account.sources],
+        "observations": digest(stock.id, stock.head),
+        "station file": own_stations(account.stations, account.stations),
+        "catalogues": catalogue and digest(catalogue.state),
+        **asdict(run.settings),
+        "memory limit": round(division.capacity),
+    }
+
+
+class _PatchSearch:
+    def __init__(self, division: Division, catalogue: Catalogue | None, run: Run) -> None:
+        self.stock, self.patches, self.capacity = division
+        self.catalogue, self.run, self.bars = catalogue, run, run.monitor.bars
+        self.parts = Parts(
+            run.checkpoint, _describe_run(division, catalogue, run), so_far=run.so_far
+        )
+        self.errors = ErrorTable.from_dict({})  # a later part need not find them out again
+        self.done: list[str] = []
+        self.unsettled: list[Leads] = [Leads.none()]
+
+    def _run_of(self, name: str) -> Run:
+        return Run(self.run.settings, Monitor(_Within(self.bars)), self.parts.checkpoint(name))
+
+    def _take_up(self, name: str) -> None:
+        release_freed_memory()
+        if name in self.parts:
+            found = self.parts.findings(name)
+            self.stock.take(found.rows_taken())
+            self.errors = found.errors.updated(self.errors)
+            self.unsettled.append(found.leads[found.believed & ~found.settled])
+            self.done.append(name)
+
+    def _is_due(self, name: str) -> bool:
+        return name not in self.parts and not self.run.so_far
+
+    def _leads(self, result: LinkResult) -> Leads:
+        columns = ("station", "mjd_utc", "ra_deg", "dec_deg")
+        seen = {name: result.residuals[name].to_numpy() for name in columns}
+        rows = self.stock.rows_with(
+            detection_ids(Records.of(range(len(result.residuals)), 0, **seen))
+        )
+        sizes = result.linkages["n_observations"].to_numpy()
+        return Leads(Ragged(rows, sizes), *map(np.asarray, orbits_of(result)))
+
+    def _link(self, name: str, rows: np.ndarray, within: Patch | Leads) -> None:
+        """All that is `within` a patch, or else only the objects of some leads."""
+        run, drifting = self._run_of(name), [Drifting.none()]
+
+        def sift(formed: FormedTracklets) -> FormedTracklets:
+            searched, drifting[0] = fast.sift(self.stock, formed)
+            return searched
+
+        share = Share(self.errors, sift) if isinstance(within, Patch) else Share(self.errors)
+        with run.saving_if_stopped():
+            outcome = search(self.stock.table(rows), None, self.catalogue, run, share=share)
+        tables, record = outcome.tables._asdict(), Found.of(outcome, None, run).record
+        result = LinkResult(**tables, record=record)
+        leads = self._leads(result)
+        if isinstance(within, Patch):
+            wanted, is_whole = (
+                np.ones(len(leads), bool),
+                fast.stays_within(self.stock, leads, within),
+            )
+            tables |= {} if outcome.searched.known is None else {"known": outcome.searched.known}
+        else:  # away from the paths, chance is not measured well
+            wanted = is_whole = leads.rows.count(np.isin(leads.rows.values, within.rows.values)) > 0
+            record = describe_work(run)
+        likely, errors = wanted & believed(result), outcome.searched.assumed
+        found = PartFindings(leads, wanted, likely, likely & is_whole, drifting[0], errors)
+        self.parts.save(name, found, tables, record)
+
+    def link_patches(self) -> list[str]:
+        for k, patch in enumerate(self.patches):
+            self.bars.update("linking patches", k, len(self.patches))
+            if self._is_due(name := f"patch_{k + 1}") and len(rows := self.stock.rows_in(patch)):
+                self._link(name, rows, patch)
+            self._take_up(name)
+        self.bars.update("linking patches", 1, 1)
+        return list(self.done)
+
+    def _shared_out(self, drifting: Drifting) -> Iterator[Drifting]:
+        """The fastest would be in every patch. If that leaves no room, doubtful ones go first."""
+        items = fast.as_items(self.stock, drifting)
+        order = kept = np.lexsort((items.reach, drifting.doubtful))
+        while (
+            patches := divide(own := Items._make(x[kept] for x in items), self.capacity)
+        ) is None:
+            kept = kept[: int(len(kept) * (1 - _DROPPED_AT_A_TIME))]
+        if dropped := len(order) - len(kept):
+            self.bars.say(
+                f"{dropped:,} fast tracklets are not searched; more {Option.MEMORY} would"
+            )
+        for k, patch in enumerate(patches):
+            self.bars.update("linking fast ones", k, len(patches))
+            yield drifting[np.sort(kept[patch.holds(own.place, own.reach)])]
+        self.bars.update("linking fast ones", 1, 1)
+
+    def _sweep(self, name: str, drifting: Drifting) -> None:
+        run, (table, formed) = self._run_of(name), fast.as_formed(self.stock, drifting)
+        run.checkpoint.path = None
+        tracklets = run.stage(tabulate_tracklets, formed, table, self.errors)
+        linkages = sweep(tracklets, None, plan_budget(tracklets, run.settings), run)
+        linkages = run.stage(follow_moons, tracklets, linkages)
+        rows = tracklets.detections_of(linkages.members) if len(linkages) else linkages.members
+        rows = rows.holding(self.stock.rows_with(tracklets.stated.ids()[rows.values]))
+        leads = Leads(rows, *map(np.asarray, linkages.orbits(tracklets)))
+        everyone = np.ones(len(leads), bool)
+        found = PartFindings(leads, everyone, everyone, ~everyone, Drifting.none(), self.errors)
+        self.parts.save(name, found, {}, describe_work(run))
+
+    def link_fast_ones(self, patches: list[str]) -> None:
+        handed_on = (
+            fast.still_free(self.stock, self.parts.findings(own).drifting) for own in patches
+        )
+        drifting = fast.still_free(self.stock, Drifting.concatenate(list(handed_on)))
+        for k, own in enumerate(self._shared_out(drifting) if len(drifting) else ()):
+            if self._is_due(name := f"fast_{k + 1}") and len(own):
+                self._sweep(name, own)
+            self._take_up(name)
+
+    def complete(self) -> list[str]:
+        leads, before = Leads.concatenate(self.unsettled), len(self.done)
+        leads = leads[
+            2 * leads.rows.count(self.stock.is_taken(leads.rows.values)) <= leads.rows.length
+        ]
+        leads, done = leads[np.argsort(-leads.rows.length, kind="stable")], 0
+        leads = leads[take_in_turn(leads.rows, most_taken=1 / 2)] if len(leads) else leads
+        for k, (own, rows) in enumerate(fast.along_paths(self.stock, leads, self.capacity)):
+            self.bars.update("completing", done, len(leads))
+            if self._is_due(name := f"paths_{k + 1}") and len(rows):
+                self._link(name, rows, own)
+            self._take_up(name)
+            self.bars.update("completing", done := done + len(own), len(leads))
+        return self.done[before:]
+
+
+def search_in_patches(division: Division, catalogue: Catalogue | None, run: Run) -> Found:
+    work, stock = _PatchSearch(division, catalogue, run), division.stock
+    folder, say = run.checkpoint.path and run.checkpoint.path.parent, run.monitor.bars.say
+    with closing(work.parts) as parts:
+        say(f"to keep within its memory, this run takes {len(division.patches)} patches of sky")
+        if parts.was_resumed and not run.so_far:
+            say("resuming from the checkpoint")
+        if not (patches := work.link_patches()):
+            raise InputError(f"{run.checkpoint.path}: the run has not finished a patch yet")
+        work.link_fast_ones(patches)
+        tables = merging.merged_tables(stock, parts, patches + work.complete(), folder)
+        known = merging.merged_known(parts, patches, folder) if catalogue is not None else None
+        record = merging.merged_record(stock, list(map(parts.record, work.done)), tables.linkages)
+    lines = [*Account(**record["forming"]).lines()] if record["forming"] else []
+    for k, line in enumerate([*lines, *SparseAccount(**record["sparse_tracks"]).lines()]):
+        say("in all the patches, whose overlaps count twice: " * (k == 0) + line)
+    return Found(tables, known, record | {"patches": len(division.patches)}, stock.account)

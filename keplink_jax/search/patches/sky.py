@@ -1,0 +1,124 @@
+"""Dividing the sky into patches that an object of the main belt does not leave.
+
+A detection's *place* is where it would be at the survey's middle date, seen from the Sun, if it
+were on a circular orbit in the middle of the belt. That takes out the motion that most objects
+share. What is left is an object's *drift*. Places are unit vectors, and patches are bounded by
+planes, so neither a pole nor the seam of right ascension is special.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from keplink_jax.kernels.constants import MU, OBLIQUITY
+from keplink_jax.kernels.numerics.sphere import dot, length
+from keplink_jax.runtime.groups import spread_evenly
+
+_BELT_AU = 2.5
+_MEAN_MOTION = math.sqrt(MU / _BELT_AU**3)  # rad/day
+_COS, _SIN = math.cos(OBLIQUITY), math.sin(OBLIQUITY)
+_TO_ECLIPTIC = np.array([[1, 0, 0], [0, _COS, _SIN], [0, -_SIN, _COS]])
+
+# rad/day. Patches overlap by so much drift. At opposition that is 0.25 deg/day on the sky, which
+# holds nearly all of the belt and what lies beyond it.
+USUAL_DRIFT = math.radians(0.15)
+# rad, added to every overlap: a night's tracklet is then whole on one side.
+MARGIN = math.radians(0.12)
+
+_SAMPLE = 200_000  # of the items, on which the patches are planned; a patch's load is good to 2%
+_FILL = 0.95  # of the capacity, which leaves room for that
+# A cut must take so much off the larger side. Over all, overlaps may multiply the work so much.
+_LEAST_GAIN, _MOST_WORK = 0.1, 6.0
+
+
+def seen_from_the_sun(
+    sight: Float[np.ndarray, "n 3"], observer: Float[np.ndarray, "n 3"]
+) -> Float[np.ndarray, "n 3"]:
+    """Where each line of sight meets the belt, in ecliptic axes."""
+    along = dot(observer, sight)
+    distance = np.sqrt(np.maximum(along**2 + _BELT_AU**2 - dot(observer, observer), 0)) - along
+    position = observer + sight * distance[:, None]
+    return np.asarray(position / length(position)[:, None] @ _TO_ECLIPTIC.T)
+
+
+def turned_back(direction: Float[np.ndarray, "n 3"], days: Float[np.ndarray, "n"]) -> np.ndarray:
+    """To where the belt's motion had each one so many days before."""
+    cos, sin, (x, y, z) = np.cos(_MEAN_MOTION * days), np.sin(_MEAN_MOTION * days), direction.T
+    return np.column_stack([cos * x + sin * y, cos * y - sin * x, z])
+
+
+def usual_reach(days: np.ndarray, margin: float = MARGIN) -> np.ndarray:
+    """How far from its place at the middle date an object may be, so many days from it."""
+    return margin + USUAL_DRIFT * np.abs(days)
+
+
+class Patch(NamedTuple):
+    """The places on the side of every plane that its normal points to."""
+
+    normal: Float[np.ndarray, "planes 3"]
+    offset: Float[np.ndarray, "planes"]
+
+    def holds(self, place: Float[np.ndarray, "n 3"], reach: np.ndarray) -> Bool[np.ndarray, "n"]:
+        """Those within their `reach` of it. NaN is anywhere."""
+        held = np.ones(len(place), bool)
+        for normal, offset in zip(self.normal.astype(place.dtype), self.offset, strict=True):
+            held &= ~(place @ normal + reach < offset)
+        return held
+
+    def cut(self, normal: np.ndarray, offset: float) -> tuple["Patch", "Patch"]:
+        sides = (
+            Patch(np.vstack([self.normal, sign * normal]), np.append(self.offset, sign * offset))
+            for sign in (-1, 1)
+        )
+        return next(sides), next(sides)
+
+
+class Items(NamedTuple):
+    """What is to be shared out among patches."""
+
+    place: Float[np.ndarray, "n 3"]
+    reach: Float[np.ndarray, "n"]  # rad; it goes to every patch within this
+    load: Float[np.ndarray, "n"]
+
+    def within(self, patch: Patch) -> "Items":
+        held = patch.holds(self.place, self.reach)
+        return Items._make(column[held] for column in self)
+
+
+def _best_cut(patch: Patch, items: Items, capacity: float) -> tuple[Patch, Patch] | None:
+    """Across one of its two long axes, into sides that need whole numbers of patches."""
+    load, core = items.load.sum(), patch.holds(items.place, 0 * items.reach)
+    if core.sum() < 2:
+        return None
+    _, axes = np.linalg.eigh(np.cov(items.place[core].T))
+    patches, tried = max(math.ceil(load / capacity), 2), []
+    for normal in axes.T[1:]:
+        along, share = items.place[core] @ normal, (patches // 2) / patches
+        offset = np.quantile(along, share, weights=items.load[core], method="inverted_cdf")
+        sides = patch.cut(normal, float(offset))
+        loads = [items.within(side).load.sum() for side in sides]
+        if max(loads) < (1 - _LEAST_GAIN) * load:
+            tried.append((sum(loads), sides))
+    return min(tried, key=lambda own: own[0])[1] if tried else None
+
+
+def divide(everything: Items, capacity: float) -> list[Patch] | None:
+    """Patches of so much load at most, neighbours in turn. None if they would overlap too much."""
+    total, whole = float(everything.load.sum(dtype=float)), Patch(np.zeros((0, 3)), np.zeros(0))
+    if total <= capacity:
+        return [whole]
+    rows = spread_evenly(len(everything.load), _SAMPLE)
+    place, reach, load = (column[rows].astype(float) for column in everything)
+    waiting = [(whole, Items(place, reach, load * total / load.sum()))]
+    patches, work = list[Patch](), 0.0
+    while waiting:
+        patch, items = waiting.pop()
+        if (own := items.load.sum()) <= _FILL * capacity:
+            patches, work = [*patches, patch], work + own
+        elif work > _MOST_WORK * total or not (sides := _best_cut(patch, items, _FILL * capacity)):
+            return None
+        else:
+            waiting += [(side, items.within(side)) for side in sides]
+    return patches
