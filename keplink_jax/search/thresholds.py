@@ -84,9 +84,9 @@ SPARSE_BELTS = {
 # A track goes on while it has these odds, so one detection gets at most 20 partners of one night.
 # Effort multiplies that. With the second odds, a track of five nights is worth an n-body fit.
 SPARSE_ODDS, SPARSE_FIT_ODDS = -4.0, 3.0
-# Fewer free detections than this share their partners, up to so many times as many each. That
-# reaches the near-Earth objects, whose pairs across nights are mostly chance's in any field.
-SPARSE_FEW, SPARSE_MOST_LEEWAY = 10_000, 400
+# Fewer free detections than this get more partners, by the square of the ratio and up to so many
+# times. A thousand then try all, and so reach near-Earth objects, whose pairs are mostly chance's.
+SPARSE_FEW, SPARSE_MOST_LEEWAY = 5000, 2000
 # days. Of five nights in a month, two are within the first. A track looks as far as the second.
 SPARSE_PAIR_DAYS, SPARSE_GAP_DAYS = 8.5, 24.0
 # The likeliest next detections of a track. Any one true detection leads on to the others.

@@ -31,6 +31,10 @@ def test_five_nights_are_found_whole_among_false_detections(tracklets):
     result = kl.link(table)
     assert held(result) == objects_in(table)
     assert result.linkages["status"].to_pylist() == ["confirmed"] * len(STATES)
+    assert set(result.linkages["mpc_rule"].to_pylist()) == {
+        "starts and ends with a single detection"
+    }
+    assert not any(result.linkages["mpc_acceptable"].to_pylist())
 
 
 def test_near_and_distant_objects_are_found_over_a_month():
@@ -41,13 +45,11 @@ def test_near_and_distant_objects_are_found_over_a_month():
     assert held(kl.link(table)) == objects_in(table)
 
 
-def test_named_tracklets_join_and_the_mpc_still_decides():
+def test_tracklets_that_have_names_join_and_keep_them():
     table = with_names(survey_of(STATES[:5], visits(2)))
     result = kl.link(table)
     assert held(result) == objects_in(table)
     assert set(result.members["tracklet"].to_pylist()) == set(table["tracklet"])
-    assert result.linkages["mpc_acceptable"].to_pylist() == [0] * 5
-    assert all("single detection" in rule for rule in result.linkages["mpc_rule"].to_pylist())
 
 
 def test_four_lone_nights_are_too_few_and_shuffled_nights_give_nothing():

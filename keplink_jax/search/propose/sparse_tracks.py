@@ -99,7 +99,9 @@ class _Pool:
 
     def __init__(self, members: TrackletTable, free: Bool[np.ndarray, "members"], run: Run) -> None:
         self.members, self.free, self.settings = members, free, run.settings
-        leeway = np.clip(thresholds.SPARSE_FEW / free.sum(), 1, thresholds.SPARSE_MOST_LEEWAY)
+        leeway = np.clip(
+            (thresholds.SPARSE_FEW / free.sum()) ** 2, 1, thresholds.SPARSE_MOST_LEEWAY
+        )
         self.least_odds = thresholds.SPARSE_ODDS - np.log(run.settings.effort * leeway)
         whole, seen = np.flatnonzero(members.size > 1), members.floored
         self.member = np.append(np.arange(len(members)), whole)
@@ -178,7 +180,7 @@ class _Pool:
         return replace(tracks, unknowns=unknowns, odds=odds), state, Matches.concatenate(found)
 
     def _longer(self, tracks: _Growing, count: int) -> _Growing:
-        """Each set of points once, in the belt that suits it best. A pair cannot tell them apart."""
+        """Each set of points once, in the belt that suits it best; but a pair in every belt."""
         tracks, _, found = self._fit(tracks, count, look=True)
         found = found[self.free[found.tracklet]]
         found = found[np.lexsort((found.tracklet, found.orbit))]  # whatever the batches

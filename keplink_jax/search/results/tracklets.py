@@ -27,7 +27,7 @@ def result_tracklets(
     name, regrouped = table.name[leader], np.flatnonzero(table.regroupable[leader])
     if len(regrouped):
         ids = table.ids_of(parts[regrouped])
-        is_old = np.isin(ids, searched.id)
+        is_old = np.isin(ids, searched.id[searched.name != ""])
         name[regrouped[is_old]] = searched.name[searched.rows_with(ids[is_old])]
         name[regrouped[~is_old]] = names_for(ids[~is_old], taken=searched.name)
     count = np.bincount(members.owner[begins], minlength=len(members))
