@@ -1,13 +1,13 @@
 """Linking from raw detections: python benchmarks/detections.py FOLDER [PART...]
 
-The parts are sets, shuffled, fields, density, near-earth and calibration; all take about 20
+The parts are sets, sparse, shuffled, fields, density, near-earth and calibration; all take about 25
 minutes on two cores. The last draws the manual's picture from the results of the first.
 """
 
 import csv
 import sys
 import time
-from collections import defaultdict
+from collections import Counter, defaultdict
 from itertools import islice
 from pathlib import Path
 
@@ -15,7 +15,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet
-from common import CLONE, DATA, observations_of, require_data
+from common import CLONE, DATA, observations_of, require_data, rubin_twin, tools_score
 from probabilities import bins_of, draw_calibration, labels_held
 
 import keplink_jax as kl
@@ -28,9 +28,9 @@ RAW = {name: DATA / "detections" / name for name in ("deep", "ztf")}
 FIELD_DEG = 5.0  # the width of `deep`
 
 
-def linked(file, out):
+def linked(file, out, *options):
     before = baseline_seconds()
-    cost = run_measured("link", file, "--out", out, "--overwrite")
+    cost = run_measured("link", file, "--out", out, "--overwrite", *options)
     solves = cost.seconds / min(before, baseline_seconds()) / 1e6
     text = f"{solves:.1f} million baseline solves ({cost.seconds:.0f} s), {cost.peak_gb:.2f} GB"
     return kl.read_result(out), cost, text
@@ -54,6 +54,32 @@ def sets(folder):
         print(f"{name}: {kl.score(result, read_truth(raw / 'truth.csv.gz'))}\n  {text}")
         print(f"  estimated {result.record['estimate']}; silent for {cost.longest_silence:.0f} s")
         print(f"  {result.record['forming']}\n  {result.record['station_errors']}")
+
+
+def sparse(folder):
+    """The objects that have five nights, and tracklets on fewer than three."""
+    for name, truth in (RAW | {"twin": rubin_twin(folder, 10)}).items():
+        result, _, text = linked(next(truth.glob("detections.*")), folder / name)
+        rows = read_truth(truth / "truth.csv.gz").to_pylist()
+        label = {
+            row["detection_id"]: (row["object"], row["night"]) for row in rows if row["object"]
+        }
+        visits = Counter(label.values())
+        nights = Counter(own for own, _ in visits)
+        tracklets = Counter(own for (own, _), count in visits.items() if count > 1)
+        held, trusted = (
+            defaultdict(set),
+            set(result.linkages["linkage"].to_numpy()[believed(result)]),
+        )
+        for row in result.residuals.select(["linkage", "detection_id"]).to_pylist():
+            if row["linkage"] in trusted and row["detection_id"] in label:
+                held[row["linkage"]].add(label[row["detection_id"]])
+        objects = [{own for own, _ in seen} for seen in held.values() if len(seen) >= 5]
+        found = {own for one in objects if len(one) == 1 for own in one}
+        print(f"{name}: {tools_score('singles', truth, folder / name)}\n  {text}")
+        for count in (2, 1, 0):
+            sought = {own for own in nights if nights[own] >= 5 and tracklets[own] == count}
+            print(f"  with {count} tracklets: {len(sought & found)} of {len(sought)}")
 
 
 def shuffled(folder):
@@ -136,7 +162,7 @@ def calibration(folder):
     draw_calibration(runs, CLONE / "docs" / "calibration.png")
 
 
-PARTS = (sets, shuffled, fields, density, near_earth, calibration)
+PARTS = (sets, sparse, shuffled, fields, density, near_earth, calibration)
 
 
 def main(folder, *named):

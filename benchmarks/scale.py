@@ -13,7 +13,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-from common import CLONE, DATA, require_data
+from common import CLONE, TOOLS, require_data, tools_score
 from probabilities import Bin, bins_of, draw_calibration
 
 import keplink_jax as kl
@@ -22,7 +22,7 @@ from keplink_jax.io.lists import read_truth
 from keplink_jax.runtime.baseline import baseline_seconds
 from keplink_jax.search.thresholds import CONFIRM_NIGHTS
 
-TOOLS, RECORDS = DATA.parent / "tools", CLONE / "docs" / "scale.json"
+RECORDS = CLONE / "docs" / "scale.json"
 SHARES = ("0.04", "0.16")
 
 
@@ -40,7 +40,7 @@ def measure(folder, out):
     before = baseline_seconds()
     cost = run_measured(*command)
     unit = min(before, baseline_seconds())
-    score = subprocess.check_output([sys.executable, TOOLS / "score.py", "twin", folder, out])
+    score = tools_score("twin", folder, out)
     record = json.loads((out / "run.json").read_bytes())
     bins = bins_of(kl.read_result(out), read_truth(folder / "truth.csv"), CONFIRM_NIGHTS)
     commit = subprocess.check_output(["git", "rev-parse", "--short", "HEAD"], cwd=CLONE, text=True)
@@ -49,7 +49,7 @@ def measure(folder, out):
         "tracklets": record["counts"]["tracklets"],
         "pairs_solved": record["counts"]["pairs solved"],
         "confirmed": record["counts"]["confirmed"],
-        **json.loads(score),
+        **score,
         "million_solves": round(cost.seconds / unit / 1e6, 1),
         "seconds": round(cost.seconds),
         "estimated_seconds": record["estimate"]["seconds"],

@@ -31,7 +31,8 @@ from keplink_jax.runtime.traffic import describe_traffic, traffic_so_far
 from keplink_jax.search.checkpoint import Checkpoint
 from keplink_jax.search.form.thresholds import DEFAULT_MAX_RATE_DEG_DAY
 from keplink_jax.search.grow.given import EARLIER_NAME
-from keplink_jax.search.patches.limit import Division, Intake, MemoryLimit
+from keplink_jax.search.patches.division import Division
+from keplink_jax.search.patches.limit import Intake, MemoryLimit
 from keplink_jax.search.patches.linking import search_in_patches
 from keplink_jax.search.pipeline import search
 from keplink_jax.search.results.outcome import Outcome
@@ -147,7 +148,7 @@ def plan_search(
 ) -> DetectionTable | Division:
     if earlier is not None:
         intake.tally.add(records_of(earlier, EARLIER_NAME))
-    return limit.plan(intake, orbits=len(known.catalogue) if known else 0)
+    return limit.plan(intake, known.catalogue if known else None)
 
 
 @stopping_together()

@@ -31,8 +31,8 @@ from keplink_jax.runtime.messages import warn
 from keplink_jax.runtime.monitor import Monitor
 from keplink_jax.runtime.processes import exchange, join_processes, stopping_together
 from keplink_jax.search.checkpoint import Checkpoint
+from keplink_jax.search.patches.division import is_begun_in_patches, remove_checkpoint
 from keplink_jax.search.patches.limit import MemoryLimit
-from keplink_jax.search.patches.parts import folder_of, remove_checkpoint
 from keplink_jax.search.run import Run
 from keplink_jax.search.settings import Settings
 
@@ -65,7 +65,7 @@ def _join_hosts(options: Namespace) -> None:
 def _check_so_far(options: Namespace) -> None:
     if options.out is None or options.so_far.resolve() == options.out.resolve():
         raise InputError("--so-far takes a folder of its own, and needs the run's folder as --out")
-    if not ((path := options.out / CHECKPOINT).exists() or folder_of(path).exists()):
+    if not ((path := options.out / CHECKPOINT).exists() or is_begun_in_patches(path)):
         raise InputError(
             f"{options.out} has no checkpoint: its run has finished, or has saved nothing yet"
         )

@@ -60,6 +60,7 @@ class VisitIndex(NamedTuple):
     leader: Int[np.ndarray, "visits"]  # ascending, and so in order of time
     points: SkyPoints  # this and the next are on the device
     visits: VisitTable
+    waits: Float[np.ndarray, "points"]  # days after its leader, unless it was carried there
 
 
 def index_nights(tracklets: TrackletTable, moving: Int[np.ndarray, "n"]) -> NightIndex:
@@ -94,4 +95,6 @@ def index_visits(tracklets: TrackletTable, among: Int[np.ndarray, "n"]) -> Visit
         misplacement=visits.widest(tracklets.position_sigma[members] + wait * rate_sigma),
         uncarried=visits.widest(wait * ~has_rate),
     )
-    return VisitIndex(leader, resident(points), resident(table))
+    waits = (tracklets.epoch[points.tracklet] - tracklets.epoch[leader[visits.group]]).astype("f4")
+    waits[tracklets.has_rate[points.tracklet]] = 0
+    return VisitIndex(leader, resident(points), resident(table), waits)

@@ -135,10 +135,10 @@ def test_the_command_resumes_and_accounts_for_every_line(table, keplink, tmp_pat
     keplink(*command, "--so-far", tmp_path / "now")
     now = kl.read_result(tmp_path / "now")
     assert len(begun) == 3 and held(now) & objects_in(table) and not now.record["finished"]
-    for other in (room_for(700), 9):
-        assert "other memory limit" in keplink(*command[:-1], other, code=2).err
+    assert "too large for --memory" in keplink(*command[:-1], room_for(400), code=2).err
+    assert "other effort" in keplink(*command, "--effort", 2, code=2).err
 
-    printed = keplink(*command).err
+    printed = keplink(*command[:-1], 9).err
     assert "resuming" in printed and "duplicated observations dropped: 1" in printed
     assert begun[3] == begun[2] and max(begun) <= 600
     assert_once_and_whole(kl.read_result(out), table)

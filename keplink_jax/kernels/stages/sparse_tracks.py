@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Int
 
-from keplink_jax.kernels.constants import EARTH_RADIUS, EARTH_SPIN
+from keplink_jax.kernels.constants import EARTH_RADIUS, EARTH_SPIN, MU
 from keplink_jax.kernels.fits.sparse import (
     Belt,
     PathFrame,
@@ -28,10 +28,10 @@ from keplink_jax.kernels.stages import capacities
 from keplink_jax.kernels.stages.capacities import LIGHT_LANES, scale_of
 from keplink_jax.kernels.stages.matches import Match, VisitTable
 from keplink_jax.kernels.stages.sky import Circles, SkyPoints, over_circles
+from keplink_jax.kernels.thresholds import ORDINARY_SPEED
 
 NO_POINT = -1  # fills up a track's row of points
 _MOST_CHI2 = 14.0  # of a detection about a forecast: 2 dof, loses 9e-4
-_SPEED_MARGIN = 1.3  # over a path's mean speed so far, for its speed on the night
 _POINT = jax.tree.structure(Point(0, Vec._make(range(3)), Vec._make(range(3)), 0, 0))  # type: ignore[arg-type]
 
 
@@ -88,6 +88,7 @@ def path_matches(
     table: Float[Array, "points 9"],
     night: Int[Array, "points"],
     index: SkyPoints,
+    waits: Float[Array, "points"],
     visits: VisitTable,
     paths: Buffer[Path],
     windows: PathWindows,
@@ -96,7 +97,7 @@ def path_matches(
     """The points with which a track would still have `least_odds`, and those odds.
 
     That bounds the work in a field of any density: in one visit, chance supplies a track with
-    exp(its odds - least_odds) points at most.
+    exp(its odds - least_odds) points at most. `waits` are as in `VisitIndex`.
     """
     scale = scale_of(paths, capacities.SEEDS)
 
@@ -111,21 +112,26 @@ def path_matches(
         reach = jnp.clip(2 * spare, 0, _MOST_CHI2)
         major = jnp.sqrt(reach * expected.major_variance)
         minor = jnp.sqrt(reach * expected.determinant / expected.major_variance)
-        # The visit's other points are of other times than its leader, and so is their parallax.
-        gap = jnp.maximum(jnp.abs(leader.time - frame.time), visit.wait)
-        speed = (jnp.sqrt(expected.x**2 + expected.y**2) + major) / gap
+        # The visit's other points are of other times than its leader. The path's mean rate so far
+        # takes it there, but for the Earth's pull on the observer and the change of distance.
+        days = leader.time - frame.time
+        gap = jnp.maximum(jnp.abs(days), visit.wait)
+        rate = frame.vector(expected.x, expected.y, 0.0) * (jnp.sign(days) / gap)
+        turning = unknowns.nearness * (MU / 2 + ORDINARY_SPEED * rate.norm())
         parallax = EARTH_RADIUS * EARTH_SPIN * unknowns.nearness * visit.wait
-        slack = _SPEED_MARGIN * speed * visit.uncarried + parallax + visit.misplacement
+        slack = (2 * major / gap + turning * gap) * visit.uncarried + parallax + visit.misplacement
         centre = frame.vector(expected.x, expected.y, 1.0)
-        centre = stored(centre * (1 / centre.norm()))
+        centre, rate = stored((centre * (1 / centre.norm()), rate * (1 / centre.norm())))
         is_new = (take(windows.nights, asked.which) != take(night, visit.leader)[:, None]).all(1)
-        circles = Circles(asked.at, centre, major + slack, asked.present & is_new & (spare > 0))
+        radius = major + slack + rate.norm() * visit.uncarried
+        circles = Circles(asked.at, centre, radius, asked.present & is_new & (spare > 0))
         across = frame.vector(*expected.minor_axis, 0.0)
-        band = stored(jax.tree.map(jnp.float32, (across, across.dot(centre), minor + slack)))
+        across = across - centre * across.dot(centre)
+        band = stored(jax.tree.map(jnp.float32, (across, across.dot(rate), minor + slack)))
 
         def in_band(runs: Runs) -> Mask:
-            across, middle, width = runs.own(band)
-            return jnp.abs(runs.read(index.place).dot(across) - middle) <= width
+            (across, drift, width), (place, wait) = runs.own(band), runs.read((index.place, waits))
+            return jnp.abs(place.dot(across) - drift * wait) <= width
 
         def add(found: Buffer[Match], hit: Entries) -> Buffer[Match]:
             own_frame, own, track = take((frame, unknowns, asked.which), hit.which)

@@ -9,17 +9,27 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from keplink_jax.astrometry.catalogue import Catalogue
 from keplink_jax.data.assembly import ungrouped_if_lone
 from keplink_jax.data.detections import DetectionTable
 from keplink_jax.runtime.errors import InputError, Option
 from keplink_jax.runtime.memory import machine_bytes
 from keplink_jax.runtime.processes import exchange
 from keplink_jax.search.checkpoint import Checkpoint
-from keplink_jax.search.patches.parts import folder_of, remove_checkpoint
-from keplink_jax.search.patches.sky import Patch, divide
+from keplink_jax.search.patches.division import (
+    Division,
+    describe_input,
+    folder_of,
+    is_begun_in_patches,
+    remove_checkpoint,
+    save_division,
+    saved_division,
+)
+from keplink_jax.search.patches.sky import divide
 from keplink_jax.search.patches.stock import STOCK_BYTES, Stock
 from keplink_jax.search.propose.memory import Tally
 from keplink_jax.search.run import Run
+from keplink_jax.search.settings import Settings
 
 _DEFAULT_SHARE = 0.5  # of the machine's memory
 _STEP_GB = 0.1  # in which a need is stated
@@ -45,10 +55,32 @@ class Intake(NamedTuple):
         return self.detections.account if isinstance(self.detections, Stock) else self.detections
 
 
-class Division(NamedTuple):
-    stock: Stock
-    patches: list[Patch]
-    capacity: float  # of a patch, in load
+class _Need:
+    """What an input takes, in bytes."""
+
+    def __init__(self, intake: Intake, catalogue: Catalogue | None, settings: Settings) -> None:
+        self._tally, self._reading, self._settings = intake.tally, intake.reading_bytes, settings
+        self._beside = _ORBIT_BYTES * len(catalogue or ())
+        self.whole = max(self._of_share(1.0), self._reading)
+
+    def _of_share(self, share: float) -> float:
+        return self._tally.peak_bytes(self._settings, share) + self._beside
+
+    def capacity(self, stock: Stock, most: float) -> float:
+        """The load of the largest patch that so much holds."""
+        fit = bisect_right(_SHARES, most - STOCK_BYTES * len(stock), key=self._of_share)
+        return _SHARES[fit - 1] * self._tally.load if fit and self._reading <= most else 0.0
+
+    def division(self, stock: Stock, most: float) -> Division | None:
+        capacity = self.capacity(stock, most)
+        patches = divide(stock.items, capacity) if capacity >= _SMALLEST_PATCH else None
+        return Division(stock, patches, capacity) if patches else None
+
+    def least(self, stock: Stock, *, above: float) -> float:
+        step = 1e9 * _STEP_GB
+        steps = step * np.arange(above // step + 1, self.whole / step)
+        first = bisect_left(steps, True, key=lambda most: bool(self.division(stock, most)))
+        return float(np.append(steps, self.whole)[first])
 
 
 @dataclass(frozen=True)
@@ -89,51 +121,46 @@ class MemoryLimit:
             f"the least that would do is {least:.1f} GB"
         )
 
-    def _division(self, stock: Stock, tally: Tally, room: float) -> Division | None:
-        room -= STOCK_BYTES * len(stock)
-        fit = bisect_right(_SHARES, room, key=lambda own: tally.peak_bytes(self.run.settings, own))
-        capacity = fit and _SHARES[fit - 1] * float(stock.load.sum(dtype=float))
-        patches = divide(stock.items, capacity) if capacity >= _SMALLEST_PATCH else None
-        return Division(stock, patches, capacity) if patches else None
-
-    def _require_no_patches(self) -> None:
-        checkpoint = self.run.checkpoint
-        if checkpoint.path and folder_of(checkpoint.path).exists():
-            if self.run.so_far or not checkpoint.overwrite:
-                raise Checkpoint(folder_of(checkpoint.path)).refusal(
-                    "is of a run with other memory limit"
-                )
-            remove_checkpoint(checkpoint.path)
-
-    def plan(self, intake: Intake, orbits: int = 0) -> DetectionTable | Division:
-        """What to search, beside a catalogue of so many `orbits`."""
-        (read, tally, reading), beside = intake, _ORBIT_BYTES * orbits
-        whole = max(tally.peak_bytes(self.run.settings) + beside, reading)
-        least = whole
-        if whole > self.bytes and not self.whole_because:
+    def plan(self, intake: Intake, catalogue: Catalogue | None) -> DetectionTable | Division:
+        """What to search. A limit that was given and cannot be kept is refused."""
+        need, read = _Need(intake, catalogue, self.run.settings), intake.detections
+        path, least = self.run.checkpoint.path, need.whole
+        if is_begun_in_patches(path) or (need.whole > self.bytes and not self.whole_because):
             stock = (
                 read if isinstance(read, Stock) else Stock.of(ungrouped_if_lone(read), self.folder)
             )
-
-            def within(most: float) -> Division | None:
-                return self._division(stock, tally, most - beside) if reading <= most else None
-
-            if division := within(self.bytes):
-                if self.run.checkpoint.path and not self.run.so_far:
-                    self.run.checkpoint.path.unlink(missing_ok=True)  # it is to be overwritten
+            about = describe_input(stock, catalogue, self.run.settings)
+            about["earlier orbits"] = bool(self.whole_because)
+            if division := self._resumed(stock, need, about):
                 return division
-            steps = (
-                1e9 * _STEP_GB * np.arange(self.gigabytes // _STEP_GB + 1, whole / 1e9 / _STEP_GB)
-            )
-            least = np.append(steps, whole)[
-                bisect_left(steps, True, key=lambda own: bool(within(own)))
-            ]
-        if whole > self.bytes:
+            if need.whole > self.bytes and not self.whole_because:
+                if division := need.division(stock, self.bytes):
+                    if path and not self.run.so_far:
+                        save_division(division, path, about)
+                    return division
+                least = need.least(stock, above=self.bytes)
+        if need.whole > self.bytes:
             if self.is_given:
                 raise self.refusal(least)
             self.run.monitor.bars.say(
-                f"warning: this search may take {whole / 1e9:.1f} GB, over half of the "
+                f"warning: this search may take {need.whole / 1e9:.1f} GB, over half of the "
                 f"{machine_bytes() / 1e9:.1f} GB that this machine allows"
             )
-        self._require_no_patches()
         return read.table(np.arange(len(read))) if isinstance(read, Stock) else read
+
+    def _resumed(self, stock: Stock, need: _Need, about: dict[str, object]) -> Division | None:
+        if (path := self.run.checkpoint.path) is None or not is_begun_in_patches(path):
+            return None
+        try:
+            division = saved_division(stock, path, about)
+            if self.is_given and division.capacity > need.capacity(stock, self.bytes):
+                raise Checkpoint(folder_of(path)).refusal(
+                    f"has patches too large for {Option.MEMORY}"
+                )
+        except InputError:
+            if self.run.so_far or not self.run.checkpoint.overwrite:
+                raise
+            remove_checkpoint(path)
+            return None
+        self.run.checkpoint.was_resumed = True
+        return division

@@ -7,10 +7,8 @@
    its path. So it comes out whole.
 """
 
-import hashlib
 from collections.abc import Iterator
 from contextlib import closing
-from dataclasses import asdict
 
 import numpy as np
 
@@ -27,14 +25,13 @@ from keplink_jax.runtime.monitor import Monitor
 from keplink_jax.search.form.forming import Account, FormedTracklets, tabulate_tracklets
 from keplink_jax.search.grow.moons import follow_moons
 from keplink_jax.search.patches import fast, merging
-from keplink_jax.search.patches.limit import Division
+from keplink_jax.search.patches.division import Division, folder_of
 from keplink_jax.search.patches.parts import Drifting, Leads, PartFindings, Parts
 from keplink_jax.search.patches.sky import Items, Patch, divide
 from keplink_jax.search.pipeline import Share, search, sweep
 from keplink_jax.search.propose.budget import plan_budget
 from keplink_jax.search.propose.sparse_tracks import SparseAccount
 from keplink_jax.search.results.record import Found, describe_work
-from keplink_jax.search.resuming import own_stations
 from keplink_jax.search.run import Run
 
 _DROPPED_AT_A_TIME = 0.1  # of the drifting tracklets, if no patches can hold them
@@ -50,31 +47,12 @@ class _Within(Bars):
         self._whole.remark(f"{stage} {done / total if total else 1:.0%}")
 
 
-def _describe_run(division: Division, catalogue: Catalogue | None, run: Run) -> dict[str, object]:
-    def digest(*columns: np.ndarray) -> str:
-        whole = hashlib.sha256()
-        for column in columns:
-            whole.update(np.ascontiguousarray(column).data)
-        return whole.hexdigest()
-
-    stock, account = division.stock, division.stock.account
-    return {
-        "files": [source.sha256 for source in account.sources],
-        "observations": digest(stock.id, stock.head),
-        "station file": own_stations(account.stations, account.stations),
-        "catalogues": catalogue and digest(catalogue.state),
-        **asdict(run.settings),
-        "memory limit": round(division.capacity),
-    }
-
-
 class _PatchSearch:
     def __init__(self, division: Division, catalogue: Catalogue | None, run: Run) -> None:
         self.stock, self.patches, self.capacity = division
         self.catalogue, self.run, self.bars = catalogue, run, run.monitor.bars
-        self.parts = Parts(
-            run.checkpoint, _describe_run(division, catalogue, run), so_far=run.so_far
-        )
+        kept = run.checkpoint.path and folder_of(run.checkpoint.path)
+        self.parts = Parts(self.stock, kept, overwrite=run.checkpoint.overwrite)
         self.errors = ErrorTable.from_dict({})  # a later part need not find them out again
         self.done: list[str] = []
         self.unsettled: list[Leads] = [Leads.none()]
@@ -84,7 +62,7 @@ class _PatchSearch:
 
     def _take_up(self, name: str) -> None:
         release_freed_memory()
-        if name in self.parts:
+        if name in self.parts and name not in self.done:
             found = self.parts.findings(name)
             self.stock.take(found.rows_taken())
             self.errors = found.errors.updated(self.errors)
@@ -133,7 +111,8 @@ class _PatchSearch:
     def link_patches(self) -> list[str]:
         for k, patch in enumerate(self.patches):
             self.bars.update("linking patches", k, len(self.patches))
-            if self._is_due(name := f"patch_{k + 1}") and len(rows := self.stock.rows_in(patch)):
+            rows = self.stock.rows_in(patch)
+            if self._is_due(name := self.parts.name("patch", rows)) and len(rows):
                 self._link(name, rows, patch)
             self._take_up(name)
         self.bars.update("linking patches", 1, 1)
@@ -174,8 +153,8 @@ class _PatchSearch:
             fast.still_free(self.stock, self.parts.findings(own).drifting) for own in patches
         )
         drifting = fast.still_free(self.stock, Drifting.concatenate(list(handed_on)))
-        for k, own in enumerate(self._shared_out(drifting) if len(drifting) else ()):
-            if self._is_due(name := f"fast_{k + 1}") and len(own):
+        for own in self._shared_out(drifting) if len(drifting) else ():
+            if self._is_due(name := self.parts.name("fast", own.rows.values)) and len(own):
                 self._sweep(name, own)
             self._take_up(name)
 
@@ -186,9 +165,9 @@ class _PatchSearch:
         ]
         leads, done = leads[np.argsort(-leads.rows.length, kind="stable")], 0
         leads = leads[take_in_turn(leads.rows, most_taken=1 / 2)] if len(leads) else leads
-        for k, (own, rows) in enumerate(fast.along_paths(self.stock, leads, self.capacity)):
+        for own, rows in fast.along_paths(self.stock, leads, self.capacity):
             self.bars.update("completing", done, len(leads))
-            if self._is_due(name := f"paths_{k + 1}") and len(rows):
+            if self._is_due(name := self.parts.name("paths", rows)) and len(rows):
                 self._link(name, rows, own)
             self._take_up(name)
             self.bars.update("completing", done := done + len(own), len(leads))
@@ -200,7 +179,7 @@ def search_in_patches(division: Division, catalogue: Catalogue | None, run: Run)
     folder, say = run.checkpoint.path and run.checkpoint.path.parent, run.monitor.bars.say
     with closing(work.parts) as parts:
         say(f"to keep within its memory, this run takes {len(division.patches)} patches of sky")
-        if parts.was_resumed and not run.so_far:
+        if run.checkpoint.was_resumed and not run.so_far:
             say("resuming from the checkpoint")
         if not (patches := work.link_patches()):
             raise InputError(f"{run.checkpoint.path}: the run has not finished a patch yet")

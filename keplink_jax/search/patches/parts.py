@@ -4,7 +4,6 @@ With a checkpoint these stay in a folder beside it, and a run that is resumed ta
 """
 
 import json
-import shutil
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -22,13 +21,16 @@ from keplink_jax.io.files import FileContent, write_together
 from keplink_jax.io.tabular.arrow import read_parquet
 from keplink_jax.io.tabular.write import write_chunks
 from keplink_jax.kernels.dynamics.state import STATE_SIZE
-from keplink_jax.runtime.errors import InputError
 from keplink_jax.runtime.groups import Ragged
 from keplink_jax.runtime.rows import Rows, Table
 from keplink_jax.search.checkpoint import Checkpoint
+from keplink_jax.search.patches.stock import Stock
 
-VERSION = 1
-_HEADER = "part.json"  # written last: where it is, all is
+_FINDINGS, _RECORD = (
+    "findings.npz",
+    "record.json",
+)  # the second is written last: where it is, all is
+_NAMING_DETECTIONS = ("leads.rows.values", "drifting.rows.values")
 
 
 @dataclass
@@ -71,46 +73,25 @@ class PartFindings(Table):
         return self.leads.rows[self.settled].values
 
 
-def folder_of(checkpoint: Path) -> Path:
-    return checkpoint.with_name(f"{checkpoint.stem}_patches")
-
-
-def remove_checkpoint(checkpoint: Path) -> None:
-    checkpoint.unlink(missing_ok=True)
-    shutil.rmtree(folder_of(checkpoint), ignore_errors=True)
-
-
 class Parts:
-    """Each has a name. `run` is what must be the same for those of an earlier start to apply."""
+    """Each is named after its detections, so that a part of other ones is never taken for it.
 
-    def __init__(self, checkpoint: Checkpoint, run: Mapping[str, object], *, so_far: bool) -> None:
-        self._run, self._overwrite = dict(run), checkpoint.overwrite
-        self._kept = checkpoint.path and folder_of(checkpoint.path)
-        self._guard = Checkpoint(self._kept)  # its messages name the folder
-        self._folders: dict[str, Path] = {}
-        try:
-            for header in sorted(self._kept.glob(f"*/{_HEADER}")) if self._kept else ():
-                self._check(header)
-                self._folders[header.parent.name] = header.parent
-        except InputError:
-            if so_far or not checkpoint.overwrite:
-                raise
-            self._folders = {}
-            if self._kept and jax.process_index() == 0:
-                shutil.rmtree(self._kept)
-        self.was_resumed = bool(self._folders)
-        self._scratch = None if self._kept and jax.process_index() == 0 else TemporaryDirectory()
+    They are `kept` in that folder, or else in a temporary one. Like a checkpoint they store ids.
+    """
+
+    def __init__(self, stock: Stock, kept: Path | None, *, overwrite: bool) -> None:
+        self._stock, self._kept, self._overwrite = stock, kept, overwrite
+        self._reading = Checkpoint(kept).reading
+        found = kept.glob(f"*/{_RECORD}") if kept else ()
+        self._folders = {record.parent.name: record.parent for record in found}
+        self._scratch = None if kept and jax.process_index() == 0 else TemporaryDirectory()
 
     def close(self) -> None:
         if self._scratch:
             self._scratch.cleanup()
 
-    def _check(self, header: Path) -> None:
-        with self._guard.reading():
-            if (stored := json.loads(header.read_bytes()))["version"] != VERSION:
-                raise InputError(f"{header}: version {stored['version']} needs a newer keplink")
-            if changed := [key for key, now in self._run.items() if stored["run"].get(key) != now]:
-                raise self._guard.refusal(f"is of a run with other {', '.join(changed)}")
+    def name(self, step: str, rows: Int[np.ndarray, "n"]) -> str:
+        return f"{step}_{self._stock.ids_of(rows).sum():016x}"
 
     def __contains__(self, name: str) -> bool:
         return name in self._folders
@@ -122,15 +103,14 @@ class Parts:
     def save(
         self, name: str, found: PartFindings, tables: Mapping[str, pa.Table], record: dict[str, Any]
     ) -> None:
+        arrays = found.to_arrays()
+        arrays |= {key: self._stock.ids_of(arrays[key]) for key in _NAMING_DETECTIONS}
+
         def contents() -> Iterator[tuple[str, FileContent]]:
             for kind, table in tables.items():
                 yield f"{kind}.parquet", partial(write_chunks, chunks=[table], parquet=True)
-            yield (
-                "findings.npz",
-                lambda file: np.savez(file, allow_pickle=False, **found.to_arrays()),
-            )
-            header = {"version": VERSION, "run": self._run, "record": record}
-            yield _HEADER, json.dumps(header).encode()
+            yield _FINDINGS, lambda file: np.savez(file, allow_pickle=False, **arrays)
+            yield _RECORD, json.dumps(record).encode()
 
         top = Path(self._scratch.name if self._scratch else self._kept or "")
         write_together(top / name, contents())
@@ -138,13 +118,16 @@ class Parts:
         self._folders[name] = top / name
 
     def findings(self, name: str) -> PartFindings:
-        with self._guard.reading(), np.load(self._folders[name] / "findings.npz") as arrays:
-            return PartFindings.from_arrays(dict(arrays))
+        with self._reading(), np.load(self._folders[name] / _FINDINGS) as archive:
+            arrays = dict(archive)
+            arrays |= {key: self._stock.rows_with(arrays[key]) for key in _NAMING_DETECTIONS}
+            return PartFindings.from_arrays(arrays)
 
     def record(self, name: str) -> dict[str, Any]:
-        return dict(json.loads((self._folders[name] / _HEADER).read_bytes())["record"])
+        with self._reading():
+            return dict(json.loads((self._folders[name] / _RECORD).read_bytes()))
 
     def table(self, name: str, kind: str) -> pa.Table:
         path = self._folders[name] / f"{kind}.parquet"
-        with self._guard.reading():
+        with self._reading():
             return read_parquet(path.read_bytes(), str(path))

@@ -31,6 +31,7 @@ _SAMPLE = 200_000  # of the items, on which the patches are planned; a patch's l
 _FILL = 0.95  # of the capacity, which leaves room for that
 # A cut must take so much off the larger side. Over all, overlaps may multiply the work so much.
 _LEAST_GAIN, _MOST_WORK = 0.1, 6.0
+_OVERLAPS = (1.1, 1.2, 1.35, 1.5, 2.0)  # what they are expected to do so by; the best plan is taken
 
 
 def seen_from_the_sun(
@@ -75,6 +76,9 @@ class Patch(NamedTuple):
         return next(sides), next(sides)
 
 
+WHOLE_SKY = Patch(np.zeros((0, 3)), np.zeros(0))
+
+
 class Items(NamedTuple):
     """What is to be shared out among patches."""
 
@@ -87,38 +91,45 @@ class Items(NamedTuple):
         return Items._make(column[held] for column in self)
 
 
-def _best_cut(patch: Patch, items: Items, capacity: float) -> tuple[Patch, Patch] | None:
-    """Across one of its two long axes, into sides that need whole numbers of patches."""
+def _best_cut(patch: Patch, items: Items, share: float) -> tuple[Patch, Patch] | None:
+    """Across one of its two long axes, with this share of its own items on the first side."""
     load, core = items.load.sum(), patch.holds(items.place, 0 * items.reach)
     if core.sum() < 2:
         return None
-    _, axes = np.linalg.eigh(np.cov(items.place[core].T))
-    patches, tried = max(math.ceil(load / capacity), 2), []
+    (_, axes), tried = np.linalg.eigh(np.cov(items.place[core].T)), []
     for normal in axes.T[1:]:
-        along, share = items.place[core] @ normal, (patches // 2) / patches
+        along = items.place[core] @ normal
         offset = np.quantile(along, share, weights=items.load[core], method="inverted_cdf")
         sides = patch.cut(normal, float(offset))
-        loads = [items.within(side).load.sum() for side in sides]
+        loads = [items.load[side.holds(items.place, items.reach)].sum() for side in sides]
         if max(loads) < (1 - _LEAST_GAIN) * load:
             tried.append((sum(loads), sides))
     return min(tried, key=lambda own: own[0])[1] if tried else None
 
 
+def _cut_up(everything: Items, count: int, capacity: float) -> tuple[float, list[Patch]]:
+    """Into about so many patches, with the sum of their loads. That is infinite if it fails."""
+    waiting, patches, work = [(WHOLE_SKY, everything, count)], list[Patch](), 0.0
+    while waiting and work < _MOST_WORK * everything.load.sum():
+        patch, items, count = waiting.pop()
+        if (own := items.load.sum()) <= capacity:
+            patches, work = [*patches, patch], work + own
+            continue
+        count = max(count, math.ceil(own / capacity))
+        if not (sides := _best_cut(patch, items, count // 2 / count)):
+            return math.inf, []
+        counts = count // 2, count - count // 2
+        waiting += [(side, items.within(side), k) for side, k in zip(sides, counts, strict=True)]
+    return (math.inf, []) if waiting else (work, patches)
+
+
 def divide(everything: Items, capacity: float) -> list[Patch] | None:
     """Patches of so much load at most, neighbours in turn. None if they would overlap too much."""
-    total, whole = float(everything.load.sum(dtype=float)), Patch(np.zeros((0, 3)), np.zeros(0))
-    if total <= capacity:
-        return [whole]
+    if (total := float(everything.load.sum(dtype=float))) <= capacity:
+        return [WHOLE_SKY]
     rows = spread_evenly(len(everything.load), _SAMPLE)
     place, reach, load = (column[rows].astype(float) for column in everything)
-    waiting = [(whole, Items(place, reach, load * total / load.sum()))]
-    patches, work = list[Patch](), 0.0
-    while waiting:
-        patch, items = waiting.pop()
-        if (own := items.load.sum()) <= _FILL * capacity:
-            patches, work = [*patches, patch], work + own
-        elif work > _MOST_WORK * total or not (sides := _best_cut(patch, items, _FILL * capacity)):
-            return None
-        else:
-            waiting += [(side, items.within(side)) for side in sides]
-    return patches
+    sample, capacity = Items(place, reach, load * total / load.sum()), _FILL * capacity
+    counts = sorted({math.ceil(own * total / capacity) for own in _OVERLAPS})
+    tried = (_cut_up(sample, count, capacity) for count in counts)
+    return min(tried, key=lambda own: own[0])[1] or None

@@ -74,8 +74,8 @@ class Stock:
 
         self._written = written
         self.id, first, copy_of = np.unique(whole("id"), return_index=True, return_inverse=True)
-        self._first = first.astype(np.int32)
-        self._original = self._first[copy_of]  # the first row of the same detection
+        # Several rows may be of one detection: each id's first, and each row's id.
+        self._first, self._which = first.astype(np.int32), copy_of.astype(np.int32)
         self.head = whole("head")  # the first row of its tracklet
         self.load, self.days, self.place = whole("load"), whole("time"), whole("direction")
         self.middle = (self.days.min() + self.days.max()) / 2  # MJD in TT
@@ -83,11 +83,11 @@ class Stock:
         for start in range(0, len(self), CHUNK_ROWS):
             own = slice(start, start + CHUNK_ROWS)
             self.place[own] = turned_back(self.place[own], self.days[own])
-        self._taken = np.zeros(len(self), bool)
+        self._taken = np.zeros(len(self.id), bool)
 
         # Two tables may each have had a copy. `table` drops one.
         unnamed, rows = whole("unnamed"), np.arange(len(self), dtype=np.int32)
-        copies = int((unnamed & (self._original != rows)).sum())
+        copies = int((unnamed & (self._first[self._which] != rows)).sum())
         self.named, self.unnamed = int((~unnamed).sum()), int(unnamed.sum()) - copies
         self.tracklets = int((~unnamed & (self.head == rows)).sum())
         one = account.regrouped(Ragged.of([[0]]), account.names[:1].copy())
@@ -110,12 +110,15 @@ class Stock:
     def rows_with(self, ids: UInt64[np.ndarray, "n"]) -> Int[np.ndarray, "n"]:
         return self._first[np.searchsorted(self.id, ids)]
 
+    def ids_of(self, rows: Int[np.ndarray, "n"]) -> UInt64[np.ndarray, "n"]:
+        return self.id[self._which[rows]]
+
     def take(self, rows: Int[np.ndarray, "n"]) -> None:
         """A linkage has them, and no later patch will."""
-        self._taken[self._original[rows]] = True
+        self._taken[self._which[rows]] = True
 
     def is_taken(self, rows: np.ndarray | slice) -> Bool[np.ndarray, "n"]:
-        return self._taken[self._original[rows]]
+        return self._taken[self._which[rows]]
 
     def free_rows(self, wanted: Bool[np.ndarray, "rows"]) -> Int[np.ndarray, "n"]:
         """Of the tracklets that have a wanted detection, and none that is taken."""

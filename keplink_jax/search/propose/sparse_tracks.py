@@ -124,6 +124,7 @@ class _Pool:
         )
         self._table, self._night = resident((np.column_stack(columns), self.night))
         self._index = index_visits(members, np.flatnonzero(free))
+        self._waits = resident(self._index.waits)
         self._dates = members.epoch[self._index.leader]
 
     def are_free(self, points: Int[np.ndarray, "n k"]) -> Bool[np.ndarray, "n"]:
@@ -162,6 +163,7 @@ class _Pool:
                     table=self._table,
                     night=self._night,
                     index=self._index.points,
+                    waits=self._waits,
                     visits=self._index.visits,
                     paths=paths,
                     windows=send(self._windows(own.points[:, :count]), capacity).rows,
