@@ -17,7 +17,7 @@ from keplink_jax.kernels.fits.sparse import (
     forecast_point,
     typical_of,
 )
-from keplink_jax.kernels.lists.buffers import Buffer, appended, empty, map_rows, places
+from keplink_jax.kernels.lists.buffers import Buffer, appended, filter_rows, map_rows
 from keplink_jax.kernels.lists.ranges import Entries, Runs, over_ranges
 from keplink_jax.kernels.lists.room import room
 from keplink_jax.kernels.numerics.arrays import AnyArray, Mask
@@ -26,7 +26,7 @@ from keplink_jax.kernels.numerics.lanes import row_of, select, take
 from keplink_jax.kernels.numerics.vectors import Vec
 from keplink_jax.kernels.stages import capacities
 from keplink_jax.kernels.stages.capacities import LIGHT_LANES, scale_of
-from keplink_jax.kernels.stages.matches import Match, VisitTable
+from keplink_jax.kernels.stages.matches import Hit, Match, VisitTable
 from keplink_jax.kernels.stages.sky import Circles, SkyPoints, over_circles
 from keplink_jax.kernels.thresholds import ORDINARY_SPEED
 
@@ -101,7 +101,7 @@ def path_matches(
     """
     scale = scale_of(paths, capacities.SEEDS)
 
-    def in_visits(found: Buffer[Match], asked: Entries) -> Buffer[Match]:
+    def in_visits(hits: Buffer[Hit], asked: Entries) -> Buffer[Hit]:
         path, visit = take(paths.rows, asked.which), take(visits, asked.at)
         first, leader = _points(table, path.first), _points(table, visit.leader)
         frame, unknowns = stored(PathFrame.at(first)), _sky_state(path.unknowns)
@@ -133,23 +133,22 @@ def path_matches(
             (across, drift, width), (place, wait) = runs.own(band), runs.read((index.place, waits))
             return jnp.abs(place.dot(across) - drift * wait) <= width
 
-        def add(found: Buffer[Match], hit: Entries) -> Buffer[Match]:
-            own_frame, own, track = take((frame, unknowns, asked.which), hit.which)
-            factor, before = take((path.factor, path.odds), hit.which)
-            point = _points(table, hit.at)
-            exact = forecast_point(own_frame, own, factor, point)
-            chi2 = exact.chi2(*own_frame.projected(point.sight))
-            odds = before + exact.log_peak - chi2 / 2 - point.log_chance
-            keep = hit.present & (chi2 < _MOST_CHI2) & (odds > least_odds)
-            return appended(found, Match(track, hit.at, odds), keep)
+        def add(hits: Buffer[Hit], hit: Entries) -> Buffer[Hit]:
+            return appended(hits, Hit(take(asked.which, hit.which), hit.at), hit.present)
 
-        return over_circles(
-            index, visits.groups, circles, add, found, also=in_band, most=room(found.capacity)
-        )
+        most = room(hits.capacity)
+        return over_circles(index, visits.groups, circles, add, hits, also=in_band, most=most)
 
-    begin = jnp.asarray(windows.begin)
+    def score(hit: Hit) -> tuple[Match, Mask]:
+        path, point = take(paths.rows, hit.orbit), _points(table, hit.tracklet)
+        frame = stored(PathFrame.at(_points(table, path.first)))
+        exact = forecast_point(frame, _sky_state(path.unknowns), path.factor, point)
+        chi2 = exact.chi2(*frame.projected(point.sight))
+        odds = path.odds + exact.log_peak - chi2 / 2 - point.log_chance
+        return Match(*hit, odds), (chi2 < _MOST_CHI2) & (odds > least_odds)
+
+    begin, lanes = jnp.asarray(windows.begin), 2 * scale * LIGHT_LANES
     end = jnp.where(paths.present & (paths.rows.odds > least_odds), windows.end, begin)
-    example = Match(places(1), places(1), jnp.zeros(1))
-    none = empty(example, scale * capacities.PAIRS, paths.overflowed)
-    lanes, most = 2 * scale * LIGHT_LANES, room(scale * capacities.PAIRS)
-    return over_ranges(begin, end, lanes, in_visits, none, most=most)
+    none, most = Hit.empty_list(scale, paths.overflowed), room(scale * capacities.FORECASTS)
+    hits = over_ranges(begin, end, lanes, in_visits, none, most=most)
+    return filter_rows(score, hits, lanes, hits.capacity)
