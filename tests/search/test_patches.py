@@ -37,8 +37,9 @@ def wide(centre="opposition", fast=6):
     """Twenty degrees across. The fast ones cover about as much."""
     rng = np.random.default_rng(5)
     belt = states_toward(CENTRES[centre], 20, 150, rng)
-    near = states_toward(CENTRES[centre], 12, fast, rng, distance=(0.1, 0.2), scatter=0.2)
-    return survey_of(np.vstack([belt, near]), NIGHTS)
+    near = states_toward(CENTRES[centre], 12, fast, rng, distance=(0.15, 0.25), scatter=0.2)
+    table = survey_of(np.vstack([belt, near]), NIGHTS)
+    return table | {"sigma_arcsec": np.full(len(table["mjd_tt"]), 0.15)}  # so none is an outlier
 
 
 @pytest.fixture(scope="module")

@@ -51,7 +51,7 @@ class Belt(NamedTuple):
     log_share: Lanes  # of all detections
 
 
-class SkyState(NamedTuple):
+class PathState(NamedTuple):
     """Position and velocity along a `PathFrame`'s axes, from its observer and over the distance."""
 
     x: Lanes  # rad
@@ -86,28 +86,28 @@ class PathFrame(NamedTuple):
         scale = 1 / direction.dot(self.z)
         return direction.dot(self.x) * scale, direction.dot(self.y) * scale
 
-    def state(self, own: SkyState) -> State:
+    def state(self, own: PathState) -> State:
         """Heliocentric."""
         distance, velocity = 1 / own.nearness, self.vector(own.x_rate, own.y_rate, own.z_rate)
         return State(self.observer + self.vector(own.x, own.y, 1.0) * distance, velocity * distance)
 
-    def seen_from(self, own: SkyState, time: Lanes, observer: Vec) -> tuple[Lanes, Lanes]:
+    def seen_from(self, own: PathState, time: Lanes, observer: Vec) -> tuple[Lanes, Lanes]:
         there = _along_series(self.state(own), time - self.time)
         return self.projected(light_path(there, observer, Order.FIRST).offset)
 
-    def model_variance(self, own: SkyState, time: Lanes) -> Lanes:
+    def model_variance(self, own: PathState, time: Lanes) -> Lanes:
         """rad^2, for the planets' pull."""
         wait, model = time - self.time, ConicModel.at(1 / own.nearness)
         return model.covariance(wait, wait) * own.nearness**2
 
 
 class PathFit(NamedTuple):
-    unknowns: SkyState
+    unknowns: PathState
     factor: list[list[Lanes]]  # the columns of F, where the covariance is F F'
     odds: Lanes  # that the later detections are of the first one's object, rather than chance
 
 
-class Ellipse(NamedTuple):
+class PathEllipse(NamedTuple):
     """A forecast in a frame's plane, in rad."""
 
     x: Lanes
@@ -161,17 +161,17 @@ def _circular_velocity(position: Vec) -> Vec:
     return ahead * jnp.sqrt(MU / (position.norm() * ahead.dot(ahead)))
 
 
-def typical_of(belt: Belt, frame: PathFrame) -> SkyState:
+def typical_of(belt: Belt, frame: PathFrame) -> PathState:
     """The prior's centre. An observer beyond the belt takes it to be as far ahead."""
     along, inside = frame.observer.dot(frame.z), belt.radius**2 - frame.observer.dot(frame.observer)
     nearness = jnp.where(inside > 0, 1 / (jnp.sqrt(along**2 + inside) - along), 1 / belt.radius)
     rate = _circular_velocity(frame.observer + frame.z * (1 / nearness)) * nearness
     zero = jnp.zeros_like(nearness)
-    return SkyState(zero, zero, rate.dot(frame.x), rate.dot(frame.y), rate.dot(frame.z), nearness)
+    return PathState(zero, zero, rate.dot(frame.x), rate.dot(frame.y), rate.dot(frame.z), nearness)
 
 
-class _PathProblem(LeastSquares[SkyState, PathFit]):
-    def __init__(self, points: Point, used: Array, belt: Belt, start: SkyState) -> None:
+class _PathProblem(LeastSquares[PathState, PathFit]):
+    def __init__(self, points: Point, used: Array, belt: Belt, start: PathState) -> None:
         self.points, self.frame = points, stored(PathFrame.at(row_of(points, 0)))
         frame, self.nearness = self.frame, typical_of(belt, self.frame).nearness
         variance = points.variance + frame.model_variance(start, points.time)
@@ -184,7 +184,7 @@ class _PathProblem(LeastSquares[SkyState, PathFit]):
         widths = jnp.log(TWO_PI**2 * self.nearness_sigma * self.rate_sigma**3)
         self.log_scale = belt.log_share - widths - total(stored(used * chance))
 
-    def model(self, unknowns: SkyState, iteration: Array, fit: PathFit) -> tuple[Array, None]:
+    def model(self, unknowns: PathState, iteration: Array, fit: PathFit) -> tuple[Array, None]:
         frame, points = self.frame, self.points
         expected = frame.seen_from(unknowns, points.time, points.observer)
         misses = [(own - seen) * self.weight for own, seen in zip(expected, self.seen, strict=True)]
@@ -193,7 +193,7 @@ class _PathProblem(LeastSquares[SkyState, PathFit]):
         priors = [*drift, (unknowns.nearness - self.nearness) / self.nearness_sigma]
         return jnp.concatenate([*stored(misses), jnp.stack(stored(priors))]), None
 
-    def solve(self, here: Linearized[SkyState], fit: PathFit) -> Update:
+    def solve(self, here: Linearized[PathState], fit: PathFit) -> Update:
         columns = [*stored(list(here.slopes)), stored(here.value)]
         *normal, (*gradient, chi2) = stored(
             [[inner(own, other) for other in columns[: k + 1]] for k, own in enumerate(columns)]
@@ -203,15 +203,15 @@ class _PathProblem(LeastSquares[SkyState, PathFit]):
         size = jnp.abs(step[-1]) / (_LONGEST_STEP * here.unknowns.nearness)
         return Update(step, size, working=(root, chi2 + inner(step, gradient)))
 
-    def assess(self, here: Linearized[SkyState], update: Update, fit: PathFit) -> PathFit:
+    def assess(self, here: Linearized[PathState], update: Update, fit: PathFit) -> PathFit:
         (root, chi2), moved = update.working, map(jnp.add, here.unknowns, update.step)
         log_det = -jnp.log(math.prod(root.inverse_diagonal))
         odds = self.log_scale + log_laplace(chi2, log_det, len(update.step))
-        return PathFit(SkyState._make(moved), root.inverse_factor(), odds)
+        return PathFit(PathState._make(moved), root.inverse_factor(), odds)
 
 
 def fit_path(
-    points: Point, used: Bool[Array, "slots lanes"], belt: Belt, start: SkyState
+    points: Point, used: Bool[Array, "slots lanes"], belt: Belt, start: PathState
 ) -> PathFit:
     """`points` are shaped like `used`. The odds are NaN where the fit fails."""
     zero = jnp.zeros_like(start.x)
@@ -220,11 +220,11 @@ def fit_path(
 
 
 def forecast_point(
-    frame: PathFrame, own: SkyState, factor: Float[AnyArray, "lanes 6 6"], at: Point
-) -> Ellipse:
+    frame: PathFrame, own: PathState, factor: Float[AnyArray, "lanes 6 6"], at: Point
+) -> PathEllipse:
     """Where a detection of that time, observer and variance would be."""
     (x, y), slopes = stored(linearize(lambda at_: frame.seen_from(at_, at.time, at.observer), own))
     columns = stored([list(column) for column in factor.transpose(2, 1, 0)])
     dx, dy = (stored([inner(slope, column) for column in columns]) for slope in slopes)
     noise = at.variance + frame.model_variance(own, at.time)
-    return stored(Ellipse(x, y, inner(dx, dx) + noise, inner(dx, dy), inner(dy, dy) + noise))
+    return stored(PathEllipse(x, y, inner(dx, dx) + noise, inner(dx, dy), inner(dy, dy) + noise))

@@ -11,8 +11,8 @@ from keplink_jax.kernels.constants import EARTH_RADIUS, EARTH_SPIN, MU
 from keplink_jax.kernels.fits.sparse import (
     Belt,
     PathFrame,
+    PathState,
     Point,
-    SkyState,
     fit_path,
     forecast_point,
     typical_of,
@@ -38,7 +38,7 @@ _POINT = jax.tree.structure(Point(0, Vec._make(range(3)), Vec._make(range(3)), 0
 class PathStart(NamedTuple):
     points: Int[AnyArray, "n slots"]
     belt: Float[AnyArray, "n 4"]  # as in `Belt`
-    unknowns: Float[AnyArray, "n 6"]  # as in `SkyState`; zeros if it has had no fit
+    unknowns: Float[AnyArray, "n 6"]  # as in `PathState`; zeros if it has had no fit
 
 
 class Path(NamedTuple):
@@ -62,8 +62,8 @@ def _points(table: Float[Array, "points 9"], rows: Int[AnyArray, "..."]) -> Poin
     return jax.tree.unflatten(_POINT, [stored(own[..., k]) for k in range(own.shape[-1])])
 
 
-def _sky_state(stacked: AnyArray) -> SkyState:
-    return SkyState._make(stored(list(stacked.T)))
+def _path_state(stacked: AnyArray) -> PathState:
+    return PathState._make(stored(list(stacked.T)))
 
 
 def fit_paths(*, table: Float[Array, "points 9"], tracks: Buffer[PathStart]) -> Buffer[Path]:
@@ -73,7 +73,7 @@ def fit_paths(*, table: Float[Array, "points 9"], tracks: Buffer[PathStart]) -> 
         rows, belt = stored(jnp.asarray(track.points).T), Belt._make(stored(list(track.belt.T)))
         used = rows != NO_POINT
         points = _points(table, jnp.where(used, rows, rows[0]))
-        frame, given = PathFrame.at(row_of(points, 0)), _sky_state(track.unknowns)
+        frame, given = PathFrame.at(row_of(points, 0)), _path_state(track.unknowns)
         start = stored(select(given.nearness > 0, given, typical_of(belt, frame)))
         unknowns, factor, odds = stored(fit_path(points, used, belt, start))
         factor_array = jnp.stack([jnp.stack(column, axis=1) for column in factor], axis=2)
@@ -104,7 +104,7 @@ def path_matches(
     def in_visits(hits: Buffer[Hit], asked: Entries) -> Buffer[Hit]:
         path, visit = take(paths.rows, asked.which), take(visits, asked.at)
         first, leader = _points(table, path.first), _points(table, visit.leader)
-        frame, unknowns = stored(PathFrame.at(first)), _sky_state(path.unknowns)
+        frame, unknowns = stored(PathFrame.at(first)), _path_state(path.unknowns)
         expected = forecast_point(
             frame, unknowns, path.factor, leader._replace(variance=first.variance)
         )
@@ -142,7 +142,7 @@ def path_matches(
     def score(hit: Hit) -> tuple[Match, Mask]:
         path, point = take(paths.rows, hit.orbit), _points(table, hit.tracklet)
         frame = stored(PathFrame.at(_points(table, path.first)))
-        exact = forecast_point(frame, _sky_state(path.unknowns), path.factor, point)
+        exact = forecast_point(frame, _path_state(path.unknowns), path.factor, point)
         chi2 = exact.chi2(*frame.projected(point.sight))
         odds = path.odds + exact.log_peak - chi2 / 2 - point.log_chance
         return Match(*hit, odds), (chi2 < _MOST_CHI2) & (odds > least_odds)

@@ -26,7 +26,7 @@ from keplink_jax.search.form.forming import Account, FormedTracklets, tabulate_t
 from keplink_jax.search.grow.moons import follow_moons
 from keplink_jax.search.patches import fast, merging
 from keplink_jax.search.patches.division import Division, folder_of
-from keplink_jax.search.patches.parts import Drifting, Leads, PartFindings, Parts
+from keplink_jax.search.patches.parts import Drifting, Leads, PartFindings, SavedParts
 from keplink_jax.search.patches.sky import Items, Patch, divide
 from keplink_jax.search.pipeline import Share, search, sweep
 from keplink_jax.search.propose.budget import plan_budget
@@ -52,7 +52,7 @@ class _PatchSearch:
         self.stock, self.patches, self.capacity = division
         self.catalogue, self.run, self.bars = catalogue, run, run.monitor.bars
         kept = run.checkpoint.path and folder_of(run.checkpoint.path)
-        self.parts = Parts(self.stock, kept, overwrite=run.checkpoint.overwrite)
+        self.parts = SavedParts(self.stock, kept, overwrite=run.checkpoint.overwrite)
         self.errors = ErrorTable.from_dict({})  # a later part need not find them out again
         self.done: list[str] = []
         self.unsettled: list[Leads] = [Leads.none()]

@@ -14,14 +14,14 @@ from keplink_jax.data.identity import FORMED_NAME, other_names
 from keplink_jax.data.linkages import NOTE_TEXTS, Note
 from keplink_jax.runtime.groups import Ragged
 from keplink_jax.runtime.memory import kept_on_disk, release_freed_memory
-from keplink_jax.search.patches.parts import Parts
+from keplink_jax.search.patches.parts import SavedParts
 from keplink_jax.search.patches.stock import Stock
 from keplink_jax.search.results.tables import ResultTables, linkage_names
 
 _SUMMED = ("counts", "seconds", "stage_seconds", "sparse_tracks", "forming", "estimate")
 
 
-class _Choice(NamedTuple):
+class _PartChoice(NamedTuple):
     """Of one part."""
 
     name: str
@@ -30,7 +30,9 @@ class _Choice(NamedTuple):
     renamed: dict[str, str]  # tracklets whose names an earlier part has
 
 
-def _kept(stock: Stock, parts: Parts, names: Sequence[str]) -> list[Bool[np.ndarray, "linkages"]]:
+def _kept(
+    stock: Stock, parts: SavedParts, names: Sequence[str]
+) -> list[Bool[np.ndarray, "linkages"]]:
     """The settled ones, and then any other whose detections are still free, the longest first.
 
     As within one search, a linkage that lost a conflict may share up to half of them.
@@ -74,7 +76,7 @@ def _clashing(own: pa.Array, used: list[pa.Array]) -> dict[str, str]:
         renamed |= dict(zip(again, other_names([renamed[old] for old in again]), strict=True))
 
 
-def _choices(stock: Stock, parts: Parts, names: Sequence[str]) -> list[_Choice]:
+def _choices(stock: Stock, parts: SavedParts, names: Sequence[str]) -> list[_PartChoice]:
     """The confirmed of all parts come first."""
     kept = _kept(stock, parts, names)
     confirmed = [
@@ -92,7 +94,7 @@ def _choices(stock: Stock, parts: Parts, names: Sequence[str]) -> list[_Choice]:
         held = members["tracklet"].filter(stays[_numbers(members)]).unique()
         renamed = _clashing(held, used)
         used.append(_replaced(held, renamed))
-        choices.append(_Choice(name, pa.array(new, pa.string()), is_confirmed, renamed))
+        choices.append(_PartChoice(name, pa.array(new, pa.string()), is_confirmed, renamed))
     return choices
 
 
@@ -106,7 +108,7 @@ def _replaced(names: pa.Array, renamed: dict[str, str]) -> pa.Array:
     return pc.coalesce(new.take(pc.index_in(names, old)), names)
 
 
-def _chunks(parts: Parts, choices: Sequence[_Choice], kind: str) -> Iterator[pa.Table]:
+def _chunks(parts: SavedParts, choices: Sequence[_PartChoice], kind: str) -> Iterator[pa.Table]:
     for status in (True, False):
         for choice in choices:
             table = parts.table(choice.name, kind)
@@ -122,7 +124,7 @@ def _chunks(parts: Parts, choices: Sequence[_Choice], kind: str) -> Iterator[pa.
 
 
 def merged_tables(
-    stock: Stock, parts: Parts, names: Sequence[str], folder: Path | None
+    stock: Stock, parts: SavedParts, names: Sequence[str], folder: Path | None
 ) -> ResultTables:
     """Those of the parts of these names. They stay on the disk, in the `folder` if one is given."""
     choices = _choices(stock, parts, names)
@@ -132,7 +134,7 @@ def merged_tables(
     )
 
 
-def merged_known(parts: Parts, names: Sequence[str], folder: Path | None) -> pa.Table:
+def merged_known(parts: SavedParts, names: Sequence[str], folder: Path | None) -> pa.Table:
     """Each tracklet as the first patch that had it identified it."""
 
     def chunks() -> Iterator[pa.Table]:

@@ -73,7 +73,7 @@ class PartFindings(Table):
         return self.leads.rows[self.settled].values
 
 
-class Parts:
+class SavedParts:
     """Each is named after its detections, so that a part of other ones is never taken for it.
 
     They are `kept` in that folder, or else in a temporary one. Like a checkpoint they store ids.
@@ -91,7 +91,7 @@ class Parts:
             self._scratch.cleanup()
 
     def name(self, step: str, rows: Int[np.ndarray, "n"]) -> str:
-        return f"{step}_{self._stock.ids_of(rows).sum():016x}"
+        return f"{step}_{np.unique(self._stock.ids_of(rows)).sum():016x}"
 
     def __contains__(self, name: str) -> bool:
         return name in self._folders
