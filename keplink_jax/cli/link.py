@@ -27,6 +27,7 @@ from keplink_jax.io.results.mpc_files import NO_HEADER, submitter_header
 from keplink_jax.io.results.unusual import unusual_remarks
 from keplink_jax.runtime.bars import progress_bars
 from keplink_jax.runtime.errors import InputError
+from keplink_jax.runtime.memory import peak_bytes_so_far
 from keplink_jax.runtime.messages import warn
 from keplink_jax.runtime.monitor import Monitor
 from keplink_jax.runtime.processes import exchange, join_processes, stopping_together
@@ -135,6 +136,8 @@ def run(options: Namespace) -> None:
             f"{lost} earlier linkages no longer have a good fit; "
             "their tracklets went back into the search"
         )
+    if limit.is_given and (peak := peak_bytes_so_far()) > limit.bytes:
+        warn(f"warning: the run held {peak / 1e9:.1f} GB, which is more than --memory allows")
     _report_errors(result)
     for line in unusual_remarks(result.linkages):
         (warn if folder is None else print)(line)

@@ -3,6 +3,7 @@
 import ctypes
 import mmap
 import os
+import re
 import sys
 import tempfile
 from collections.abc import Iterable, Iterator
@@ -13,6 +14,7 @@ from weakref import WeakSet
 import pyarrow as pa
 
 _GROUPS, _OWN_GROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+_STATUS = Path("/proc/self/status")
 _maps: WeakSet[mmap.mmap] = WeakSet()
 
 
@@ -36,6 +38,14 @@ def machine_bytes() -> float:
     with suppress(OSError):
         limits += _container_limits()
     return min(limits)
+
+
+def peak_bytes_so_far() -> int:
+    """Of this process; zero if the system does not say."""
+    with suppress(OSError):
+        if found := re.search(r"VmHWM:\s*(\d+) kB", _STATUS.read_text()):
+            return 1024 * int(found[1])
+    return 0
 
 
 def release_freed_memory() -> None:

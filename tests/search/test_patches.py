@@ -106,7 +106,7 @@ def test_a_limit_is_refused_with_the_least_that_does(table, monkeypatch):
 
 
 def test_years_cannot_be_divided_and_the_default_then_warns(survey, result, monkeypatch, capsys):
-    with pytest.raises(kl.InputError, match="cannot be linked in"):
+    with pytest.raises(kl.InputError, match="days need one search"):
         kl.link(survey.observations, memory_gb=room_for(600))
     monkeypatch.setattr("keplink_jax.search.patches.limit.machine_bytes", lambda: 2e9)
     assert kl.link(survey.observations).linkages.equals(result.linkages)

@@ -35,7 +35,8 @@ def folder_of(checkpoint: Path) -> Path:
 
 
 def is_begun_in_patches(checkpoint: Path | None) -> bool:
-    return checkpoint is not None and (folder_of(checkpoint) / _PLAN).exists()
+    """A plan alone does not count: its input may yet have been refused."""
+    return checkpoint is not None and any(folder_of(checkpoint).glob("patch_*"))
 
 
 def remove_checkpoint(checkpoint: Path) -> None:

@@ -57,7 +57,7 @@ def sift(stock: Stock, formed: FormedTracklets) -> tuple[FormedTracklets, Drifti
 
 def still_free(stock: Stock, drifting: Drifting) -> Drifting:
     """Each once, though overlapping patches have handed it on twice."""
-    drifting = drifting[drifting.rows.count(stock.is_taken(drifting.rows.values)) == 0]
+    drifting = drifting[stock.count_taken(drifting.rows) == 0]
     if not len(drifting):
         return drifting
     ends = (

@@ -24,42 +24,38 @@ class _Reader:
         self.limit, self.stations, self.ledger = limit, stations, ledger
         self.tally, self.held = Tally(), list[Records]()
         self.written: StockWriter | None = None
-        self.example = Records.of([], 0)
-        self.only_counts = False
+        self.example = Records.of([], 0)  # one row, to make a table for the account of the reading
+        self.only_counts = False  # it will be refused, with a need that is sure to do
 
     def _table_bytes(self) -> float:
-        whole = self.tally.rows - self.tally.unnamed * (not self.limit.whole_because)
-        return _READER_BYTES + STOCK_BYTES * self.tally.rows + _WHOLE_ROW_BYTES * whole
+        """For the rows that cannot go to the disk as they come."""
+        whole = self.tally.rows - self.tally.unnamed * (not self.limit.why_whole(self.tally))
+        return _READER_BYTES + _WHOLE_ROW_BYTES * whole
 
     def _put_away_unnamed(self) -> None:
         ledger = Ledger(sources=self.ledger.sources, counts=self.ledger.counts)
         for records in (own[own.unnamed] for own in self.held if own.unnamed.any()):
-            self.written, self.example = (
-                self.written or StockWriter(self.limit.folder),
-                records[[0]],
-            )
+            self.written = self.written or StockWriter(self.limit.folder)
             self.written.add(assemble(records, self.stations, ledger))
+            self.example = records[[0]]
         self.held = [own[~own.unnamed] for own in self.held if not own.unnamed.all()]
         release_freed_memory()
 
     def add(self, chunk: Records) -> None:
-        limit, settings = self.limit, self.limit.run.settings
-        self.tally.add(chunk)
+        limit, settings, tally = self.limit, self.limit.run.settings, self.tally.add(chunk)
         # A small input is read even under too low a limit, since its places tell what would do.
         room = max(limit.bytes, Tally().peak_bytes(settings))
         self.only_counts |= limit.is_given and self._table_bytes() > room
         self.held = [] if self.only_counts else [*self.held, chunk]
-        if (
-            chunk.unnamed.any()
-            and not limit.whole_because
-            and self.tally.peak_bytes(settings) > limit.bytes
-        ):
+        may_go = chunk.unnamed.any() and not limit.why_whole(tally)
+        if may_go and tally.peak_bytes(settings) > limit.bytes:
             self._put_away_unnamed()
 
     def finish(self, file_bytes: int) -> Intake:
-        needed = self._table_bytes() + _FILE_COPIES * file_bytes
+        needed = self._table_bytes() + STOCK_BYTES * self.tally.rows + _FILE_COPIES * file_bytes
         if self.only_counts:
-            raise self.limit.refusal(max(needed, self.tally.peak_bytes(self.limit.run.settings)))
+            whole = self.tally.peak_bytes(self.limit.run.settings)
+            raise self.limit.refusal(max(needed, whole), self.tally)
         if self.written is None or self.held:
             records, self.held = joined_records(self.held, self.ledger), []
             table = assemble(records, self.stations, self.ledger)

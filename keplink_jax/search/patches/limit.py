@@ -25,7 +25,7 @@ from keplink_jax.search.patches.division import (
     save_division,
     saved_division,
 )
-from keplink_jax.search.patches.sky import divide
+from keplink_jax.search.patches.sky import LONGEST_DAYS, divide
 from keplink_jax.search.patches.stock import STOCK_BYTES, Stock
 from keplink_jax.search.propose.memory import Tally
 from keplink_jax.search.run import Run
@@ -53,6 +53,10 @@ class Intake(NamedTuple):
     def account(self) -> DetectionTable:
         """A table with the sources, notes and warnings of the whole."""
         return self.detections.account if isinstance(self.detections, Stock) else self.detections
+
+    def stock(self, folder: Path | None) -> Stock:
+        read = self.detections
+        return read if isinstance(read, Stock) else Stock.of(ungrouped_if_lone(read), folder)
 
 
 class _Need:
@@ -90,7 +94,7 @@ class MemoryLimit:
     gigabytes: float
     is_given: bool
     run: Run
-    whole_because: str  # why the sky may not be divided, if so
+    whole_because: str  # as `why_whole`, for any input
 
     @classmethod
     def of(cls, given: float | None, run: Run, *, extends_earlier: bool) -> "MemoryLimit":
@@ -113,9 +117,14 @@ class MemoryLimit:
         path = self.run.checkpoint.path
         return path.parent if path and path.parent.is_dir() else None
 
-    def refusal(self, least_bytes: float) -> InputError:
+    def why_whole(self, tally: Tally) -> str:
+        """Why the sky may not be divided for this input, if so."""
+        days = max(tally.tracklets, default=0) - min(tally.tracklets, default=0)
+        return self.whole_because or f"its {days:,} days need one search" * (days > LONGEST_DAYS)
+
+    def refusal(self, least_bytes: float, tally: Tally) -> InputError:
         least = math.ceil(least_bytes / 1e9 / _STEP_GB - 1e-6) * _STEP_GB
-        reason = f" ({self.whole_because}, without patches)" * bool(self.whole_because)
+        reason = f" ({why}, without patches)" if (why := self.why_whole(tally)) else ""
         return InputError(
             f"{Option.MEMORY}: this input cannot be linked in {self.gigabytes:g} GB{reason}; "
             f"the least that would do is {least:.1f} GB"
@@ -124,24 +133,24 @@ class MemoryLimit:
     def plan(self, intake: Intake, catalogue: Catalogue | None) -> DetectionTable | Division:
         """What to search. A limit that was given and cannot be kept is refused."""
         need, read = _Need(intake, catalogue, self.run.settings), intake.detections
-        path, least = self.run.checkpoint.path, need.whole
-        if is_begun_in_patches(path) or (need.whole > self.bytes and not self.whole_because):
-            stock = (
-                read if isinstance(read, Stock) else Stock.of(ungrouped_if_lone(read), self.folder)
-            )
-            about = describe_input(stock, catalogue, self.run.settings)
-            about["earlier orbits"] = bool(self.whole_because)
+        path, least, is_over = self.run.checkpoint.path, need.whole, need.whole > self.bytes
+        may_divide = not self.why_whole(intake.tally)
+        if is_begun_in_patches(path) or (is_over and may_divide):
+            stock = intake.stock(self.folder)
+            about = describe_input(stock, catalogue, self.run.settings) | {
+                "earlier orbits": not may_divide
+            }
             if division := self._resumed(stock, need, about):
                 return division
-            if need.whole > self.bytes and not self.whole_because:
+            if is_over and may_divide:
                 if division := need.division(stock, self.bytes):
                     if path and not self.run.so_far:
                         save_division(division, path, about)
                     return division
                 least = need.least(stock, above=self.bytes)
-        if need.whole > self.bytes:
-            if self.is_given:
-                raise self.refusal(least)
+        if is_over and self.is_given:
+            raise self.refusal(least, intake.tally)
+        if is_over:
             self.run.monitor.bars.say(
                 f"warning: this search may take {need.whole / 1e9:.1f} GB, over half of the "
                 f"{machine_bytes() / 1e9:.1f} GB that this machine allows"

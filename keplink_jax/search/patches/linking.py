@@ -22,12 +22,13 @@ from keplink_jax.runtime.errors import InputError, Option
 from keplink_jax.runtime.groups import Ragged, take_in_turn
 from keplink_jax.runtime.memory import release_freed_memory
 from keplink_jax.runtime.monitor import Monitor
+from keplink_jax.runtime.processes import check_in
 from keplink_jax.search.form.forming import Account, FormedTracklets, tabulate_tracklets
 from keplink_jax.search.grow.moons import follow_moons
 from keplink_jax.search.patches import fast, merging
 from keplink_jax.search.patches.division import Division, folder_of
 from keplink_jax.search.patches.parts import Drifting, Leads, PartFindings, SavedParts
-from keplink_jax.search.patches.sky import Items, Patch, divide
+from keplink_jax.search.patches.sky import Patch, divide
 from keplink_jax.search.pipeline import Share, search, sweep
 from keplink_jax.search.propose.budget import plan_budget
 from keplink_jax.search.propose.sparse_tracks import SparseAccount
@@ -75,9 +76,8 @@ class _PatchSearch:
     def _leads(self, result: LinkResult) -> Leads:
         columns = ("station", "mjd_utc", "ra_deg", "dec_deg")
         seen = {name: result.residuals[name].to_numpy() for name in columns}
-        rows = self.stock.rows_with(
-            detection_ids(Records.of(range(len(result.residuals)), 0, **seen))
-        )
+        ids = detection_ids(Records.of(range(len(result.residuals)), 0, **seen))
+        rows = self.stock.rows_with(ids)
         sizes = result.linkages["n_observations"].to_numpy()
         return Leads(Ragged(rows, sizes), *map(np.asarray, orbits_of(result)))
 
@@ -96,10 +96,8 @@ class _PatchSearch:
         result = LinkResult(**tables, record=record)
         leads = self._leads(result)
         if isinstance(within, Patch):
-            wanted, is_whole = (
-                np.ones(len(leads), bool),
-                fast.stays_within(self.stock, leads, within),
-            )
+            wanted = np.ones(len(leads), bool)
+            is_whole = fast.stays_within(self.stock, leads, within)
             tables |= {} if outcome.searched.known is None else {"known": outcome.searched.known}
         else:  # away from the paths, chance is not measured well
             wanted = is_whole = leads.rows.count(np.isin(leads.rows.values, within.rows.values)) > 0
@@ -109,6 +107,7 @@ class _PatchSearch:
         self.parts.save(name, found, tables, record)
 
     def link_patches(self) -> list[str]:
+        """The names of the parts, as for `complete`."""
         for k, patch in enumerate(self.patches):
             self.bars.update("linking patches", k, len(self.patches))
             rows = self.stock.rows_in(patch)
@@ -121,18 +120,15 @@ class _PatchSearch:
     def _shared_out(self, drifting: Drifting) -> Iterator[Drifting]:
         """The fastest would be in every patch. If that leaves no room, doubtful ones go first."""
         items = fast.as_items(self.stock, drifting)
-        order = kept = np.lexsort((items.reach, drifting.doubtful))
-        while (
-            patches := divide(own := Items._make(x[kept] for x in items), self.capacity)
-        ) is None:
+        kept = np.lexsort((items.reach, drifting.doubtful))
+        while (patches := divide(items.at(kept), self.capacity)) is None:
             kept = kept[: int(len(kept) * (1 - _DROPPED_AT_A_TIME))]
-        if dropped := len(order) - len(kept):
-            self.bars.say(
-                f"{dropped:,} fast tracklets are not searched; more {Option.MEMORY} would"
-            )
+        if dropped := len(drifting) - len(kept):
+            self.bars.say(f"fast tracklets left out for lack of {Option.MEMORY}: {dropped:,}")
+        place, reach, _ = items.at(kept := np.sort(kept))
         for k, patch in enumerate(patches):
             self.bars.update("linking fast ones", k, len(patches))
-            yield drifting[np.sort(kept[patch.holds(own.place, own.reach)])]
+            yield drifting[kept[patch.holds(place, reach)]]
         self.bars.update("linking fast ones", 1, 1)
 
     def _sweep(self, name: str, drifting: Drifting) -> None:
@@ -160,9 +156,7 @@ class _PatchSearch:
 
     def complete(self) -> list[str]:
         leads, before = Leads.concatenate(self.unsettled), len(self.done)
-        leads = leads[
-            2 * leads.rows.count(self.stock.is_taken(leads.rows.values)) <= leads.rows.length
-        ]
+        leads = leads[2 * self.stock.count_taken(leads.rows) <= leads.rows.length]
         leads, done = leads[np.argsort(-leads.rows.length, kind="stable")], 0
         leads = leads[take_in_turn(leads.rows, most_taken=1 / 2)] if len(leads) else leads
         for own, rows in fast.along_paths(self.stock, leads, self.capacity):
@@ -187,6 +181,7 @@ def search_in_patches(division: Division, catalogue: Catalogue | None, run: Run)
         tables = merging.merged_tables(stock, parts, patches + work.complete(), folder)
         known = merging.merged_known(parts, patches, folder) if catalogue is not None else None
         record = merging.merged_record(stock, list(map(parts.record, work.done)), tables.linkages)
+        check_in()  # or the first process might remove what another still reads
     lines = [*Account(**record["forming"]).lines()] if record["forming"] else []
     for k, line in enumerate([*lines, *SparseAccount(**record["sparse_tracks"]).lines()]):
         say("in all the patches, whose overlaps count twice: " * (k == 0) + line)

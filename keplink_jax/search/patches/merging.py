@@ -48,7 +48,7 @@ def _kept(
     rows, stays = Ragged.concatenate(spare), np.zeros(sum(map(len, spare)), bool)
     allowed, first = np.concatenate(may_share) * rows.length / 2, rows.first
     order = np.lexsort((-rows.length, ~np.concatenate(believed)))
-    for k in order[(rows.count(stock.is_taken(rows.values)) <= allowed)[order]].tolist():
+    for k in order[(stock.count_taken(rows) <= allowed)[order]].tolist():
         own = rows.values[first[k] : first[k] + rows.length[k]]
         if stock.is_taken(own).sum() <= allowed[k]:
             stays[k] = True

@@ -26,6 +26,8 @@ _TO_ECLIPTIC = np.array([[1, 0, 0], [0, _COS, _SIN], [0, -_SIN, _COS]])
 USUAL_DRIFT = math.radians(0.15)
 # rad, added to every overlap: a night's tracklet is then whole on one side.
 MARGIN = math.radians(0.12)
+# days. Over longer, the error in an object's distance moves its place farther than it drifts.
+LONGEST_DAYS = 64.0
 
 _SAMPLE = 200_000  # of the items, on which the patches are planned; a patch's load is good to 2%
 _FILL = 0.95  # of the capacity, which leaves room for that
@@ -86,9 +88,11 @@ class Items(NamedTuple):
     reach: Float[np.ndarray, "n"]  # rad; it goes to every patch within this
     load: Float[np.ndarray, "n"]
 
+    def at(self, rows: np.ndarray) -> "Items":
+        return Items._make(column[rows] for column in self)
+
     def within(self, patch: Patch) -> "Items":
-        held = patch.holds(self.place, self.reach)
-        return Items._make(column[held] for column in self)
+        return self.at(patch.holds(self.place, self.reach))
 
 
 def _best_cut(patch: Patch, items: Items, share: float) -> tuple[Patch, Patch] | None:

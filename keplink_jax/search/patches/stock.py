@@ -120,6 +120,9 @@ class Stock:
     def is_taken(self, rows: np.ndarray | slice) -> Bool[np.ndarray, "n"]:
         return self._taken[self._which[rows]]
 
+    def count_taken(self, groups: Ragged) -> Int[np.ndarray, "groups"]:
+        return groups.count(self.is_taken(groups.values))
+
     def free_rows(self, wanted: Bool[np.ndarray, "rows"]) -> Int[np.ndarray, "n"]:
         """Of the tracklets that have a wanted detection, and none that is taken."""
         chosen = np.zeros(len(self), bool)
