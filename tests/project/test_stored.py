@@ -3,11 +3,14 @@
 import importlib
 import shutil
 
+import pyarrow.parquet
 import pytest
 from oracle import groups, read_csv
 from places import STORED
+from sky import objects_in
 
 import keplink_jax as kl
+from keplink_jax.search.pipeline import search
 
 
 @pytest.mark.parametrize("name", ["v1", "v1_midway", "v3_midway", "v3_indexed", "v3_detections"])
@@ -32,6 +35,22 @@ def test_a_stored_checkpoint_of_raw_detections_resumes(tmp_path):
     resumed, whole = kl.link(stored / "observations.csv", checkpoint=path), kl.read_result(stored)
     assert detections_by_linkage(resumed) == detections_by_linkage(whole)
     assert len(groups(resumed)) == len(groups(whole)) > 10
+
+
+def test_a_stored_checkpoint_of_patches_resumes(tmp_path, monkeypatch):
+    """It has one patch of two done, and each detection's key names its object."""
+    folder, searched = shutil.copytree(STORED / "patches_v1", tmp_path / "run"), []
+    monkeypatch.setattr(
+        "keplink_jax.search.patches.linking.search",
+        lambda table, *others, **named: searched.append(table) or search(table, *others, **named),
+    )
+    resumed = kl.link(folder / "observations.csv", checkpoint=folder / "checkpoint.npz")
+    keys = [row["detection_id"] for row in read_csv(folder / "observations.csv")]
+    assert detections_by_linkage(resumed) == objects_in({"detection_id": keys})
+    (done,) = (STORED / "patches_v1").glob("*/patch_*/residuals.parquet")
+    saved = set(pyarrow.parquet.read_table(done)["detection_id"].to_pylist())
+    again = {key for table in searched for key in table.records.detection_id}
+    assert resumed.record["patches"] == 2 and len(saved - again) > 100
 
 
 @pytest.mark.parametrize(
