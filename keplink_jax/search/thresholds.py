@@ -5,6 +5,8 @@ stand its degrees of freedom (dof) and the share of true cases that it would los
 Gaussian. What kernels decide by themselves is in `kernels/thresholds.py`.
 """
 
+from typing import NamedTuple
+
 # --- The budget, at an effort of 1
 # Pairs over long gaps: those of 10,000 tracklets, and two minutes on two cores.
 EVERY_PAIR_UP_TO = 50_000_000
@@ -72,15 +74,24 @@ CLOSE_APPROACH_AU = 0.1
 # --- Objects with too few tracklets
 # Five detections leave four numbers to check an orbit with. Chance often fits the two that four do.
 SPARSE_NIGHTS = 5
-# Where such an object may be: au from the Sun, the spread of its 1 / distance as a share, that of
-# its velocity in circular speeds, and its share of the detections. Neighbours overlap.
-SPARSE_BELTS = {
-    "near-Earth": (1.25, 0.5, 0.4, 0.01),
-    "inner or inclined": (2.0, 0.45, 0.33, 0.08),
-    "main belt": (2.5, 0.33, 0.14, 0.87),
-    "outer": (5.5, 0.45, 0.25, 0.03),
-    "distant": (35.0, 0.5, 0.3, 0.01),
-}
+
+
+class Belt(NamedTuple):
+    """Where such an object may be. Neighbours overlap."""
+
+    radius: float  # au from the Sun
+    depth: float  # the spread of 1 / distance, as a share of it
+    dispersion: float  # that of the velocity, in circular speeds
+    share: float  # of the detections
+
+
+SPARSE_BELTS = (
+    Belt(1.25, 0.5, 0.4, 0.01),  # near the Earth
+    Belt(2.0, 0.45, 0.33, 0.08),  # inner or inclined
+    Belt(2.5, 0.33, 0.14, 0.87),  # the main belt
+    Belt(5.5, 0.45, 0.25, 0.03),  # Hildas to Centaurs
+    Belt(35.0, 0.5, 0.3, 0.01),  # beyond Neptune
+)
 # A track goes on while it has these odds, so one detection gets at most 20 partners of one night.
 # Effort multiplies that. With the second odds, a track of five nights is worth an n-body fit.
 SPARSE_ODDS, SPARSE_FIT_ODDS = -4.0, 3.0

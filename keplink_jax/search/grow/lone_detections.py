@@ -35,10 +35,8 @@ def _among_lone(time: np.ndarray, sight: np.ndarray, lone: int) -> np.ndarray:
 
     Near is within the longest gap of such a track, and as far on the sky as is common in that time.
     """
-    points, needed = (
-        np.column_stack([sight / _COMMON_RATE, time]),
-        SPARSE_NIGHTS - CANDIDATE_NIGHTS + 1,
-    )
+    points = np.column_stack([sight / _COMMON_RATE, time])
+    needed = SPARSE_NIGHTS - CANDIDATE_NIGHTS + 1
     tree, reach = KDTree(points[:lone], balanced_tree=False), 2 * SPARSE_GAP_DAYS
     apart, _ = tree.query(points[lone:], [needed], distance_upper_bound=reach)
     return np.isfinite(apart[:, 0])
@@ -76,9 +74,8 @@ def split_into_detections(
     wanted = np.isfinite(moving[read.first_row[whole]])
     if len(lone) and (among := _among_lone(read.mjd_tt[first], sight, len(lone)) & ~wanted).any():
         given = np.flatnonzero(tracklets.has_rate & ~tracklets.regroupable)
-        moving[tracklets.stated.original[tracklets.first_row[given]]] = tracklets.chance.moving[
-            given
-        ]
+        first_rows = tracklets.stated.original[tracklets.first_row[given]]
+        moving[first_rows] = tracklets.chance.moving[given]
         wanted |= among
     kept, whole = np.append(np.ones(len(lone), bool), wanted), whole[wanted]
     if not kept.any():

@@ -60,11 +60,8 @@ def still_free(stock: Stock, drifting: Drifting) -> Drifting:
     drifting = drifting[stock.count_taken(drifting.rows) == 0]
     if not len(drifting):
         return drifting
-    ends = (
-        drifting.rows.values[end].astype(np.int64)
-        for end in (drifting.rows.first, drifting.rows.last)
-    )
-    return drifting[np.unique(next(ends) * len(stock) + next(ends), return_index=True)[1]]
+    first, last = drifting.rows.values[[drifting.rows.first, drifting.rows.last]].astype(np.int64)
+    return drifting[np.unique(first * len(stock) + last, return_index=True)[1]]
 
 
 def as_items(stock: Stock, drifting: Drifting) -> sky.Items:
@@ -94,10 +91,8 @@ def as_formed(stock: Stock, drifting: Drifting) -> tuple[DetectionTable, FormedT
 def _paths(stock: Stock, leads: Leads, days: Float[np.ndarray, "k"]) -> Float[np.ndarray, "n k 3"]:
     """Their places at these days from the middle date, as the geocentre would have them."""
     dates, places = stock.middle + days, []
-    earth, planets = (
-        solar_system.earth_position(dates),
-        solar_system.planets(dates.min(), dates.max()),
-    )
+    earth = solar_system.earth_position(dates)
+    planets = solar_system.planets(dates.min(), dates.max())
     for start in range(0, len(leads), _ORBITS_AT_ONCE):
         own = leads[start : start + _ORBITS_AT_ONCE]
         which, at = np.divmod(np.arange(len(own) * len(days)), len(days))

@@ -26,10 +26,8 @@ from keplink_jax.runtime.rows import Rows, Table
 from keplink_jax.search.checkpoint import Checkpoint
 from keplink_jax.search.patches.stock import Stock
 
-_FINDINGS, _RECORD = (
-    "findings.npz",
-    "record.json",
-)  # the second is written last: where it is, all is
+_FINDINGS = "findings.npz"
+_RECORD = "record.json"  # written last, so a part that has it is complete
 _NAMING_DETECTIONS = ("leads.rows.values", "drifting.rows.values")
 
 

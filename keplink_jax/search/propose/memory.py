@@ -55,9 +55,8 @@ class Tally:
     def long_pairs(self, settings: Settings) -> float:
         days = np.array(sorted(self.tracklets))
         count = np.array([self.tracklets[day] for day in days])
-        gaps = np.array(
-            [[SHORT_GAP_DAYS - 1], [max(settings.max_gap_days, SHORT_GAP_DAYS - 2) + 1]]
-        )
+        longest = max(settings.max_gap_days, SHORT_GAP_DAYS - 2) + 1
+        gaps = np.array([[SHORT_GAP_DAYS - 1], [longest]])
         begin, end = np.append(0, np.cumsum(count))[np.searchsorted(days, days + gaps, "right")]
         return float(count @ (end - begin))
 

@@ -1,7 +1,7 @@
 """Objects with too few tracklets: tracks of one detection a night, among those that are left.
 
 A track starts from a tracklet, or else from one detection, and gains a night at a time for as long
-as its odds against chance stay above a floor. `grow/sparse_linkages.py` gives it a full fit.
+as its odds against chance stay above a floor. `grow/lone_detections.py` gives it a full fit.
 """
 
 from collections.abc import Iterator
@@ -35,8 +35,8 @@ _FIT = ListStep(sparse_tracks.fit_paths, sized_by="tracks")
 _MATCH = ListStep(sparse_tracks.path_matches, sized_by="paths")
 _SLOTS = thresholds.SPARSE_NIGHTS + 1  # a tracklet brings two points
 _SEEDS_AT_ONCE = 1 << 14  # bounds the memory for the tracks that they grow into
-_BELTS = np.array([(*own[:3], np.log(own[3])) for own in thresholds.SPARSE_BELTS.values()])
-_WORK = "linking singles"
+_BELTS = np.array([own._replace(share=np.log(own.share)) for own in thresholds.SPARSE_BELTS])
+_WORK = "sparse tracks"
 
 
 class SparseAccount(NamedTuple):
@@ -233,13 +233,9 @@ class _Pool:
 def _log_densities(
     members: TrackletTable, tracks: SparseTracks, searched: TrackletTable
 ) -> np.ndarray:
-    first, last = (
-        tracks.members.values[end] for end in (tracks.members.first, tracks.members.last)
-    )
-    step, days = (
-        members.sight[last] - members.sight[first],
-        members.epoch[last] - members.epoch[first],
-    )
+    first, last = tracks.members.values[[tracks.members.first, tracks.members.last]]
+    step = members.sight[last] - members.sight[first]
+    days = members.epoch[last] - members.epoch[first]
     middle = members.sight[first] + step / 2
     own, others = (middle / length(middle)[:, None], step / days[:, None]), searched.is_searched
     return log_density_among_tracklets(*own, searched.sight[others], searched.rate[others])
