@@ -4,6 +4,7 @@ The names below are the public ones. Importing this switches JAX to float64.
 """
 
 from keplink_jax.api import paper, released_paths
+from keplink_jax.api.adding import add
 from keplink_jax.api.fitting import fit
 from keplink_jax.api.grouping import tracklets
 from keplink_jax.api.identifying import identify
@@ -41,6 +42,7 @@ __all__ = [
     "Observations",
     "Orbit",
     "Status",
+    "add",
     "attributables",
     "attribution_penalty",
     "compatibility",

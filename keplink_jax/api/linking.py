@@ -168,7 +168,8 @@ def run_search(
             set_aside = sum(status in SET_ASIDE for status in found.known["status"].to_pylist())
             about_known = known.record() | {"tracklets_set_aside": set_aside}
         record = {
-            **_describe_setup(found.account, run.settings),
+            **describe_setup(run.settings),
+            **_describe_input(found.account),
             "finished": finished,
             **found.record,
             "device": describe_traffic(since=traffic),
@@ -190,16 +191,21 @@ def run_search(
     return result_of(Found.of(outcome, earlier, run), finished=not run.so_far)
 
 
-def _describe_setup(detections: DetectionTable, settings: Settings) -> dict[str, object]:
+def describe_setup(settings: Settings) -> dict[str, object]:
     return {
         "format_version": FORMAT_VERSION,
         "version": version("keplink-jax"),
         "jax": jax.__version__,
         "devices": [device.device_kind for device in jax.devices()],
-        "inputs": [{"name": source.name, "sha256": source.sha256} for source in detections.sources],
         "settings": {
             name: None if value == math.inf else value for name, value in asdict(settings).items()
         },
+    }
+
+
+def _describe_input(detections: DetectionTable) -> dict[str, object]:
+    return {
+        "inputs": [{"name": source.name, "sha256": source.sha256} for source in detections.sources],
         "input_notes": detections.notes | {"bad lines skipped": len(detections.skipped)},
         "warnings": list(detections.warnings),
     }

@@ -24,15 +24,17 @@ from keplink_jax.search.patches.intake import read_within
 from keplink_jax.search.patches.limit import Intake, MemoryLimit
 
 
-def known_stations(files: FilePath | Sequence[FilePath] | None) -> dict[str, Station]:
-    """The MPC's, with what these files add."""
-    sites = mpc_stations()
+def known_stations(
+    files: FilePath | Sequence[FilePath] | None, before: Mapping[str, Station] | None = None
+) -> dict[str, Station]:
+    """The MPC's or those known `before`, with what these files add."""
+    sites = mpc_stations() if before is None else dict(before)
     for path in [files] if isinstance(files, str | PathLike) else files or ():
         sites = read_stations(path, sites)
     return sites
 
 
-def _listed(source: Input | Sequence[Input]) -> Sequence[Input]:
+def listed_inputs(source: Input | Sequence[Input]) -> Sequence[Input]:
     return source if isinstance(source, list | tuple) else [cast(Input, source)]
 
 
@@ -52,8 +54,8 @@ def read_observations(
 
     Args:
         source: A path ("-" is standard input), a pandas, astropy or Arrow table, a dict of arrays,
-            or a list of these. Files are 80-column, ADES, JSON, .rwo, CSV or Parquet, gzipped or
-            not. A column's name gives its unit, as docs/formats.md lists.
+            or a list of these. Files are 80-column, ADES, JSON, .rwo, CSV, Parquet or Avro, gzipped
+            or not. A column's name gives its unit, as docs/formats.md lists.
         columns: Known names for other headers, such as {"ra_deg": "AstRA(deg)"}.
         time_scale: "utc", "tai", "tt" or "tdb", for a time column that does not say.
         date_order: "dmy" or "mdy", for dates such as 01/02/2024.
@@ -88,7 +90,9 @@ def read_observations(
         ungrouped=ungrouped,
     )
     sites, ledger = known_stations(stations), Ledger(skip_bad)
-    chunks = records_in_chunks(_listed(source), options=options, stations=sites, ledger=ledger)
+    chunks = records_in_chunks(
+        listed_inputs(source), options=options, stations=sites, ledger=ledger
+    )
     return as_public(assemble(joined_records(list(chunks), ledger), sites, ledger))
 
 
@@ -101,7 +105,7 @@ def read_for_search(
     skip_bad: bool = False,
 ) -> Intake:
     """The same within a limit on memory."""
-    inputs, sites, ledger = _listed(source), known_stations(stations), Ledger(skip_bad)
+    inputs, sites, ledger = listed_inputs(source), known_stations(stations), Ledger(skip_bad)
     sizes = [unzipped_bytes(own) for own in inputs if isinstance(own, str | PathLike)]
     at_once = sum(sizes) if skip_bad else max(sizes, default=0)  # bad lines are quoted at the end
     chunks = records_in_chunks(inputs, options=options, stations=sites, ledger=ledger)

@@ -141,6 +141,8 @@ class Ledger:
     sources: list[Source] = field(default_factory=list)
     counts: Counter[str] = field(default_factory=Counter)
     refused: dict[tuple[int, int], str] = field(default_factory=dict)  # by source and line
+    # If it is a list, it gets the detections that the input marks as withdrawn or superseded.
+    withdrawn: list[Records] | None = None
 
     @property
     def current(self) -> int:

@@ -91,6 +91,19 @@ class FaintErrors(Rows):
     magnitude: Float[np.ndarray, "n"]  # in V
     arcsec: Float[np.ndarray, "n"]
 
+    @classmethod
+    def from_dict(cls, errors: Mapping[str, Sequence[Sequence[float]]]) -> "FaintErrors":
+        """For each station, its pairs of a magnitude and an error."""
+        pairs = np.reshape([pair for own in errors.values() for pair in own], (-1, 2))
+        return cls(np.array([code for code, own in errors.items() for _ in own], str), *pairs.T)
+
+    def to_dict(self) -> dict[str, list[list[float]]]:
+        pairs = np.column_stack([self.magnitude, self.arcsec])
+        return {code: pairs[self.station == code].tolist() for code in self.station.tolist()}
+
+    def updated(self, newer: "FaintErrors") -> "FaintErrors":
+        return self.from_dict(self.to_dict() | newer.to_dict())
+
     def of(self, stations: np.ndarray, magnitudes: np.ndarray) -> Float[np.ndarray, "n"]:
         """In arcsec; zero where nothing is known."""
         sigma = np.zeros(len(stations))

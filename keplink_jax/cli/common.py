@@ -25,25 +25,28 @@ from keplink_jax.search.patches.stock import Stock
 def read_input(options: Namespace, *, names_needed: bool = True) -> Observations:
     """A command that has the option --ungrouped needs no names either."""
     observations = read_observations(
-        options.files, stations=options.stations, skip_bad=options.skip_bad, **_reading(options)
+        options.files,
+        stations=options.stations,
+        skip_bad=options.skip_bad,
+        **reading_options(options),
     )
     table = as_table(observations)
     if names_needed and "ungrouped" not in options:
         require_tracklets(table)
-    _tell_of_reading(table, options)
+    tell_of_reading(table, options)
     return observations
 
 
 def read_input_within(limit: MemoryLimit, options: Namespace) -> Intake:
-    reading = ReadOptions(**_reading(options))
+    reading = ReadOptions(**reading_options(options))
     intake = read_for_search(
         options.files, limit, reading, options.stations, skip_bad=options.skip_bad
     )
-    _tell_of_reading(intake.detections, options)
+    tell_of_reading(intake.detections, options)
     return intake
 
 
-def _reading(options: Namespace) -> dict[str, Any]:
+def reading_options(options: Namespace) -> dict[str, Any]:
     passed_on = {
         name: vars(options)[name] for name in ("time_scale", "date_order", "encoding", "station")
     }
@@ -51,7 +54,7 @@ def _reading(options: Namespace) -> dict[str, Any]:
     return passed_on | {"columns": dict(options.column), "ungrouped": ungrouped}
 
 
-def _tell_of_reading(read: DetectionTable | Stock, options: Namespace) -> None:
+def tell_of_reading(read: DetectionTable | Stock, options: Namespace) -> None:
     if isinstance(read, Stock):
         table, rows, named, unnamed, lone = (
             read.account,

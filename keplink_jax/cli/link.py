@@ -90,8 +90,8 @@ def _claimed(folder: Path | None, overwrite: bool) -> Iterator[None]:
         yield
 
 
-def run(options: Namespace) -> None:
-    settings = Settings(
+def settings_of(options: Namespace) -> Settings:
+    return Settings(
         max_gap_days=options.max_gap,
         min_distance_au=options.min_distance,
         max_distance_au=options.max_distance,
@@ -100,6 +100,20 @@ def run(options: Namespace) -> None:
         exhaustive=options.exhaustive,
         max_rate_deg_day=options.max_rate,
     )
+
+
+def read_known(options: Namespace) -> Known | None:
+    reading = {"skip_bad": options.skip_bad, "encoding": options.encoding}
+    return Known.read(options.known, **reading) if options.known else None
+
+
+def warn_of_memory(limit_gb: float | None) -> None:
+    if limit_gb is not None and (peak := peak_bytes_so_far() / 1e9) > limit_gb:
+        warn(f"warning: the run held {peak:.1f} GB, which is more than --memory allows")
+
+
+def run(options: Namespace) -> None:
+    settings = settings_of(options)
     submitter_header(options.submitter, options.email)
     checkpoint = options.out and options.out / CHECKPOINT
     if options.so_far:
@@ -114,8 +128,7 @@ def run(options: Namespace) -> None:
         limit = MemoryLimit.of(options.memory, search, extends_earlier=bool(options.orbits))
         intake = read_input_within(limit, options)
         earlier = read_result(options.orbits) if options.orbits else None
-        reading = {"skip_bad": options.skip_bad, "encoding": options.encoding}
-        known = Known.read(options.known, **reading) if options.known else None
+        known = read_known(options)
         work = plan_search(intake, limit, earlier, known)
         del intake  # its table may now be on the disk
         is_writer = folder is not None and jax.process_index() == 0
@@ -126,7 +139,7 @@ def run(options: Namespace) -> None:
             return
         if folder is not None:
             bars.update(_WRITING, 0, 1)
-            _write(result, folder, options, overwrite=options.overwrite)
+            write_result(result, folder, options, overwrite=options.overwrite)
             if not options.so_far:
                 remove_checkpoint(folder / CHECKPOINT)
             bars.update(_WRITING, 1, 1)
@@ -136,8 +149,7 @@ def run(options: Namespace) -> None:
             f"{lost} earlier linkages no longer have a good fit; "
             "their tracklets went back into the search"
         )
-    if limit.is_given and (peak := peak_bytes_so_far()) > limit.bytes:
-        warn(f"warning: the run held {peak / 1e9:.1f} GB, which is more than --memory allows")
+    warn_of_memory(options.memory)
     _report_errors(result)
     for line in unusual_remarks(result.linkages):
         (warn if folder is None else print)(line)
@@ -165,7 +177,7 @@ def _print_linkages(result: LinkResult) -> None:
     print_table([result.linkages.append_column("tracklets", pa.array(listed, pa.string()))], _SHOWN)
 
 
-def _write(result: LinkResult, folder: Path, options: Namespace, *, overwrite: bool) -> None:
+def write_result(result: LinkResult, folder: Path, options: Namespace, *, overwrite: bool) -> None:
     reading = ("column", "time_scale", "date_order", "encoding", "station", "stations", "ungrouped")
     result.record["reading"] = {name: vars(options)[name] for name in reading}
     result.write(
@@ -178,7 +190,7 @@ def _write(result: LinkResult, folder: Path, options: Namespace, *, overwrite: b
 
 
 def _write_early(options: Namespace, result: LinkResult) -> None:
-    _write(result, folder := options.out / _EARLY, options, overwrite=True)
+    write_result(result, folder := options.out / _EARLY, options, overwrite=True)
     passing = sum(result.linkages["mpc_acceptable"].to_pylist())
     warn(f"{passing:,} linkages meet MPC rules already; they are in {folder}")
 

@@ -29,12 +29,12 @@ def _station_value(text: str) -> tuple[str, float]:
     raise argparse.ArgumentTypeError(f"{value!r} is not a number")
 
 
-def add_input(parser: argparse.ArgumentParser) -> None:
+def add_input(parser: argparse.ArgumentParser, *, required: bool = True) -> None:
     parser.add_argument(
         "files",
-        nargs="+",
+        nargs="+" if required else "*",
         metavar="FILE",
-        help="80-column, ADES, JSON, .rwo, CSV or Parquet; - is standard input",
+        help="80-column, ADES, JSON, .rwo, CSV, Parquet or Avro; - is standard input",
     )
     _add_reading(parser, station_help="for a table without a station column")
 
@@ -123,7 +123,9 @@ def add_forming(parser: argparse.ArgumentParser) -> None:
 
 
 def add_result(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("result", type=Path, metavar="DIR", help="what `keplink link` wrote")
+    parser.add_argument(
+        "result", type=Path, metavar="DIR", help="what `keplink link` wrote, or an archive"
+    )
 
 
 def add_output(parser: argparse.ArgumentParser, kind: str = "CSV") -> None:
@@ -136,7 +138,7 @@ def add_output(parser: argparse.ArgumentParser, kind: str = "CSV") -> None:
     parser.add_argument("--overwrite", action="store_true", help="replace an earlier result")
 
 
-def add_link_options(parser: argparse.ArgumentParser) -> None:
+def add_search_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--parquet", action="store_true", help="write the tables as Parquet too")
     add(
@@ -146,19 +148,7 @@ def add_link_options(parser: argparse.ArgumentParser) -> None:
         help="for the header of the MPC's identifications file",
     )
     add("--email", default="", metavar="ADDRESS", help="likewise; nothing is ever sent")
-    add(
-        "--so-far",
-        type=Path,
-        metavar="DIR",
-        help="write here what the run in --out has found, and leave it running",
-    )
     add = parser.add_argument_group("search").add_argument
-    add(
-        "--orbits",
-        type=Path,
-        metavar="FILE",
-        help="an earlier run's linkages.csv or folder, to extend first",
-    )
     add(
         "--effort",
         type=float,
@@ -192,6 +182,22 @@ def add_link_options(parser: argparse.ArgumentParser) -> None:
         "--float32",
         action="store_true",
         help="screen pairs in single precision, for devices slow at float64",
+    )
+
+
+def add_single_run_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "--so-far",
+        type=Path,
+        metavar="DIR",
+        help="write here what the run in --out has found, and leave it running",
+    )
+    add(
+        "--orbits",
+        type=Path,
+        metavar="FILE",
+        help="an earlier run's linkages.csv or folder, to extend first",
     )
     add = parser.add_argument_group("several hosts").add_argument
     add(

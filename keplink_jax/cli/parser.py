@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import TypeAlias
 
 from keplink_jax.cli import (
+    add,
     benchmark,
     demo,
     ephemeris,
@@ -53,7 +54,30 @@ def _add_search(commands: _Commands) -> None:
     options.add_output(parser, "DIR")
     options.add_forming(parser)
     options.add_known(parser, required=False)
-    options.add_link_options(parser)
+    options.add_search_options(parser)
+    options.add_single_run_options(parser)
+
+    parser = _command(
+        commands,
+        "add",
+        run=add.run,
+        job="put a night into an archive, and link it with all that is there",
+        example="archive tonight.parquet --out morning",
+    )
+    parser.add_argument("archive", type=Path, metavar="ARCHIVE", help="a folder; made if need be")
+    options.add_input(parser, required=False)
+    parser.add_argument(
+        "--withdraw",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="FILE",
+        help="observations to take out of the archive's linkages",
+    )
+    options.add_output(parser, "DIR")
+    options.add_forming(parser)
+    options.add_known(parser, required=False)
+    options.add_search_options(parser)
 
     parser = _command(
         commands,
@@ -229,6 +253,6 @@ def build_parser() -> argparse.ArgumentParser:
     )
     top.add_argument("--version", action="version", version=f"keplink {version('keplink-jax')}")
     commands = top.add_subparsers(dest="command", metavar="COMMAND", required=True)
-    for add in (_add_search, _add_solvers, _add_fits, _add_uses_of_a_result, _add_trials):
-        add(commands)
+    for add_some in (_add_search, _add_solvers, _add_fits, _add_uses_of_a_result, _add_trials):
+        add_some(commands)
     return top

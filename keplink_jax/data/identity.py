@@ -2,7 +2,7 @@
 
 A detection's comes from its station, time and place. A tracklet's or a linkage's is the sum of its
 detections'. So neither a name, a file nor the order of rows changes one, and nor does other input.
-Checkpoints store these numbers: a change here is a change of their format.
+Checkpoints and archives store these numbers: a change here is a change of their formats.
 """
 
 import re
@@ -10,6 +10,7 @@ import zlib
 from collections.abc import Iterable, Sequence
 
 import numpy as np
+import pyarrow as pa
 from jaxtyping import Shaped, UInt64
 
 from keplink_jax.astrometry.records import Records
@@ -42,6 +43,12 @@ def detection_ids(records: Records) -> UInt64[np.ndarray, "rows"]:
     ):
         ids = _scrambled(_scrambled(ids) + np.rint(column / step).astype(np.int64).view(np.uint64))
     return ids
+
+
+def ids_of_rows(table: pa.Table) -> UInt64[np.ndarray, "rows"]:
+    """The same for a result's residuals, or its table of known objects."""
+    seen = {name: table[name].to_numpy() for name in ("station", "mjd_utc", "ra_deg", "dec_deg")}
+    return detection_ids(Records.of(np.arange(len(table)), 0, **seen))
 
 
 def group_ids(ids: Ragged) -> UInt64[np.ndarray, "groups"]:

@@ -85,7 +85,9 @@ def coarse_times(detections: DetectionTable, rows: Bool[np.ndarray, "n"]) -> Dou
         is_shown = (bend > _STRAIGHT).mean() >= _BENT_SHARE
     else:
         at_one_time = np.isnan(rate).all() and detections.size[detections.tracklet[rows]].min() > 1
-        is_shown = len(scales[0]) >= _FEWEST_VALUES or step in _FLOAT32_STEPS[1:] or at_one_time
+        times = len(scales[0])  # one exposure's falls on some grid now and then
+        is_float32 = step in _FLOAT32_STEPS[1:] and times > 1
+        is_shown = times >= _FEWEST_VALUES or is_float32 or at_one_time
     if not (is_shown and harmed.size and harmed.mean() >= _SHARE):
         return None
     how = ", as float32 rounds them" * (step in _FLOAT32_STEPS)

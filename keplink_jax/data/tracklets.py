@@ -12,7 +12,7 @@ from numpy.polynomial.polynomial import polyval
 from keplink_jax.astrometry import solar_system
 from keplink_jax.astrometry.brightness import log_magnitude_density, visual_magnitudes
 from keplink_jax.data.attributables import fit_attributables
-from keplink_jax.data.density import log_tracklet_density
+from keplink_jax.data.density import SKY_NEIGHBOURS, log_tracklet_density, sky_density
 from keplink_jax.data.detections import DetectionTable
 from keplink_jax.data.identity import group_ids, made_distinct
 from keplink_jax.data.repeats import SkyLines, most_precise_on_track
@@ -187,6 +187,12 @@ class TrackletTable:
         table, known = copy(self), np.array(self.chance.moving)
         known[members] = np.where(np.isnan(known[members]), moving, known[members])
         table.chance = self.chance._replace(moving=known)
+        return table
+
+    def with_lone_chance(self) -> "TrackletTable":
+        """The same table, in which single detections are measured by their density on the sky."""
+        table, moving = copy(self), np.where(self.has_rate, self.chance.moving, np.nan)
+        table.chance = ChanceDensity(moving, np.log(sky_density(self.sight, SKY_NEIGHBOURS)))
         return table
 
     def send(self) -> None:

@@ -16,7 +16,7 @@ _held: ContextVar[tuple[Path, ...]] = ContextVar("held", default=())
 
 
 @contextmanager
-def in_use(folder: Path) -> Iterator[None]:
+def in_use(folder: Path, refusal: Callable[[], str] | None = None) -> Iterator[None]:
     """Makes the folder, and keeps other runs out. The system frees it if this one is killed."""
     from filelock import FileLock, Timeout  # slow to import, and only a writer needs it
 
@@ -33,9 +33,8 @@ def in_use(folder: Path) -> Iterator[None]:
             with suppress(NotImplementedError):  # a file system without locks
                 undo.enter_context(FileLock(place / _LOCK, timeout=0))
         except Timeout:
-            raise InputError(
-                f"{folder} is in use by another run; wait for it, or name another folder"
-            ) from None
+            usual = f"{folder} is in use by another run; wait for it, or name another folder"
+            raise InputError(refusal() if refusal else usual) from None
         undo.callback(_remove, (place / _LOCK).unlink)
         undo.callback(_held.reset, _held.set((*_held.get(), place)))
         yield

@@ -25,7 +25,8 @@ MAX_BYTES = 4 << 30
 MAX_LINES = 30_000_000
 MAX_LINE_BYTES = 65_536
 MAX_XML_LINE_BYTES = 64 << 20  # programs write whole XML documents on one line
-PARQUET, _GZIP = b"PAR1", b"\x1f\x8b"
+PARQUET, AVRO, _GZIP = b"PAR1", b"Obj\x01", b"\x1f\x8b"
+_BINARY = (PARQUET, AVRO)
 SNIFFED_BYTES = 1_000_000  # in which a format must show itself: room for any header
 _BLOCK = 1 << 22  # bytes read at once
 _FIRST_TAG_BYTES = 4096  # of white space, at most, before an XML document begins
@@ -50,7 +51,7 @@ _FOREIGN = {
 
 
 class Content(NamedTuple):
-    data: bytes  # Parquet, or UTF-8 with LF line ends
+    data: bytes  # Parquet, Avro, or UTF-8 with LF line ends
     sha256: str  # of the bytes as they came, unzipped
 
 
@@ -130,14 +131,14 @@ def load(path: FilePath, encoding: str | None = None) -> Content:
             if size > MAX_BYTES:
                 limit = f"{MAX_BYTES >> 30} GiB"
                 raise InputError(f"{name}: larger than the limit of {limit}; split the file")
-            if not blocks[0].startswith(PARQUET):
+            if not blocks[0].startswith(_BINARY):
                 lines.add(block, head=blocks[0])
     except (OSError, EOFError, zlib.error) as error:
         cause = getattr(error, "strerror", None) or error
         raise InputError(f"{name}: cannot be read: {cause}") from None
     data = b"".join(blocks)
     return Content(
-        data if data.startswith(PARQUET) else _to_utf8(name, data, encoding), digest.hexdigest()
+        data if data.startswith(_BINARY) else _to_utf8(name, data, encoding), digest.hexdigest()
     )
 
 

@@ -30,6 +30,16 @@ class Bars:
         """A line of its own."""
 
 
+class BarsWithin(Bars):
+    """Shows a part's stages beside the bar of the whole. Its lines are not said."""
+
+    def __init__(self, whole: Bars) -> None:
+        self._whole = whole
+
+    def update(self, stage: str, done: float, total: float) -> None:
+        self._whole.remark(f"{stage} {done / total if total else 1:.0%}")
+
+
 class _Log(Bars):
     say = staticmethod(warn)
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from functools import partial
 
 from keplink_jax.astrometry.catalogue import Catalogue
-from keplink_jax.astrometry.weights import ErrorTable
+from keplink_jax.astrometry.weights import ErrorTable, FaintErrors
 from keplink_jax.data.detections import DetectionTable
 from keplink_jax.data.linkages import JudgedLinkages, Linkages
 from keplink_jax.data.tracklets import TrackletTable
@@ -66,17 +66,18 @@ def search(
     stage, settings, monitor, share = run.stage, run.settings, run.monitor, share or Share()
 
     # What is there to link?
-    detections, known = stage(set_known_aside, given, catalogue, monitor)
+    detections, known = stage(set_known_aside, given, None if run.news else catalogue, monitor)
     detections = with_earlier_detections(detections, earlier)
     resume(run, detections, earlier)
     errors = stage(measure_scatter, detections).updated(share.errors)
+    errors = errors.updated(run.news.errors) if run.news else errors
     formed = share.sift(stage(form_tracklets, detections, errors, settings, monitor))
     others = given if earlier is None else detections
 
     # Find the linkages: once, or twice if they show that the errors were far from those assumed.
     for is_first in (True, False):
         tracklets = stage(tabulate_tracklets, formed, detections, errors)
-        budget = plan_budget(tracklets, settings)
+        budget = plan_budget(tracklets, settings, len(run.linked_speeds))
         searched = Searched(detections, others, catalogue, known, formed, errors, tracklets, budget)
         announce_plan(tracklets, formed, detections, budget, run)
         midway = partial(_report_early, searched, run, early) if early else None
@@ -87,9 +88,9 @@ def search(
         errors = errors.updated(learned)
 
     monitor.bars.update("finishing", 0, 2)
-    members, judged = _judge(searched, linkages, learned, run)
+    members, judged, faint = _judge(searched, linkages, learned, run)
     monitor.bars.update("finishing", 1, 2)
-    outcome = _describe(searched, members, judged, learned, run)
+    outcome = _describe(searched, members, judged, learned, faint, run)
     monitor.bars.update("finishing", 2, 2)
     return outcome
 
@@ -114,7 +115,7 @@ def sweep(
 
 def _judge(
     searched: Searched, linkages: Linkages, learned: ErrorTable, run: Run
-) -> tuple[TrackletTable, JudgedLinkages]:
+) -> tuple[TrackletTable, JudgedLinkages, FaintErrors]:
     """Make each linkage whole, and decide which to believe."""
     stage, tracklets, errors = run.stage, searched.tracklets, (searched.assumed, learned)
     linkages = stage(complete_designations, tracklets, linkages)
@@ -123,6 +124,7 @@ def _judge(
     # From here on, each detection of a formed tracklet is a member by itself.
     read = searched.detections, searched.formed
     faint = stage(learn_faint_errors, tracklets, linkages)
+    faint = run.news.faint.updated(faint) if run.news else faint
     members = stage(split_into_detections, tracklets, linkages, *read, *errors, faint)
     linkages = stage(attach_lone_detections, members, tracklets, linkages, *errors)
     sparse = stage(propose_sparse_tracks, members, tracklets, linkages, run)
@@ -131,8 +133,8 @@ def _judge(
     )
     linkages = stage(add_sparse_linkages, members, sparse, linkages)
     judged = stage(resolve_conflicts, members, linkages)
-    judged = stage(add_probabilities, members, judged, tracklets)
-    return members, stage(confirm, members, judged)
+    judged = stage(add_probabilities, members, judged, tracklets, run.linked_speeds)
+    return members, stage(confirm, members, judged), faint
 
 
 def _describe(
@@ -140,13 +142,14 @@ def _describe(
     members: TrackletTable,
     judged: JudgedLinkages,
     learned: ErrorTable,
+    faint: FaintErrors,
     run: Run,
 ) -> Outcome:
     orbits = run.stage(fit_final_orbits, members, judged)
     run.checkpoint.flush()  # whatever stops the writing, no fit is done again
     sources = searched.tracklets, searched.catalogue, searched.others
     tables = run.stage(result_tables, members, judged, orbits, *sources)
-    return Outcome(searched, tables, judged, learned)
+    return Outcome(searched, tables, judged, learned, faint)
 
 
 def _report_early(
@@ -155,6 +158,6 @@ def _report_early(
     """With the errors that were assumed, which spares fitting every linkage again."""
     aside, none_learned = Run(run.settings, so_far=True), ErrorTable.from_dict({})
     linkages = merge_duplicates(searched.tracklets, found.linkages)
-    members, judged = _judge(searched, linkages, none_learned, aside)
+    members, judged, faint = _judge(searched, linkages, none_learned, aside)
     if len(judged := for_the_mpc(members, judged)):
-        early(_describe(searched, members, judged, none_learned, aside))
+        early(_describe(searched, members, judged, none_learned, faint, aside))

@@ -6,6 +6,10 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Concatenate, ParamSpec, TypeVar, cast
 
+import numpy as np
+from jaxtyping import Bool, Float, UInt64
+
+from keplink_jax.astrometry.weights import ErrorTable, FaintErrors
 from keplink_jax.data.tracklets import TrackletTable
 from keplink_jax.runtime.errors import InputError
 from keplink_jax.runtime.memory import release_freed_memory
@@ -32,6 +36,16 @@ STEPS = (
 REFITTED = "earlier linkages refitted"
 
 
+@dataclass(frozen=True)
+class News:
+    """What a search of an archive's unlinked detections knows of the searches before it."""
+
+    ids: UInt64[np.ndarray, "n"]  # of the detections that none of them had
+    errors: ErrorTable
+    faint: FaintErrors
+    linked_speeds: Float[np.ndarray, "tracklets"]  # rad/day, of those that linkages took away
+
+
 @dataclass
 class Run:
     """`Run()` serves to call a stage by itself: default settings, no output and no checkpoint."""
@@ -42,6 +56,17 @@ class Run:
     so_far: bool = False  # the result is what the checkpoint holds: nothing is searched or saved
     seconds: dict[str, float] = field(default_factory=dict)  # of each stage so far, in order
     current_stage: str = ""  # its name in the checkpoint
+    news: News | None = None  # only linkages with a new detection are then sought
+
+    def is_new(self, tracklets: TrackletTable) -> Bool[np.ndarray, "tracklets"]:
+        if self.news is None:
+            return np.ones(len(tracklets), bool)
+        rows, stated = np.isin(tracklets.stated.ids(), self.news.ids), tracklets.stated
+        return np.asarray(np.logical_or.reduceat(rows, stated.first_row)[tracklets.source])
+
+    @property
+    def linked_speeds(self) -> Float[np.ndarray, "tracklets"]:
+        return self.news.linked_speeds if self.news else np.zeros(0)
 
     def stage(
         self,

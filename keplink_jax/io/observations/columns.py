@@ -8,10 +8,13 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from keplink_jax.astrometry.records import Records
 from keplink_jax.astrometry.timescales import MJD_ZERO, UtcAndTt, utc_and_tt
 from keplink_jax.io.observations import surveys
+from keplink_jax.io.observations.alerts import skip_non_detections
 from keplink_jax.io.observations.names import (
     DESIGNATIONS,
     DETECTION_IDS,
@@ -39,6 +42,8 @@ _DATES = ("obsTime", "time", "datetime", "date", "timestamp", "date_obs")
 _SCALE = "|".join(TIME_SCALES)
 _JULIAN = re.compile(rf"(?:midpoint|field|obs|time|epoch)?(?P<kind>m?jd)(?P<scale>{_SCALE})?")
 _CALENDAR = re.compile(rf"(?:{'|'.join(map(plain, _DATES))})?(?P<scale>{_SCALE})?")
+# From 1995 on, since a spreadsheet's count of days looks like an earlier MJD.
+_BARE_DAYS = {"mjd": r"^[5-7]\d{4}[.,]\d+$", "jd": r"^24\d{5}[.,]\d+$"}
 _PHOTOMETRY = ("mag", "magnitude", "psfFlux", "band", "filter")
 _OBSERVER = ("sys", "ctr", "pos1", "pos2", "pos3")
 _ERRORS = ("rmsCorr", "rmsTime", "ra_dec_Cov")
@@ -105,6 +110,19 @@ def _apply_map(table: InputTable, options: ReadOptions) -> Callable[[str], bool]
     return lambda name: _role(plain(name)) in roles
 
 
+def _kind_of_numbers(table: InputTable, column: int) -> str | None:
+    """Of a column whose name says only that it is a time."""
+    if pa.types.is_temporal(table.cells[column].type):
+        return None
+    cells = table.strings(column)
+    found = (
+        kind
+        for kind, form in _BARE_DAYS.items()
+        if pc.any(pc.match_substring_regex(cells, form)).as_py()
+    )
+    return next(found, None)
+
+
 def read_times(table: InputTable, options: ReadOptions) -> UtcAndTt:
     found = []
     for column, name in enumerate(map(plain, table.headers)):
@@ -117,7 +135,7 @@ def read_times(table: InputTable, options: ReadOptions) -> UtcAndTt:
         raise table.lacking("time column, such as obsTime or mjd_utc,")
     column, is_ades, kind, scale = max(found, key=lambda option: option.preference)
     table.find(table.headers[column])  # refuses two columns of this name
-    if kind:
+    if kind := kind or _kind_of_numbers(table, column):
         mjd = table.numbers(column, required=True) - (MJD_ZERO if kind == "jd" else 0.0)
     else:
         mjd, zoned = read_dates(table, column, options.date_order)
@@ -131,7 +149,7 @@ def read_times(table: InputTable, options: ReadOptions) -> UtcAndTt:
 
 
 def _skip_other_kinds(table: InputTable) -> bool:
-    """Counts and leaves out what is no current optical position. True if that was all."""
+    """Counts and leaves out what is no optical position. True if that was all."""
     for what, marks in _OTHER_KINDS.items():
         if table.find(*marks) is not None:
             other = first_text(table, marks) != ""
@@ -139,14 +157,20 @@ def _skip_other_kinds(table: InputTable) -> bool:
             table.good &= ~other
             if not table.good.any():
                 return True
+    return False
+
+
+def _void_rows(table: InputTable) -> np.ndarray:
+    """Counts those that are superseded or withdrawn."""
+    found = np.zeros(len(table.line), bool)
     flags = np.strings.lower(table.words(table.find("deprecated")).astype("U5"))
     for what, void in (
         ("superseded", ~np.isin(flags, ("", "f", "false", "0"))),
         ("withdrawn", first_text(table, _WITHDRAWN) != ""),
     ):
-        table.ledger.count(f"{what} records skipped", (void & table.good).sum())
-        table.good &= ~void
-    return False
+        table.ledger.count(f"{what} records skipped", (void & table.good & ~found).sum())
+        found |= void
+    return found
 
 
 def _magnitudes(table: InputTable) -> np.ndarray:
@@ -161,8 +185,12 @@ def records_of_table(table: InputTable, options: ReadOptions) -> Records | None:
     is_mapped = _apply_map(table, options)
     if _skip_other_kinds(table):
         return None
+    usual_station = surveys.translate(table, is_mapped)
     rubin = table.find("midpointMjdTai", "diaSourceId") is not None
-    usual_station = surveys.translate(table, is_mapped) or ("X05" if rubin else None)
+    usual_station = usual_station or ("X05" if rubin else None)
+    void, kept = _void_rows(table), table.ledger.withdrawn
+    table.good &= ~void | (kept is not None)
+    skip_non_detections(table)
     places = read_places(table)
     mjd_utc, mjd_tt = read_times(table, options)
     names = read_names(table, ungrouped=options.ungrouped)
@@ -186,4 +214,6 @@ def records_of_table(table: InputTable, options: ReadOptions) -> Records | None:
         **read_errors(table, rubin=rubin),
         **read_observers(table),
     )
-    return records[table.good]
+    if kept is not None:
+        kept.append(records[table.good & void])
+    return records[table.good & ~void]

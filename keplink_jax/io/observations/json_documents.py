@@ -5,6 +5,7 @@ from itertools import groupby, islice
 
 from keplink_jax.astrometry.records import Ledger, Records
 from keplink_jax.io.observations import ades, obs80
+from keplink_jax.io.observations.alerts import ALERTS_AT_ONCE, is_alert, table_of_alerts
 from keplink_jax.io.observations.columns import is_known
 from keplink_jax.io.observations.surveys import HEADERS
 from keplink_jax.io.tabular.input_table import InputTable, plain
@@ -44,6 +45,8 @@ def _found_in(item: object) -> Iterator[object]:
             yield from list(_found_in(own)) or [own] * is_rows
     elif not isinstance(item, dict):
         return
+    elif is_alert(item):
+        yield item
     elif any(form in item for form in _REPLY_FORMS):
         form = next((item[form] for form in _REPLY_FORMS if item.get(form)), None)
         yield from [form.encode(errors="replace")] if isinstance(form, str) else _found_in(form)
@@ -71,19 +74,26 @@ def _everything(text: str, ledger: Ledger) -> Iterator[object]:
         yield from found
 
 
+def _how_many_at_once(item: object) -> int:
+    return 1 if isinstance(item, bytes) else ALERTS_AT_ONCE if is_alert(item) else CHUNK_ROWS
+
+
 def read_json_detections(data: bytes, ledger: Ledger) -> Iterator[InputTable | Records]:
     """Rows are numbered through the file, and the lines of a reply's text within that text."""
     first, is_empty = 1, True
     with malformed_json(ledger):
         items = _everything(data.decode(), ledger)
-        for is_text, run in groupby(items, lambda item: isinstance(item, bytes)):
+        for at_once, run in groupby(items, _how_many_at_once):
             is_empty = False
-            while chunk := list(islice(run, 1 if is_text else CHUNK_ROWS)):
+            while chunk := list(islice(run, at_once)):
                 if isinstance(text := chunk[0], bytes):
                     is_xml = text.lstrip().startswith(b"<")
                     yield from (ades.read_xml if is_xml else obs80.read_obs80)(text, ledger)
+                    continue
+                if is_alert(chunk[0]):
+                    yield table_of_alerts(chunk, first, ledger)
                 else:
                     yield table_of_items(chunk, first, None, ledger)
-                    first += len(chunk)
+                first += len(chunk)
     if is_empty:
         raise InputError(f"{ledger.sources[ledger.current].name}: JSON without observations")

@@ -122,6 +122,11 @@ def _dec_signs(lines: Field, good: np.ndarray, ledger: Ledger) -> np.ndarray:
 def _read_block(lines: Field, numbers: np.ndarray, ledger: Ledger) -> Records:
     for what, letters in _SKIPPED.items():
         ledger.count(f"{what} records skipped", fixed.is_any(lines[:, KIND], letters).sum())
+    if ledger.withdrawn is not None and (void := fixed.is_any(lines[:, KIND], b"Xx")).any():
+        as_current = np.where(np.arange(lines.shape[1]) == KIND, np.uint8(ord("C")), lines[void])
+        ledger.withdrawn.append(
+            _read_block(as_current, numbers[void], Ledger(True, ledger.sources))
+        )
     wanted = ~fixed.is_any(lines[:, KIND], RADAR_SECOND_LINES + b"".join(_SKIPPED.values()))
     lines, numbers = lines[wanted], numbers[wanted]
     observers = _read_observers(lines, numbers, ledger)

@@ -19,6 +19,7 @@ class ReadOptions:
     encoding: str | None = None
     station: str | None = None
     ungrouped: bool = False
+    may_be_empty: bool = False  # as a cloudy night's file is
 
     def __post_init__(self) -> None:
         for option, value, allowed in (

@@ -1,5 +1,6 @@
 """Recognise an input by its content, and hand it to the reader of its format."""
 
+import re
 from collections.abc import Iterable, Iterator, Mapping
 from functools import partial
 from os import PathLike
@@ -8,13 +9,22 @@ from typing import TypeAlias
 from keplink_jax.astrometry.checks import check_records
 from keplink_jax.astrometry.records import Ledger, Records, Source
 from keplink_jax.astrometry.stations import Station
-from keplink_jax.io.observations import ades, columns, obs80, rwo, surveys
+from keplink_jax.io.observations import ades, alerts, columns, obs80, rwo, surveys
 from keplink_jax.io.observations.attributables import holds_attributables, records_of_attributables
 from keplink_jax.io.observations.designations import under_their_numbers
 from keplink_jax.io.observations.json_documents import read_json_detections
 from keplink_jax.io.observations.obs80_lines import is_damaged_obs80, is_obs80
 from keplink_jax.io.observations.options import ReadOptions
-from keplink_jax.io.source import PARQUET, FilePath, is_json, is_xml, lines_at, load, source_name
+from keplink_jax.io.source import (
+    AVRO,
+    PARQUET,
+    FilePath,
+    is_json,
+    is_xml,
+    lines_at,
+    load,
+    source_name,
+)
 from keplink_jax.io.tabular import arrow, delimited, dumps
 from keplink_jax.io.tabular.input_table import CHUNK_ROWS, InputTable, plain
 from keplink_jax.io.web_page import is_web_page, page_text
@@ -22,6 +32,7 @@ from keplink_jax.runtime.errors import InputError, Option, column_option
 
 Input: TypeAlias = FilePath | arrow.TableLike
 _EXAMPLE_HEADER = "tracklet,mjd_utc,ra_deg,dec_deg,station"
+_NOTHING = re.compile(rb"\s*(?:\[\s*\]\s*)?|(?:[#!][^\n]*+(?:\n\s*+|\Z))++")  # or comments alone
 
 
 def _looks_like_names(names: list[str]) -> bool:
@@ -61,8 +72,8 @@ def _text_blocks(
     if not data.strip():
         raise InputError(f"{ledger.sources[ledger.current].name}: the file is empty")
     raise InputError(
-        f"{ledger.place(1)}: not 80-column, ADES, JSON, .rwo, Parquet, or CSV with a header such "
-        f"as {_EXAMPLE_HEADER}"
+        f"{ledger.place(1)}: not 80-column, ADES, JSON, .rwo, Parquet, Avro, or CSV with a header "
+        f"such as {_EXAMPLE_HEADER}"
     )
 
 
@@ -72,11 +83,17 @@ def _blocks(given: Input, options: ReadOptions, ledger: Ledger) -> Iterable[Inpu
         table = arrow.to_arrow(given)
         ledger.sources.append(Source("table", arrow.arrow_digest(table), "row"))
         starts = range(0, max(len(table), 1), CHUNK_ROWS)
-        return arrow.tables_of_chunks((table.slice(k, CHUNK_ROWS) for k in starts), ledger)
+        return alerts.tables_of_chunks((table.slice(k, CHUNK_ROWS) for k in starts), ledger)
     name, (data, digest) = source_name(given), load(given, options.encoding)
     if data.startswith(PARQUET):
         ledger.sources.append(Source(name, digest, "row"))
-        return arrow.tables_of_chunks(arrow.parquet_chunks(data, name), ledger)
+        return alerts.tables_of_chunks(arrow.parquet_chunks(data, name), ledger)
+    if data.startswith(AVRO):
+        ledger.sources.append(Source(name, digest, "row"))
+        return alerts.read_avro(data, ledger)
+    if options.may_be_empty and _NOTHING.fullmatch(data):
+        ledger.sources.append(Source(name, digest))
+        return ()
     if from_page := is_web_page(data):
         data = page_text(data)
     if is_json(data):
@@ -111,20 +128,23 @@ def records_in_chunks(
     ledger: Ledger,
 ) -> Iterator[Records]:
     """The usable detections of all the inputs. Every other line is in the ledger."""
-    unmatched = dict(options.columns)
+    unmatched, is_empty = dict(options.columns), options.may_be_empty
     for given in inputs:
         for block in _blocks(given, options, ledger):
             if isinstance(block, InputTable):
                 unmatched = {
                     name: header for name, header in unmatched.items() if block.find(header) is None
                 }
+                if options.may_be_empty and not len(block.line):
+                    continue
+            is_empty = False
             if (records := _interpret(block, options)) is not None:
                 records = ungrouped(records) if options.ungrouped else records
                 yield check_records(records, stations, ledger).compacted()
         ledger.stop_if_bad(f" ({Option.SKIP_BAD} goes on without such lines)")
     if not ledger.sources:
         raise InputError("no input was given")
-    for name, header in unmatched.items():
+    for name, header in () if is_empty else unmatched.items():
         last, asked = ledger.sources[ledger.current].name, column_option(name, header)
         raise InputError(f"{last}: {asked}: there is no column {header!r}")
 

@@ -7,6 +7,8 @@ from typing import TypeAlias
 
 from keplink_jax.astrometry.catalogue import Catalogue
 from keplink_jax.astrometry.records import Ledger, Source
+from keplink_jax.io.archive.database import is_archive, reading
+from keplink_jax.io.archive.results import linkages_in
 from keplink_jax.io.observations.recognise import Input
 from keplink_jax.io.orbits.element_tables import is_element_table, read_element_table
 from keplink_jax.io.orbits.mpc_text import is_mpc_text, read_mpc_text
@@ -39,6 +41,9 @@ def _blocks(given: OrbitInput, ledger: Ledger, encoding: str | None) -> _Blocks 
     if not isinstance(given, str | PathLike):
         table = given.linkages if isinstance(given, LinkResult) else given
         return _table_blocks(table, Source("table", "", "row"), ledger)
+    if is_archive(Path(given)):
+        with reading(Path(given)) as database:
+            return _table_blocks(linkages_in(database), Source(str(given), "", "row"), ledger)
     path = Path(given, "linkages.csv") if Path(given).is_dir() else given
     name, (data, digest) = source_name(path), load(path, encoding)
     if data.startswith(PARQUET):

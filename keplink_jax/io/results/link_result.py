@@ -12,6 +12,8 @@ import pyarrow as pa
 from jaxtyping import Bool, Int, Shaped
 
 from keplink_jax.astrometry.records import Ledger, Records, Skipped, Source
+from keplink_jax.io.archive.database import is_archive, reading
+from keplink_jax.io.archive.results import ArchivedTables, whole_archive
 from keplink_jax.io.files import FileContent, in_use, write_together
 from keplink_jax.io.observations.columns import records_of_table
 from keplink_jax.io.observations.names import station_codes
@@ -19,7 +21,7 @@ from keplink_jax.io.observations.options import ReadOptions
 from keplink_jax.io.results import mpc_files
 from keplink_jax.io.results.orbit_columns import STATE
 from keplink_jax.io.results.pieces import slices, with_their_residuals
-from keplink_jax.io.results.report.render import write_report
+from keplink_jax.io.results.report.render import with_their_changes, write_report
 from keplink_jax.io.source import FilePath
 from keplink_jax.io.tabular.arrow import table_of_arrow
 from keplink_jax.io.tabular.input_table import InputTable
@@ -42,13 +44,24 @@ _TABLES = {
     "members": ("linkage", "tracklet"),
     "linkages": ("linkage", "status", "epoch_mjd_tt", *STATE),
 }
-_KNOWN = ("tracklet", "object", "trkSub", "station", "mjd_utc", "mpc_acceptable")
+_OPTIONAL = {
+    "known": ("tracklet", "object", "trkSub", "station", "mjd_utc", "mpc_acceptable"),
+    "changes": ("linkage", "change", "into"),
+}
 _OTHER_FILES = ("run.json", "report.html", "skipped.csv")
 _OWN_TEXT = {"linkage", "status", "note", "mpc_rule", "tracklet", "object", "candidates"}
-_OWN_TEXT |= {"designation", "designations", "known_object", "centre"}
+_OWN_TEXT |= {"designation", "designations", "known_object", "centre", "change", "into"}
 _TEXT = _OWN_TEXT | {"detection_id", "trkSub", "band", "mode", "astCat", "sys", "ctr"}
 _TEXT |= {"note1", "note2"}
-_WHOLE_NUMBERS = ("n_", "rejected", "mpc_acceptable", "format_version")
+_WHOLE_NUMBERS = (
+    "n_",
+    "rejected",
+    "mpc_acceptable",
+    "format_version",
+    "gained",
+    "lost",
+    "addition",
+)
 
 
 class ConfirmedBatch(NamedTuple):
@@ -79,6 +92,12 @@ class LinkResult:
     record: dict[str, Any]
     _skipped: tuple[Skipped, ...] = ()
     _known: pa.Table | None = None
+    _changes: pa.Table | None = None
+
+    @property
+    def changes(self) -> pa.Table | None:
+        """What `add` changed, or a whole archive's history; None for a result of `link`."""
+        return self._changes
 
     @property
     def known(self) -> pa.Table | None:
@@ -121,10 +140,11 @@ class LinkResult:
     def _contents(self, header: dict[str, str], parquet: bool) -> Iterator[tuple[str, FileContent]]:
         yield from mpc_files.identification_files(acceptable_links(self), header)
         yield "run.json", json.dumps(self.record, indent=1).encode()
-        yield "report.html", partial(write_report, self.linkages, self.residuals, self.record)
+        shown = with_their_changes(self.linkages, self.changes), self.residuals, self.record
+        yield "report.html", partial(write_report, *shown)
         if self._skipped:
             yield "skipped.csv", table_bytes(skipped_table(self._skipped))
-        for name in (*["known"] * (self.known is not None), *_TABLES):
+        for name in (*(own for own in _OPTIONAL if getattr(self, own) is not None), *_TABLES):
             for kind in ("parquet", "csv") if parquet else ("csv",):
                 chunks = slices(getattr(self, name))
                 yield (
@@ -219,7 +239,7 @@ def skipped_table(skipped: Sequence[Skipped]) -> pa.Table:
 def _result_files(folder: Path) -> list[Path]:
     """What an earlier run left in a folder, the table of linkages first."""
     names = [
-        f"{name}.{kind}" for name in (*reversed(_TABLES), "known") for kind in ("csv", "parquet")
+        f"{name}.{kind}" for name in (*reversed(_TABLES), *_OPTIONAL) for kind in ("csv", "parquet")
     ]
     found = [folder / name for name in (*names, *_OTHER_FILES) if (folder / name).exists()]
     return found + mpc_files.written_in(folder)
@@ -249,7 +269,13 @@ def _read_typed(file: Path, required: Sequence[str]) -> pa.Table:
     return pa.concat_tables([_typed(table, required) for table in read_table(file, *required)])
 
 
+def result_of_archive(tables: ArchivedTables) -> LinkResult:
+    return LinkResult(*tables[:3], tables.record, _known=tables.known, _changes=tables.changes)
+
+
 def read_members(folder: Path) -> pa.Table:
+    if is_archive(folder):
+        return read_result(folder).members
     return _read_typed(folder / "members.csv", _TABLES["members"])
 
 
@@ -257,7 +283,7 @@ def read_result(path: FilePath) -> LinkResult:
     """Open what `keplink link` or `LinkResult.write` made, in this release or an earlier one.
 
     Args:
-        path: The folder, or the table of linkages in it, as CSV or Parquet.
+        path: The folder, or the table of linkages in it, as CSV or Parquet; or an archive.
 
     Returns:
         The same tables that `link` gave. Their columns' names give the units.
@@ -269,7 +295,9 @@ def read_result(path: FilePath) -> LinkResult:
     ...     read_result(folder)
     LinkResult(2 confirmed, 0 candidates)
     """
-    given = Path(path)
+    if is_archive(given := Path(path)):
+        with reading(given) as database:
+            return result_of_archive(whole_archive(database))
     linkages = given / "linkages.csv" if given.is_dir() else given
     tables = {}
     for name, required in reversed(_TABLES.items()):
@@ -280,10 +308,13 @@ def read_result(path: FilePath) -> LinkResult:
                 "beside them"
             )
         tables[name] = _read_typed(file, required)
-    listed = linkages.parent / f"known{linkages.suffix}"
-    known = _read_typed(listed, _KNOWN) if listed.exists() else None
+    known, changes = (
+        _read_typed(file, required) if file.exists() else None
+        for name, required in _OPTIONAL.items()
+        for file in [linkages.with_stem(name)]
+    )
     try:
         record = json.loads((linkages.parent / "run.json").read_bytes())
     except (OSError, ValueError):
         record = {"inputs": [], "counts": {}}  # the tables stand without it
-    return LinkResult(**tables, record=record, _known=known)
+    return LinkResult(**tables, record=record, _known=known, _changes=changes)

@@ -1,7 +1,7 @@
 """Parquet files, and tables already in memory."""
 
 import hashlib
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any, Protocol
@@ -53,15 +53,6 @@ def parquet_chunks(data: bytes, name: str) -> Iterator[pa.Table]:
         if not file.metadata.num_rows:
             yield file.read()
         yield from map(pa.table, file.iter_batches(CHUNK_ROWS))
-
-
-def tables_of_chunks(chunks: Iterable[pa.Table], ledger: Ledger) -> Iterator[InputTable]:
-    """Their rows are numbered through."""
-    before = 0
-    for chunk in chunks:
-        table = table_of_arrow(chunk, ledger)
-        table.line, before = table.line + before, before + len(chunk)
-        yield table
 
 
 def to_arrow(table: TableLike) -> pa.Table:

@@ -40,7 +40,13 @@ def _list_under(key: str, text: str, ledger: Ledger) -> Iterator[object]:
 
 
 def _cell(value: object) -> str:
-    text = value if isinstance(value, str) else "true" * (value is True)
+    text = (
+        value
+        if isinstance(value, str)
+        else {True: "true", False: "false"}[value]
+        if isinstance(value, bool)
+        else ""
+    )
     return text if text.isascii() else text.encode(errors="replace").decode()  # a lone surrogate
 
 

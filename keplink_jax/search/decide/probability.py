@@ -61,23 +61,30 @@ def _speed_classes_of(tracklets: TrackletTable, members: Ragged) -> tuple[np.nda
 
 
 def add_probabilities(
-    tracklets: TrackletTable, judged: JudgedLinkages, searched: TrackletTable
+    tracklets: TrackletTable,
+    judged: JudgedLinkages,
+    searched: TrackletTable,
+    linked_speeds: Float[np.ndarray, "n"] | None = None,
 ) -> JudgedLinkages:
-    """For linkages of `tracklets`, which were found among the `searched` ones."""
+    """For linkages of `tracklets`, which were found among the `searched` ones.
+
+    `linked_speeds` are those of any tracklets that earlier linkages had taken away from these.
+    """
     if not len(judged):
         return judged
     seasons = _against_seasons(tracklets, judged)
     joined = -np.logaddexp(-_against_any_split(judged), -seasons)
     most = np.where(judged.note == Note.CONFLICT, -thresholds.CLEAR_LEAD_ODDS, np.inf)
     owner, kind = _speed_classes_of(tracklets, judged.members)
-    everyone = np.bincount(
-        _speed_class(searched.speed), searched.is_searched, kind.max(initial=0) + 1
-    )
+    earlier = _speed_class(np.zeros(0) if linked_speeds is None else linked_speeds)
+    classes = max(kind.max(initial=0), earlier.max(initial=0)) + 1
+    everyone = np.bincount(_speed_class(searched.speed), searched.is_searched, classes)
+    everyone += (before := np.bincount(earlier, minlength=len(everyone)))
     count = np.maximum(np.bincount(owner, minlength=len(judged)), 1)
     probability, nights = expit(joined), tracklets.nights(judged.members)
     for _ in range(_ITERATIONS):
         # One more is always allowed for, or the first of its kind could never be believed.
-        linked = np.bincount(kind, probability[owner], len(everyone))
+        linked = before + np.bincount(kind, probability[owner], len(everyone))
         share = np.minimum((linked + 1) / (everyone + 1), 1.0)
         typical = np.average(share, weights=linked + _TINY)
         own = np.bincount(owner, np.log(share[kind]), len(judged)) / count

@@ -79,7 +79,7 @@ def learn_errors(tracklets: TrackletTable, linkages: Linkages) -> ErrorTable:
 
 def learn_faint_errors(tracklets: TrackletTable, linkages: Linkages) -> FaintErrors:
     """The same for ranges of magnitude, each with as many detections as two in those tracklets."""
-    learned: list[tuple[str, float, float]] = []
+    learned: dict[str, list[tuple[float, float]]] = {}
     if (squares := _squares(tracklets, linkages)) is not None:
         magnitude = tracklets.magnitude[squares.rows.values]
         for k, code in enumerate(squares.codes):
@@ -90,9 +90,8 @@ def learn_faint_errors(tracklets: TrackletTable, linkages: Linkages) -> FaintErr
             ):
                 if len(part) >= 2 * thresholds.FEWEST_LEARNED_FROM:
                     sigma = np.sqrt(_variance(squares.about_mean[part]))
-                    learned.append((code, float(np.median(magnitude[part])), sigma))
-    codes, *numbers = zip(*learned, strict=True) if learned else ((), (), ())
-    return FaintErrors(np.array(codes, str), *(np.array(own, float) for own in numbers))
+                    learned.setdefault(code, []).append((float(np.median(magnitude[part])), sigma))
+    return FaintErrors.from_dict(learned)
 
 
 def was_misled(

@@ -27,7 +27,7 @@ EARLIER_NAME = "the earlier run's residuals"
 _OBJECTS_AT_ONCE = 200  # bounds the memory for their first guesses
 
 
-def _same_detections(wanted: Records, among: Records) -> np.ndarray:
+def same_detections(wanted: Records, among: Records) -> np.ndarray:
     """The row of each, or -1. Another format may have rounded it, so its id would not do."""
 
     def points(records: Records) -> np.ndarray:
@@ -48,7 +48,7 @@ def with_earlier_detections(new: DetectionTable, earlier: LinkResult | None) -> 
     source = Source(EARLIER_NAME, arrow_digest(earlier.residuals), "row")
     ledger, old = Ledger(sources=[*new.sources, source]), records_of(earlier, EARLIER_NAME)
     old.source[:] = ledger.current
-    twin, unnamed = _same_detections(old, new.records), new.records.unnamed
+    twin, unnamed = same_detections(old, new.records), new.records.unnamed
     present = set(old.track_id[(twin >= 0) & ~unnamed[twin]])
     absent = np.array([name not in present for name in old.track_id], bool)
     old = check_records(old[absent], new.stations, ledger)
@@ -62,7 +62,7 @@ def earlier_guesses(tracklets: TrackletTable, earlier: LinkResult | None) -> Orb
     """Each earlier linkage's tracklets in the table, with its orbit moved to the nearest one."""
     if earlier is None:
         return as_guesses([])
-    rows = _same_detections(records_of(earlier, EARLIER_NAME), tracklets.stated.records)
+    rows = same_detections(records_of(earlier, EARLIER_NAME), tracklets.stated.records)
     member = np.argsort(tracklets.source)[tracklets.stated.tracklet[rows]]
     orbits = orbits_of(earlier)
     moving = tracklets.has_rate[member]

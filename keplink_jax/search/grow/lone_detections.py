@@ -153,6 +153,16 @@ def attach_lone_detections(
     return _pruned(members, _grown(members, linkages, among=~members.has_rate))
 
 
+def refit_and_grow(members: TrackletTable, hoped: OrbitGuesses, held: OrbitGuesses) -> Linkages:
+    """For linkages that were found before: each with the members `hoped` for, or else as `held`."""
+    linkages = _without_outliers(members, hoped, fit_linkages(members, hoped))
+    lost = held[held.members.count(np.isin(held.members.values, linkages.members.values)) == 0]
+    again = _without_outliers(members, lost, fit_linkages(members, lost))
+    if not len(linkages := _pruned(members, Linkages.concatenate([linkages, again]))):
+        return linkages
+    return _pruned(members, _grown(members, linkages, among=np.ones(len(members), bool)))
+
+
 def add_sparse_linkages(
     members: TrackletTable, tracks: OrbitGuesses, linkages: Linkages
 ) -> Linkages:

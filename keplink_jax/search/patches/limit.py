@@ -38,12 +38,17 @@ _SMALLEST_PATCH = 1e8  # in load: 30,000 detections, enough to learn a station's
 _SHARES = np.geomspace(1e-4, 1, 500)  # of the load, that a patch may have
 
 
+class TooLarge(InputError):
+    """For a limit that was given."""
+
+
 class Intake(NamedTuple):
     """What was read."""
 
     detections: DetectionTable | Stock
     tally: Tally
     reading_bytes: float = 0.0  # the least that this takes
+    held_bytes: float = 0.0  # by its caller, all through the search
 
     @classmethod
     def of(cls, table: DetectionTable) -> "Intake":
@@ -64,7 +69,7 @@ class _Need:
 
     def __init__(self, intake: Intake, catalogue: Catalogue | None, settings: Settings) -> None:
         self._tally, self._reading, self._settings = intake.tally, intake.reading_bytes, settings
-        self._beside = _ORBIT_BYTES * len(catalogue or ())
+        self._beside = _ORBIT_BYTES * len(catalogue or ()) + intake.held_bytes
         self.whole = max(self._of_share(1.0), self._reading)
 
     def _of_share(self, share: float) -> float:
@@ -122,10 +127,10 @@ class MemoryLimit:
         days = max(tally.tracklets, default=0) - min(tally.tracklets, default=0)
         return self.whole_because or f"its {days:,} days need one search" * (days > LONGEST_DAYS)
 
-    def refusal(self, least_bytes: float, tally: Tally) -> InputError:
+    def refusal(self, least_bytes: float, tally: Tally) -> TooLarge:
         least = math.ceil(least_bytes / 1e9 / _STEP_GB - 1e-6) * _STEP_GB
         reason = f" ({why}, without patches)" if (why := self.why_whole(tally)) else ""
-        return InputError(
+        return TooLarge(
             f"{Option.MEMORY}: this input cannot be linked in {self.gigabytes:g} GB{reason}; "
             f"the least that would do is {least:.1f} GB"
         )

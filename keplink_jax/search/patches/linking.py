@@ -13,11 +13,10 @@ from contextlib import closing
 import numpy as np
 
 from keplink_jax.astrometry.catalogue import Catalogue
-from keplink_jax.astrometry.records import Records
 from keplink_jax.astrometry.weights import ErrorTable
-from keplink_jax.data.identity import detection_ids
+from keplink_jax.data.identity import ids_of_rows
 from keplink_jax.io.results.link_result import LinkResult, believed, orbits_of
-from keplink_jax.runtime.bars import Bars
+from keplink_jax.runtime.bars import BarsWithin
 from keplink_jax.runtime.errors import InputError, Option
 from keplink_jax.runtime.groups import Ragged, take_in_turn
 from keplink_jax.runtime.memory import release_freed_memory
@@ -38,16 +37,6 @@ from keplink_jax.search.run import Run
 _DROPPED_AT_A_TIME = 0.1  # of the drifting tracklets, if no patches can hold them
 
 
-class _Within(Bars):
-    """Shows a part's stages beside the bar of the whole. What it would say is said at the end."""
-
-    def __init__(self, whole: Bars) -> None:
-        self._whole = whole
-
-    def update(self, stage: str, done: float, total: float) -> None:
-        self._whole.remark(f"{stage} {done / total if total else 1:.0%}")
-
-
 class _PatchSearch:
     def __init__(self, division: Division, catalogue: Catalogue | None, run: Run) -> None:
         self.stock, self.patches, self.capacity = division
@@ -59,7 +48,8 @@ class _PatchSearch:
         self.unsettled: list[Leads] = [Leads.none()]
 
     def _run_of(self, name: str) -> Run:
-        return Run(self.run.settings, Monitor(_Within(self.bars)), self.parts.checkpoint(name))
+        monitor, checkpoint = Monitor(BarsWithin(self.bars)), self.parts.checkpoint(name)
+        return Run(self.run.settings, monitor, checkpoint, news=self.run.news)
 
     def _take_up(self, name: str) -> None:
         release_freed_memory()
@@ -74,10 +64,7 @@ class _PatchSearch:
         return name not in self.parts and not self.run.so_far
 
     def _leads(self, result: LinkResult) -> Leads:
-        columns = ("station", "mjd_utc", "ra_deg", "dec_deg")
-        seen = {name: result.residuals[name].to_numpy() for name in columns}
-        ids = detection_ids(Records.of(range(len(result.residuals)), 0, **seen))
-        rows = self.stock.rows_with(ids)
+        rows = self.stock.rows_with(ids_of_rows(result.residuals))
         sizes = result.linkages["n_observations"].to_numpy()
         return Leads(Ragged(rows, sizes), *map(np.asarray, orbits_of(result)))
 
@@ -179,7 +166,8 @@ def search_in_patches(division: Division, catalogue: Catalogue | None, run: Run)
             raise InputError(f"{run.checkpoint.path}: the run has not finished a patch yet")
         work.link_fast_ones(patches)
         tables = merging.merged_tables(stock, parts, patches + work.complete(), folder)
-        known = merging.merged_known(parts, patches, folder) if catalogue is not None else None
+        has_known = catalogue is not None and not run.news
+        known = merging.merged_known(parts, patches, folder) if has_known else None
         record = merging.merged_record(stock, list(map(parts.record, work.done)), tables.linkages)
         check_in()  # or the first process might remove what another still reads
     lines = [*Account(**record["forming"]).lines()] if record["forming"] else []

@@ -80,6 +80,9 @@ class IndexSweep:
             self.log_density = resident(table.log_density())
         self.quotas = quotas(table.epoch, table.size > 1, settings, budget.long_pairs)
         self.size, self.last_joined = table.size, int((table.size > 1).sum()) - 1
+        if not (is_new := run.is_new(self.tracklets)[arcs.members].any(axis=1)).all():
+            self.quotas.own[~is_new] = 0  # so no arc can count on being taken by an earlier one
+            self.last_joined = NOBODY
 
     def finish(
         self, progress: IndexProgress, midway: Callable[[Findings], None] | None

@@ -62,7 +62,7 @@ class PairSweep:
     def __init__(self, follower: Follower, budget: Budget, run: Run, kind: Sweep) -> None:
         self.follower, self.budget, self.run, self.kind = follower, budget, run, kind
         self.tracklets, self.monitor = follower.tracklets, run.monitor
-        self.over_years = kind == Sweep.YEARS
+        self.over_years, self.is_new = kind == Sweep.YEARS, run.is_new(self.tracklets)
         self.speed_scale = INTERSTELLAR_SPEED_SCALE if kind == Sweep.INTERSTELLAR else 1.0
         self.choice: PairChoice
         if self.over_years:
@@ -73,15 +73,19 @@ class PairSweep:
 
     @sharing()
     def finish(self, progress: PairProgress, everyone: int) -> Findings:
-        """Give each tracklet of the queue its turn. The queue began with `everyone`."""
+        """Give each new tracklet of the queue its turn. The queue began with `everyone`."""
         follower, (found, queue, waiting) = self.follower, progress.columns().values()
-        while len(queue := queue[follower.active[queue]]):
+        asks = self.is_new.copy()
+        while asks[queue := queue[follower.active[queue]]].any():
+            queue = queue[np.argsort(~asks[queue], kind="stable")]
             self.monitor.bars.update(f"linking {self.kind}", everyone - len(queue), everyone)
             self.choice.narrow(queue)
-            load = self._block_load(queue, everyone)
+            load = self._block_load(queue, everyone)[: asks[queue].sum()]
             anchors = queue[: len(load)]
             new = self._solve(queue, anchors, load)
             new = new[np.lexsort((new.first_rho, new.second, new.first))]  # whatever the batches
+            if not self.over_years:  # a new tracklet's partner may have a third within its reach
+                asks[new.second[self.is_new[new.first]]] = True
             # A pair orbit serves both its ends, so a reversed copy waits for the other's turn.
             # Among too many pairs those would fill the memory.
             reverse = [] if self.over_years and self.budget.crowded else [new.reversed()]
@@ -141,6 +145,7 @@ class PairSweep:
         for part in parts:
             self.monitor.passed("triplets proposed", part.proposed)
         triplets = Seeds.concatenate([part.fitted for part in parts]).distinct()
+        triplets = triplets[self.is_new[triplets.members].any(axis=1)]
         if self.kind == Sweep.INTERSTELLAR:  # the bound ones have had their sweep
             triplets = triplets[shape_of(triplets.state).inverse_a < 0]
         self.monitor.passed("triplets", triplets.members)

@@ -99,6 +99,8 @@ class _Pool:
 
     def __init__(self, members: TrackletTable, free: Bool[np.ndarray, "members"], run: Run) -> None:
         self.members, self.free, self.settings = members, free, run.settings
+        self.is_new = run.is_new(members)
+        self._has_old = not self.is_new[free].all()
         leeway = np.clip(
             (thresholds.SPARSE_FEW / free.sum()) ** 2, 1, thresholds.SPARSE_MOST_LEEWAY
         )
@@ -137,13 +139,17 @@ class _Pool:
         first, size = (own[searched.is_searched] for own in (searched.first_row, searched.size))
         rows = searched.stated.original[np.column_stack([first, first + size - 1])]
         ends = point_of[rows[(rows < len(point_of)).all(axis=1)]]
-        return ends[(ends != NO_POINT).all(axis=1) & self.are_free(ends)]
+        ends = ends[(ends != NO_POINT).all(axis=1) & self.are_free(ends)]
+        return ends[self.is_new[self.member[ends]].any(axis=1)]
 
     def _windows(self, points: Int[np.ndarray, "n k"]) -> PathWindows:
-        """A single detection looks only forward, so that no pair is made twice."""
+        """A single detection looks only forward, unless the earlier ones get no turn."""
         time, is_single = self.time[points], points.shape[1] == 1
         longest = min(thresholds.SPARSE_PAIR_DAYS, self.settings.max_gap_days)
-        before, after = (0.0, longest) if is_single else (thresholds.SPARSE_GAP_DAYS,) * 2
+        before = after = min(thresholds.SPARSE_GAP_DAYS, self.settings.max_gap_days)
+        before, after = (
+            (before * self._has_old, longest) if is_single else (thresholds.SPARSE_GAP_DAYS,) * 2
+        )
         begin = np.searchsorted(self._dates, time.min(axis=1) - before)
         end = np.searchsorted(self._dates, time.max(axis=1) + after)
         return PathWindows(begin, end, self.night[points[:, np.arange(_SLOTS) % points.shape[1]]])
@@ -260,11 +266,11 @@ def propose_sparse_tracks(
     account.note_in(run.monitor)
     for line in account.lines():
         bars.say(line)
-    kinds = pool.tracklet_ends(searched), np.flatnonzero(lone)[:, None]
+    kinds = pool.tracklet_ends(searched), np.flatnonzero(lone & pool.is_new)[:, None]
     blocks = [
         own[k : k + _SEEDS_AT_ONCE] for own in kinds for k in range(0, len(own), _SEEDS_AT_ONCE)
     ]
-    found = []
+    found = [SparseTracks.none()]
     for done, seeds in enumerate(blocks):
         bars.update(_WORK, done, len(blocks))
         found.append(pool.grow(seeds))

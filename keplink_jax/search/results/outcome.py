@@ -5,7 +5,7 @@ from typing import NamedTuple
 import pyarrow as pa
 
 from keplink_jax.astrometry.catalogue import Catalogue
-from keplink_jax.astrometry.weights import ErrorTable
+from keplink_jax.astrometry.weights import ErrorTable, FaintErrors
 from keplink_jax.data.detections import DetectionTable
 from keplink_jax.data.linkages import JudgedLinkages
 from keplink_jax.data.tracklets import TrackletTable
@@ -32,3 +32,4 @@ class Outcome(NamedTuple):
     tables: ResultTables
     judged: JudgedLinkages
     learned: ErrorTable  # from the linkages; they replace those that were assumed
+    faint: FaintErrors

@@ -72,6 +72,7 @@ def _describe_outcome(outcome: Outcome, earlier: LinkResult | None, run: Run) ->
             }
             for code, errors in searched.assumed.updated(outcome.learned).to_dict().items()
         },
+        "faint_errors": outcome.faint.to_dict(),
         "pairs_over_long_gaps": {"all": budget.long_pairs, "chosen_by_index": budget.indexed},
         "expected_false_linkages": float(f"{expected_false(judged):.3g}"),
         "allowed_false_rate": FALSE_RATE,

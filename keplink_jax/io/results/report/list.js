@@ -2,13 +2,14 @@
 const PAGE = 20;
 const number = (title, decimals) => ({title, text: value => fixed(value, decimals)});
 const words = (title, empty = "") => ({title, empty, isText: true, text: value => value || empty});
+const OF_ARCHIVE = linkages.some(l => l.change) ? {change: words("change")} : {};
 const COLUMNS = {
-  linkage: words("linkage"), status: words("status"), probability: {title: "prob.", text: probabilityText},
+  linkage: words("linkage"), ...OF_ARCHIVE, status: words("status"), probability: {title: "prob.", text: probabilityText},
   log_odds: number("log odds", 1), n_nights: number("nights", 0), arc_days: number("arc (d)", 0),
   rms_arcsec: number("rms", 2), orbit_class: words("class"), q_au: number("q", 2), a_au: number("a", 2),
   e: number("e", 2), i_deg: number("i", 1), h_mag: number("H", 1), note: words("note"), mpc_rule: words("MPC rule", "met"),
 };
-const MENUS = ["status", "note", "mpc_rule", "orbit_class"], ANY = "*";
+const MENUS = [...Object.keys(OF_ARCHIVE), "status", "note", "mpc_rule", "orbit_class"], ANY = "*";
 // Ticks outlive a reload, but are no other run's.
 const STORE = `keplink ${location.pathname} ${JSON.stringify([data.inputs, data.counts])}`;
 
@@ -117,6 +118,7 @@ function buildHeadings() {
 }
 
 function buildMenus() {
+  if (!OF_ARCHIVE.change) $("change").parentNode.remove();
   for (const name of MENUS) {
     add($(name), "option", {value: ANY}, "any");
     for (const [value, own] of [...groupsOf(linkages, name)].sort((a, b) => b[1].length - a[1].length))

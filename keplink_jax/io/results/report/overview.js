@@ -46,6 +46,7 @@ function describeRun() {
     `${count(l => l.status === "confirmed")} confirmed linkages and ${count(l => l.status !== "confirmed")} candidates. ` +
     `Near-Earth: ${count(l => l.nearEarth)}. Within the MPC's rules: ${count(l => !l.mpc_rule)}.` +
     (data.false && data.counts.confirmed ? ` Expected to be false among the confirmed: ${fixed(data.false, 1)}, most likely those of the lowest probability.` : "");
+  data.news.length ? $("news").textContent = `In the last addition: ${data.news.join("; ")}.` : $("news").remove();
   const unfinished = data.finished ? [] : ["The search was still running: this is what it had found so far."];
   for (const text of [...unfinished, ...data.warnings]) add($("warnings"), "li", {}, text);
   const largest = Math.log1p(Math.max(1, ...Object.values(data.counts)));

@@ -22,7 +22,7 @@ from keplink_jax.io.results.unusual import centres_in, is_interstellar, unusual_
 from keplink_jax.runtime.groups import factorize, run_starts
 
 _SCRIPTS = ("data.js", "drawing.js", "sky.js", "linkage.js", "overview.js", "list.js")
-_TEXTS = ("linkage", "status", "note", "mpc_rule", "designations", "known_object")
+_TEXTS = ("linkage", "status", "note", "mpc_rule", "designations", "known_object", "change")
 _EXACT = ("epoch_mjd_tt", *ELEMENTS, "q_au")
 _ROUGH = (
     *("n_nights", "n_observations", "n_rejected", "arc_days", "rms_arcsec", "log_odds"),
@@ -151,6 +151,7 @@ def _data(
         "false": record.get("expected_false_linkages"),
         "finished": record.get("finished", True),
         "inputs": record["inputs"],
+        "news": record.get("archive", {}).get("news", []),
         "warnings": [
             *unusual_remarks(linkages),
             *(record.get("suspicions") or record.get("warnings", [])),
@@ -158,6 +159,15 @@ def _data(
     }
     nested = [b'{"linkages":{', *columns.members(), b'},"sizes":{', *sizes.members(), b"},"]
     return [*nested, *tracklets.members(), b",", _as_json(others)[1:]], pieces
+
+
+def with_their_changes(linkages: pa.Table, changes: pa.Table | None) -> pa.Table:
+    """In one more column, the last change of each."""
+    if changes is None:
+        return linkages
+    last = dict(zip(*(changes[name].to_pylist() for name in ("linkage", "change")), strict=True))
+    own = [last.get(name, "") for name in linkages["linkage"].to_pylist()]
+    return linkages.append_column("change", pa.array(own, pa.string()))
 
 
 def write_report(

@@ -1,0 +1,1 @@
+"""Adding a night to an archive. `adding.py` has the steps."""
