@@ -31,7 +31,8 @@ from keplink_jax.runtime.bars import progress_bars
 from keplink_jax.runtime.messages import announcing_compilation, some_names
 from keplink_jax.runtime.monitor import Monitor
 from keplink_jax.search.form.thresholds import DEFAULT_MAX_RATE_DEG_DAY
-from keplink_jax.search.nightly.adding import Addition, Catalogued
+from keplink_jax.search.nightly.adding import add_delivery
+from keplink_jax.search.nightly.addition import Addition, Catalogued
 from keplink_jax.search.nightly.arrivals import Delivery
 from keplink_jax.search.patches.limit import MemoryLimit
 from keplink_jax.search.run import Run
@@ -83,7 +84,11 @@ def _news(addition: Addition, delivery: Delivery, again: list[str]) -> list[str]
     lines = [f"added before: {some_names(again)}"] * bool(again)
     if delivery.detections is None and not len(delivery.withdrawn):
         lines.append("no detections came")
-    return [*lines, *(f"{what}: {n:,}" for what, n in (+addition.counts).items()), *addition.news]
+    return [
+        *lines,
+        *(f"{what}: {n:,}" for what, n in (+addition.counts).items()),
+        *addition.remarks,
+    ]
 
 
 def _add(
@@ -105,7 +110,7 @@ def _add(
             delivery, ledger = inputs.read(addition.nights)
             told(delivery, ledger)
         files, again = addition.nights.enter_files(ledger.sources)
-        searched = addition.link(delivery, files)
+        searched = add_delivery(addition, delivery, files)
     except BaseException:
         addition.nights.remove_unfinished()
         raise

@@ -44,6 +44,7 @@ class News:
     errors: ErrorTable
     faint: FaintErrors
     linked_speeds: Float[np.ndarray, "tracklets"]  # rad/day, of those that linkages took away
+    with_index: bool  # else, in a crowd, pairs over long gaps are left to a later search
 
 
 @dataclass

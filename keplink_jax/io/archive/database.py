@@ -10,6 +10,7 @@ import sqlite3
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import closing, contextmanager, suppress
 from datetime import UTC, datetime
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -52,7 +53,7 @@ class Database:
     def integers(self, query: str, *parameters: object) -> np.ndarray:
         """A row of the answer for each column of the query."""
         cursor = self.run(query, *parameters)
-        rows = np.fromiter((cell for row in cursor for cell in row), np.int64)
+        rows = np.fromiter(chain.from_iterable(cursor), np.int64)
         return np.ascontiguousarray(rows.reshape(-1, len(cursor.description)).T)
 
     def columns(self, table: str) -> dict[str, pa.DataType]:

@@ -1,133 +1,151 @@
-"""Forecasting an archive's linkages onto new detections, and fitting again those that meet any."""
+"""Forecasting an archive's linkages onto new detections, and growing those that meet any."""
 
-from typing import NamedTuple
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Int
 
-from keplink_jax.astrometry.catalogue import Catalogue
-from keplink_jax.astrometry.weights import ErrorTable, FaintErrors
-from keplink_jax.data.density import log_density_among_tracklets
 from keplink_jax.data.detections import DetectionTable
-from keplink_jax.data.linkages import OrbitGuesses
 from keplink_jax.data.tracklets import TrackletTable
-from keplink_jax.kernels.dynamics.state import POSITION, VELOCITY, Orbit
-from keplink_jax.kernels.numerics.sphere import dot, length
+from keplink_jax.io.archive.detections import Stored
+from keplink_jax.kernels.thresholds import SEASON_DAYS
 from keplink_jax.known.candidates import find_candidates
 from keplink_jax.orbits.forecasts import Forecaster
-from keplink_jax.orbits.views import views_of
 from keplink_jax.runtime.groups import Ragged, best_in_group
-from keplink_jax.search.decide.conflicts import resolve_conflicts
-from keplink_jax.search.decide.probability import add_probabilities
-from keplink_jax.search.decide.verdict import confirm
-from keplink_jax.search.form.forming import FormedTracklets
-from keplink_jax.search.grow.lone_detections import refit_and_grow
-from keplink_jax.search.results.tables import ResultTables, fit_final_orbits, result_tables
-from keplink_jax.search.thresholds import CANDIDATE_NIGHTS, SURE_ODDS, WORTH_A_FIT_ODDS
+from keplink_jax.runtime.monitor import Monitor
+from keplink_jax.runtime.rows import Rows
+from keplink_jax.search.form.forming import FormedTracklets, form_tracklets
+from keplink_jax.search.form.scatter import measure_scatter
+from keplink_jax.search.nightly.addition import ACROSS_YEARS, Addition
+from keplink_jax.search.nightly.holdings import OVERLAPS, Held, Holdings
+from keplink_jax.search.nightly.nearby import may_drift_to, with_their_tracklets
+from keplink_jax.search.nightly.refitting import fit_again
+from keplink_jax.search.thresholds import NEARBY_DAYS, SURE_ODDS, WORTH_A_FIT_ODDS
 
-_STRAIGHT_DAYS = 0.5  # over which an orbit may be moved along a line
+_LINKAGES_AT_ONCE = 20_000  # with the detections about them, they take about a gigabyte
 
 
-class Sightings(NamedTuple):
-    """Linkages whose forecast meets something new, each with the ids of its likeliest match."""
+@dataclass
+class Sightings(Rows):
+    """Where a linkage's forecast meets a new tracklet or detection."""
 
     key: Int[np.ndarray, "n"]
-    ids: Ragged  # none, unless that is nearly certain
+    ids: Ragged
+    odds: np.ndarray
+
+    @classmethod
+    def none(cls) -> "Sightings":
+        return cls(np.zeros(0, np.int64), Ragged.of([]), np.zeros(0))
+
+    def nearly_certain(self, keys: np.ndarray) -> Ragged:
+        """For each of these keys in ascending order, the ids of its best one if that is so."""
+        best = self[best_in_group(self.key, -self.odds)]
+        best, size = best[best.odds >= SURE_ODDS], np.zeros(len(keys), np.int64)
+        size[np.searchsorted(keys, best.key)] = best.ids.length
+        return Ragged(best.ids.values, size)
 
 
-class NewTracklets:
-    """Tracklets with a new detection, and those detections singly, to be met by forecasts."""
+def _with_singles(table: DetectionTable, formed: FormedTracklets, new: Stored) -> DetectionTable:
+    """The tracklets that have a new detection, and each such detection that was free to pair."""
+    tracklets = Ragged(formed.detections.original, formed.detections.size)
+    groups = Ragged.concatenate([tracklets, Ragged(formed.free, np.ones_like(formed.free))])
+    names = np.append(formed.detections.names, np.full(len(formed.free), "", object))
+    is_new = groups.count(np.isin(table.ids().view(np.int64), new.id)[groups.values]) > 0
+    return table.regrouped(groups[is_new], names[is_new])
 
-    def __init__(self, table: DetectionTable, formed: FormedTracklets, new: np.ndarray) -> None:
-        given, singles = formed.detections, formed.free
-        groups = Ragged.concatenate(
-            [Ragged(given.original, given.size), Ragged(singles, np.ones_like(singles))]
+
+def _met(holdings: Holdings, keys: np.ndarray, table: DetectionTable) -> Sightings:
+    if not (len(keys) and len(table)):
+        return Sightings.none()
+    orbits = holdings.orbits(keys)
+    tracklets = TrackletTable(table, (orbits.epoch.min(), orbits.epoch.max())).with_lone_chance()
+    forecaster = Forecaster(tracklets, np.ones(len(tracklets), bool))
+    found = find_candidates(forecaster, orbits, lambda _: None)
+    found = found[found.odds >= WORTH_A_FIT_ODDS]
+    found = found[np.lexsort((found.tracklet, found.orbit))]  # whatever the batches
+    ids = table.ids().view(np.int64)[tracklets.rows_of(found.tracklet)]
+    return Sightings(keys[found.orbit], Ragged(ids, tracklets.size[found.tracklet]), found.odds)
+
+
+def _likely_pairs(formed: FormedTracklets) -> Int[np.ndarray, "n"]:
+    """The ids of the detections in tracklets that were given, or are not most likely chance's."""
+    table = formed.detections
+    return np.asarray(table.ids()[~formed.doubtful[table.tracklet]].view(np.int64))
+
+
+def _sightings(addition: Addition, new: Stored) -> Iterator[Sightings]:
+    """This forms the nights' tracklets, and notes them for the searches of later years."""
+    holdings = addition.holdings
+    for nights in addition.nights.in_batches(np.unique(new.night)):
+        table = addition.table(stored := addition.nights.detections(nights))
+        errors = measure_scatter(table).updated(addition.errors)
+        formed = form_tracklets(table, errors, addition.run.settings, Monitor())
+        addition.nights.set_paired(stored[np.isin(stored.id, _likely_pairs(formed))])
+        table = _with_singles(table.with_errors(errors), formed, new)
+        season = int(nights[0] - SEASON_DAYS), int(nights[-1] + SEASON_DAYS)
+        yield _met(holdings, holdings.keys(OVERLAPS, *season), table)
+        with addition.run.monitor.timing(ACROSS_YEARS):
+            afar = holdings.keys(f"arc_days > ? AND NOT {OVERLAPS}", NEARBY_DAYS, *season)
+            from_afar = _met(holdings, afar, table)
+        yield from_afar
+
+
+def _in_pieces(held: Held, state: np.ndarray) -> list[np.ndarray]:
+    """Their rows, ascending in each piece. A piece is a slice of the sky."""
+    order = np.argsort(np.arctan2(state[:, 1], state[:, 0]), kind="stable")
+    return list(map(np.sort, np.array_split(order, -(-len(held) // _LINKAGES_AT_ONCE))))
+
+
+def _grow(
+    addition: Addition,
+    keys: np.ndarray,
+    met: Sightings,
+    new: Stored,
+    gone: Stored,
+    replaced_by: Mapping[int, int],
+) -> Iterator[Held]:
+    """Yields the linkages that are replaced."""
+    holdings, nights = addition.holdings, addition.nights
+    held, orbits = holdings.held(keys), holdings.orbits(keys)
+    yield holdings.remove(held.key[held.ids.count(np.isin(held.ids.values, gone.id)) > 0])
+    ids = np.array([replaced_by.get(own, own) for own in held.ids.values.tolist()], np.int64)
+    recent = addition.recent_nights(Stored.concatenate([new, gone]))
+    for rows in _in_pieces(held, orbits.state):
+        own, theirs = held[rows], met[np.isin(met.key, keys[rows])]
+        sought = new[np.isin(new.id, theirs.ids.values)]
+        about = Stored.concatenate([sought, gone[np.isin(gone.id, own.ids.values)]])
+        free = addition.unlinked(recent)
+        free = free[with_their_tracklets(free, may_drift_to(free, about))]
+        linked = nights.detections(own.nights.values, only=own.ids.values)
+        if not len(stored := Stored.concatenate([linked, free[~np.isin(free.id, linked.id)]])):
+            continue
+        found = fit_again(
+            addition.table(stored),
+            held=held.ids.holding(ids)[rows],
+            hoped=theirs.nearly_certain(own.key),
+            orbits=orbits[rows].orbits,
+            errors=(addition.errors, addition.faint),
+            catalogue=addition.catalogue,
         )
-        is_new = groups.reduce(np.logical_or, np.isin(table.ids().view(np.int64), new))
-        names = np.append(given.names, np.full(len(singles), "", object))
-        self._table = table.regrouped(groups[is_new], names[is_new]) if is_new.any() else None
-
-    def met_by(self, keys: np.ndarray, orbits: Catalogue) -> Sightings:
-        if self._table is None or not len(keys):
-            return Sightings(keys[:0], Ragged.of([]))
-        dates = (orbits.epoch.min(), orbits.epoch.max())
-        tracklets = TrackletTable(self._table, dates).with_lone_chance()
-        forecaster = Forecaster(tracklets, np.ones(len(tracklets), bool))
-        found = find_candidates(forecaster, orbits, lambda _: None)
-        found = found[found.odds >= WORTH_A_FIT_ODDS]
-        found = found[np.lexsort((found.tracklet, found.orbit))]  # whatever the batches
-        best = found[best_in_group(found.orbit, -found.odds)]
-        rows = Ragged(tracklets.rows_of(best.tracklet), tracklets.size[best.tracklet])
-        ids = rows.holding(self._table.ids().view(np.int64)[rows.values])
-        return Sightings(keys[best.orbit], ids.where((best.odds >= SURE_ODDS)[ids.owner]))
+        if found is not None:
+            yield holdings.admit(found, stored, judged=own.key.tolist())
 
 
-def _members_table(table: DetectionTable, errors: ErrorTable, faint: FaintErrors) -> TrackletTable:
-    """As at the end of a search: given tracklets, and every other detection by itself."""
-    table = table.with_errors(errors)
-    lone = np.flatnonzero(table.regroupable & (table.original == np.arange(len(table))))
-    whole = np.flatnonzero(~table.regroupable[table.first_row])
-    groups = Ragged.concatenate(
-        [Ragged(lone, np.ones_like(lone)), Ragged(table.rows_of(whole), table.size[whole])]
-    )
-    split = table.regrouped(groups, table.names[table.tracklet[groups.values[groups.first]]])
-    return TrackletTable(split.with_faint_errors(faint)).with_lone_chance()
+def extend_linkages(
+    addition: Addition, new: Stored, gone: Stored, replaced_by: Mapping[int, int]
+) -> Stored:
+    """Those that meet a `new` detection, or had one that is `gone`.
 
-
-def _as_members(members: TrackletTable, ids: Ragged) -> Ragged:
-    """Without the detections that the table lacks."""
-    own = members.stated.ids().view(np.int64)
-    order = np.argsort(own, kind="stable")
-    rows = order[np.searchsorted(own, ids.values, sorter=order) % len(own)]
-    present, member = (
-        own[rows] == ids.values,
-        np.argsort(members.source)[members.stated.tracklet[rows]],
-    )
-    return Ragged.sets(ids.owner[present], member[present], len(ids))
-
-
-def _guesses(members: TrackletTable, groups: Ragged, orbits: Orbit) -> OrbitGuesses:
-    """An orbit's epoch is that of a detection, unless that one has gone."""
-    wait = np.abs(members.epoch[groups.values] - orbits.epoch[groups.owner])
-    anchor = groups.values[nearest := best_in_group(groups.owner, wait)]
-    state, epoch = np.array(orbits.state), np.array(orbits.epoch)
-    far = np.flatnonzero(wait[nearest] > _STRAIGHT_DAYS)
-    epoch[far] = members.epoch[anchor[far]]
-    state[far] = views_of(None, orbits, far, epoch[far]).state
-    return OrbitGuesses.from_epochs(members, groups, anchor, Orbit(state, epoch))
-
-
-def _log_densities(members: TrackletTable, guesses: OrbitGuesses) -> Float[np.ndarray, "n"]:
-    """Of tracklets that move like each: the other linkages have one on each of their nights."""
-    offset = guesses.state[:, POSITION] - members.observer[guesses.anchor]
-    velocity = guesses.state[:, VELOCITY] - members.observer_velocity[guesses.anchor]
-    sight = offset / length(offset)[:, None]
-    rate = (velocity - sight * dot(velocity, sight)[:, None]) / length(offset)[:, None]
-    of_objects = log_density_among_tracklets(sight, rate, sight[:0], rate[:0])
-    return np.asarray(of_objects + np.log(members.nights(guesses.members).mean()))
-
-
-def fit_again(
-    table: DetectionTable,
-    held: Ragged,
-    hoped: Ragged,
-    orbits: Orbit,
-    errors: tuple[ErrorTable, FaintErrors],
-    catalogue: Catalogue | None,
-) -> ResultTables | None:
-    """Linkages of the ids that they `held` and those `hoped` for, grown within the table."""
-    members = _members_table(table, *errors)
-    held, hoped = (_as_members(members, own) for own in (held, hoped))
-    if not (enough := members.nights(held) >= CANDIDATE_NIGHTS).any():
-        return None
-    guesses = _guesses(members, held[enough], Orbit(orbits.state[enough], orbits.epoch[enough]))
-    density = _log_densities(members, guesses)[guesses.members.owner]
-    members = members.with_densities(guesses.members.values, density)
-    longer = guesses.with_members(guesses.members.union(hoped[enough]))
-    if not len(linkages := refit_and_grow(members, longer, guesses)):
-        return None
-    judged = confirm(
-        members, add_probabilities(members, resolve_conflicts(members, linkages), members)
-    )
-    final = fit_final_orbits(members, judged)
-    return result_tables(members, judged, final, members, catalogue, table)
+    Returns the new detections, with any that have lost their linkage and so are news again.
+    """
+    holdings = addition.holdings
+    met = Sightings.concatenate([Sightings.none(), *_sightings(addition, new)])
+    ids, holder = holdings.holders(gone.night)
+    if not len(keys := np.union1d(met.key, holder[np.isin(ids, gone.id)])):
+        return new
+    before = Held.concatenate(list(_grow(addition, keys, met, new, gone, replaced_by)))
+    ids, nights = before.ids.values, before.nights.values
+    is_free = ~np.isin(ids, holdings.holders(nights)[0])
+    freed = addition.nights.detections(nights[is_free], only=ids[is_free])
+    return Stored.concatenate([new, freed[~np.isin(freed.id, new.id)]])

@@ -26,7 +26,9 @@ from keplink_jax.search.results.tables import ResultTables
 from keplink_jax.search.thresholds import RETIRE_ODDS
 
 # As in one search, only such a linkage keeps its detections from all the others.
-SURE = f"(status = 'confirmed' AND log_odds > {RETIRE_ODDS})"
+_SURE = f"(status = 'confirmed' AND log_odds > {RETIRE_ODDS})"
+OVERLAPS = "(last_night >= ? AND first_night <= ?)"  # the nights from one to another
+_RANKED_BY = ("status", "n_nights", "probability")
 
 
 @dataclass
@@ -53,8 +55,14 @@ class _Rank(NamedTuple):
     probability: float
 
 
+def ids_in(found: ResultTables) -> Ragged:
+    """Of each linkage's detections."""
+    sizes = found.linkages["n_observations"].to_numpy()
+    return Ragged(ids_of_rows(found.residuals).view(np.int64), sizes)
+
+
 def _ranks(linkages: pa.Table) -> list[_Rank]:
-    status, *others = (linkages[name].to_pylist() for name in ("status", "n_nights", "probability"))
+    status, *others = (linkages[name].to_pylist() for name in _RANKED_BY)
     return list(map(_Rank, (own == "confirmed" for own in status), *others))
 
 
@@ -107,12 +115,12 @@ class Holdings:
         """The ids of the detections of these nights that are in sure linkages."""
         ids, keys = self.holders(nights)
         return np.asarray(
-            ids[~np.isin(keys, self.keys(f"key {AMONG} AND NOT {SURE}", np.unique(keys)))]
+            ids[~np.isin(keys, self.keys(f"key {AMONG} AND NOT {_SURE}", np.unique(keys)))]
         )
 
     def speeds(self, condition: str, *parameters: object) -> Float[np.ndarray, "tracklets"]:
         """Of the tracklets in sure linkages."""
-        rest = f"WHERE {SURE} AND paired AND {condition}"
+        rest = f"WHERE {_SURE} AND paired AND {condition}"
         table = self._database.select("linkages", ["speed", "paired"], rest, *parameters)
         return np.repeat(table["speed"].to_numpy(), table["paired"].to_numpy())
 
@@ -140,9 +148,7 @@ class Holdings:
         The linkages of the `judged` keys had their say in the search, and give way. Any other does
         so only to a better one.
         """
-        ids = Ragged(
-            ids_of_rows(found.residuals).view(np.int64), found.linkages["n_observations"].to_numpy()
-        )
+        ids = ids_in(found)
         nights = ids.holding(among.night[among.rows_with(ids.values)])
         held_ids, held_keys = self.holders(nights.values)
         rivals = self.held(np.unique(held_keys[np.isin(held_ids, ids.values)]))
@@ -150,32 +156,32 @@ class Holdings:
         own_sum, their_sum = (own.fold(np.add) for own in (ids, rivals.ids))
         stays = wanted & ~np.isin(own_sum, their_sum)
         rivals = rivals[~(np.isin(their_sum, own_sum) & np.isin(rivals.key, list(judged)))]
+        stays, beaten = self._contest(found.linkages, ids, stays, rivals, set(judged))
+        displaced, rows = self.remove(beaten), ids.holding(np.arange(len(ids.values)))
+        for start in range(0, len(chosen := np.flatnonzero(stays)), LINKAGES_AT_ONCE):
+            some = chosen[start : start + LINKAGES_AT_ONCE]
+            tables = found.linkages.take(some), found.residuals.take(rows[some].values)
+            self._insert(*tables, ids[some], nights[some])
+        return displaced
 
-        holders, beaten, judged = defaultdict(list), set[int](), set(judged)
-        for key, own in zip(rivals.key.tolist(), rivals.ids.lists(), strict=True):
-            for detection in own:
-                holders[detection].append(key)
+    def _contest(
+        self, linkages: pa.Table, ids: Ragged, wanted: np.ndarray, rivals: Held, judged: set[int]
+    ) -> tuple[Bool[np.ndarray, "linkages"], Int[np.ndarray, "some"]]:
+        """The wanted ones that beat all their rivals, and the keys of those."""
+        holders, beaten, stays = defaultdict(list), set[int](), wanted.copy()
+        for detection, key in np.column_stack(
+            [rivals.ids.values, rivals.key[rivals.ids.owner]]
+        ).tolist():
+            holders[detection].append(key)
         rest = f"WHERE key {AMONG} ORDER BY key"
-        theirs = self._database.select(
-            "linkages", ["status", "n_nights", "probability"], rest, rivals.key
-        )
-        rank_of, ranks = (
-            dict(zip(rivals.key.tolist(), _ranks(theirs), strict=True)),
-            _ranks(found.linkages),
-        )
-        disputed = np.flatnonzero(stays & (ids.count(np.isin(ids.values, rivals.ids.values)) > 0))
+        theirs = _ranks(self._database.select("linkages", _RANKED_BY, rest, rivals.key))
+        rank_of, ranks = dict(zip(rivals.key.tolist(), theirs, strict=True)), _ranks(linkages)
+        disputed = np.flatnonzero(wanted & (ids.count(np.isin(ids.values, rivals.ids.values)) > 0))
         for k, own in zip(disputed.tolist(), ids[disputed].lists(), strict=True):
             met = {key for detection in own for key in holders.get(detection, ())}
             stays[k] = all(key in judged or ranks[k] > rank_of[key] for key in met)
             beaten |= met if stays[k] else set()
-        displaced = self.remove(np.array(sorted(beaten), np.int64))
-        for start in range(0, len(chosen := np.flatnonzero(stays)), LINKAGES_AT_ONCE):
-            some = chosen[start : start + LINKAGES_AT_ONCE]
-            rows = ids.holding(np.arange(len(ids.values)))[some].values
-            self._insert(
-                found.linkages.take(some), found.residuals.take(rows), ids[some], nights[some]
-            )
-        return displaced
+        return stays, np.array(sorted(beaten), np.int64)
 
     def _insert(self, linkages: pa.Table, residuals: pa.Table, ids: Ragged, nights: Ragged) -> None:
         used = self._database.run(

@@ -8,7 +8,7 @@ from keplink_jax.astrometry.records import Records
 from keplink_jax.astrometry.solar_system import earth_position
 from keplink_jax.io.archive.detections import Stored
 from keplink_jax.kernels.numerics.sphere import sky_basis
-from keplink_jax.runtime.groups import runs
+from keplink_jax.runtime.groups import factorize, runs
 from keplink_jax.search.patches import sky
 
 # Nights within this of a new one are searched with it: a lunation, and the slack of its ends.
@@ -48,3 +48,9 @@ def may_drift_to(old: Stored, new: Stored) -> Bool[np.ndarray, "old"]:
         )
         found[rows] = tree.query(places, distance_upper_bound=reach.max(initial=0))[0] < reach
     return found
+
+
+def with_their_tracklets(stored: Stored, chosen: Bool[np.ndarray, "n"]) -> Bool[np.ndarray, "n"]:
+    """The chosen ones, and the rest of any given tracklet that has one."""
+    names, which = factorize(stored.records.track_id)
+    return np.asarray(chosen | (np.isin(which, which[chosen]) & (names != "")[which]))

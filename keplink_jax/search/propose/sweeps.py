@@ -132,6 +132,8 @@ def link_over_years(
     found = saved.found if isinstance(saved, IndexProgress | PairProgress) else found
     if run.so_far or _is_too_small(tracklets) or not budget.long_pairs:
         return found
+    if budget.indexed and run.news and not run.news.with_index:
+        return found
     short = ShortLinkages.KEEP_ALL if budget.indexed else ShortLinkages.KEEP_ENDS
     follower = _follower(tracklets, order, found, run, short)
     if not budget.indexed:
