@@ -10,6 +10,7 @@ from keplink_jax.api.grouping import tracklets
 from keplink_jax.api.identifying import identify
 from keplink_jax.api.linking import link
 from keplink_jax.api.observations import Observations
+from keplink_jax.api.planning import plan
 from keplink_jax.api.plots import plot_curves
 from keplink_jax.api.predicting import ephemeris
 from keplink_jax.api.reading import attributables, read_observations
@@ -58,6 +59,7 @@ __all__ = [
     "link2",
     "link3",
     "paper",
+    "plan",
     "planets",
     "plot_curves",
     "predict",

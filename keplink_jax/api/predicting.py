@@ -18,6 +18,8 @@ from keplink_jax.astrometry.catalogue import Catalogue, factor_column
 from keplink_jax.astrometry.records import Ledger
 from keplink_jax.astrometry.stations import Station
 from keplink_jax.data.detections import DetectionTable
+from keplink_jax.io.archive.database import is_archive
+from keplink_jax.io.archive.results import history_of, present_names
 from keplink_jax.io.files import replacing
 from keplink_jax.io.observations.designations import packed
 from keplink_jax.io.observations.recognise import Input
@@ -74,12 +76,8 @@ class Wanted:
         if self.at is not None and (self.objects or self.dates != Dates()):
             others = f"{Option.START}, {Option.STOP}, {Option.STEP} or {Option.OBJECTS_WANTED}"
             raise InputError(f"{Option.AT} lists the objects and dates, and takes no {others}")
-        if self.plot is not None and self.plot_format not in FORMATS:
-            raise InputError(f"{Option.PLOT} {self.plot}: its name must end in .png, .pdf or .svg")
-
-    @property
-    def plot_format(self) -> str:
-        return Path(self.plot or "").suffix.lower().lstrip(".")
+        if self.plot is not None:
+            chart_format(self.plot)
 
     def requests(self, names: np.ndarray, stations: Mapping[str, Station]) -> Requests:
         if self.at is not None:
@@ -111,23 +109,63 @@ def sort_sources(
     return catalogues, others
 
 
+def listed_sources(source: Source | Sequence[Source]) -> list[Source]:
+    return list(source) if isinstance(source, list | tuple) else [cast(Source, source)]
+
+
+def read_sources(
+    given: Sequence[Source],
+    station: str | None,
+    stations: FilePath | Sequence[FilePath] | None,
+    *,
+    told: bool,
+) -> Sources:
+    observed = [as_table(own) for own in given if isinstance(own, Observations)]
+    unread = [own for own in given if not isinstance(own, Observations)]
+    catalogues, others = sort_sources(unread, ledger := Ledger())
+    if told:
+        tell_of_omissions(ledger)
+    if others or not given:
+        observed.append(as_table(read_observations(others, station=station, stations=stations)))
+    return Sources(catalogues, list(map(require_tracklets, observed)))
+
+
+def with_present_names(objects: Sequence[str], given: Sequence[Source]) -> Sequence[str]:
+    """In place of those of linkages that an archive has merged."""
+    for own in given if objects else ():
+        if isinstance(own, str | PathLike) and is_archive(Path(own)):
+            objects = present_names(objects, history_of(Path(own)))
+    return objects
+
+
+def require_once(names: np.ndarray, among: np.ndarray) -> None:
+    """Several catalogues may list one designation."""
+    listed = Counter(among)
+    for name in (name for name in names if listed[name] > 1):
+        if not packed(name):
+            raise InputError(f"{listed[name]} orbits are called {name!r}; give each object once")
+        warn(f"{listed[name]} orbits are given for {name}; the last is used")
+
+
+def chart_format(plot: FilePath) -> str:
+    if (kind := Path(plot).suffix.lower().lstrip(".")) not in FORMATS:
+        raise InputError(f"{Option.PLOT} {plot}: its name must end in .png, .pdf or .svg")
+    return kind
+
+
 def predict_objects(sources: Sources, wanted: Wanted, bars: Bars) -> pa.Table:
     names, stations = sources.names, known_stations(wanted.stations)
     which, records = wanted.requests(names, stations)
     if not len(which):
         raise InputError("there is nothing to predict: the source or the list has no object")
     asked, which = np.unique(which, return_inverse=True)
-    listed = Counter(names)
-    for name in (name for name in names[asked] if listed[name] > 1):
-        if not packed(name):
-            raise InputError(f"{listed[name]} orbits are called {name!r}; give each object once")
-        warn(f"{listed[name]} orbits are given for {name}; the last is used")
+    require_once(names[asked], among=names)
     catalogue = sources.orbits(names[asked], bars)
     found = Ephemeris(catalogue, Requests(which, records), stations)
     table = found.table(bars)
     if wanted.plot is not None:
         with replacing(Path(wanted.plot)) as file:
-            file.write(chart_regions(list(found.panels(MOST_PANELS)), wanted.plot_format))
+            file.write(chart_regions(list(found.panels(MOST_PANELS)), chart_format(wanted.plot)))
     return table
 
 
@@ -147,8 +185,8 @@ def ephemeris(
     """Where objects are on the sky, with error ellipses and what an observer needs. N-body always.
 
     Args:
-        source: What `fit` or `link` gave or wrote; a catalogue, as for `identify`; observations by
-            designation, which are fitted first; or a list of these.
+        source: An archive; what `fit` or `link` gave or wrote; a catalogue, as for `identify`;
+            observations by designation, which are fitted first; or a list of these.
         at: A file or table with the columns object, mjd_utc and station. Without one, every object
             is predicted from one station at a run of dates.
         station: Its code; by default the geocentre.
@@ -169,19 +207,11 @@ def ephemeris(
     (['L000001', 'L000002'], True)
     """
     objects = [objects] if isinstance(objects, str) else objects
+    objects = with_present_names(objects, listed_sources(source))
     dates = Dates(start, stop, step)
     wanted = Wanted(
         at=at, station=station, dates=dates, objects=objects, stations=stations, plot=plot
     )
-    given = list(source) if isinstance(source, list | tuple) else [cast(Source, source)]
-    observed = [as_table(own) for own in given if isinstance(own, Observations)]
-    unread = [own for own in given if not isinstance(own, Observations)]
-    catalogues, others = sort_sources(unread, ledger := Ledger())
-    if progress:
-        tell_of_omissions(ledger)
-    if others or not given:
-        observed.append(as_table(read_observations(others, station=station, stations=stations)))
+    sources = read_sources(listed_sources(source), station, stations, told=progress)
     with progress_bars(progress) as bars:
-        return predict_objects(
-            Sources(catalogues, list(map(require_tracklets, observed))), wanted, bars
-        )
+        return predict_objects(sources, wanted, bars)

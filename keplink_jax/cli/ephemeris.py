@@ -6,7 +6,14 @@ from pathlib import Path
 import pyarrow as pa
 
 from keplink_jax.api.identifying import tell_of_omissions
-from keplink_jax.api.predicting import Sources, Wanted, predict_objects, sort_sources
+from keplink_jax.api.observations import Observations
+from keplink_jax.api.predicting import (
+    Sources,
+    Wanted,
+    predict_objects,
+    sort_sources,
+    with_present_names,
+)
 from keplink_jax.api.reading import as_table
 from keplink_jax.astrometry.records import Ledger
 from keplink_jax.cli.common import check_output, deliver, read_input
@@ -35,6 +42,15 @@ def _listed(options: Namespace) -> list[str]:
     return read_linkage_list(options.list, members)
 
 
+def read_orbit_sources(options: Namespace) -> tuple[Sources, Observations | None]:
+    """And the observations among them."""
+    ledger = Ledger(options.skip_bad)
+    catalogues, options.files = sort_sources(options.files, ledger, options.encoding)
+    tell_of_omissions(ledger)
+    observed = read_input(options) if options.files else None
+    return Sources(catalogues, [] if observed is None else [as_table(observed)]), observed
+
+
 def run(options: Namespace) -> None:
     check_output(options)
     if options.plot is not None:
@@ -43,19 +59,16 @@ def run(options: Namespace) -> None:
         at=options.at,
         station=options.station,
         dates=Dates(options.start, options.stop, options.step),
-        objects=[*options.object, *_listed(options)],
+        objects=[*with_present_names(options.object, options.files), *_listed(options)],
         stations=options.stations,
         plot=options.plot,
     )
-    ledger = Ledger(options.skip_bad)
-    catalogues, options.files = sort_sources(options.files, ledger, options.encoding)
-    tell_of_omissions(ledger)
-    observed = [read_input(options)] if options.files else []
+    sources, observed = read_orbit_sources(options)
     with progress_bars() as bars:
-        table = predict_objects(Sources(catalogues, list(map(as_table, observed))), wanted, bars)
+        table = predict_objects(sources, wanted, bars)
     if options.out is None:
         table = table.append_column("utc", pa.array(seconds_text(table["mjd_utc"].to_numpy())))
-    deliver(options, [table], shown=_SHOWN, source=observed[0] if observed else None)
+    deliver(options, [table], shown=_SHOWN, source=observed)
     if options.plot is not None:
         warn(f"wrote {options.plot}")
     for line in impact_remarks(table):

@@ -2,12 +2,21 @@
 
 import sys
 from argparse import Namespace
+from collections import defaultdict
+from dataclasses import replace
+from itertools import compress
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from keplink_jax.astrometry.centres import SUN
 from keplink_jax.astrometry.records import Frame, Records
 from keplink_jax.cli.common import check_output
+from keplink_jax.data.identity import ids_of_rows
+from keplink_jax.io.archive import sent
+from keplink_jax.io.archive.database import Database, is_archive, reading, writing
+from keplink_jax.io.archive.results import present_names, whole_archive
 from keplink_jax.io.files import in_use, replacing, write_together
 from keplink_jax.io.lists import read_linkage_list
 from keplink_jax.io.observations.ades import format_psv
@@ -17,36 +26,34 @@ from keplink_jax.io.results.link_result import (
     LinkResult,
     acceptable_links,
     believed,
+    check_folder,
     owners_of,
     read_result,
     records_of,
+    result_of_archive,
 )
 from keplink_jax.io.results.mpc import NO_ASTEROID
 from keplink_jax.io.results.mpc_choice import chosen_links
 from keplink_jax.io.results.submission import Context, format_submission
 from keplink_jax.io.results.unusual import centres_in
 from keplink_jax.runtime.errors import InputError, Option
+from keplink_jax.runtime.groups import Ragged
 from keplink_jax.runtime.messages import some_names, warn
 
 
 def _chosen(result: LinkResult, options: Namespace) -> np.ndarray | None:
     """Which linkages the user named; None if none."""
     names = result.linkages["linkage"].to_pylist()
-    for name in set(options.linkages) - set(names):
+    named = present_names(options.linkages, result.changes)
+    for name in set(named) - set(names):
         raise InputError(f"{options.result} has no linkage {name!r}")
     listed = read_linkage_list(options.list, result.members) if options.list else ()
-    wanted = {*options.linkages, *listed}
+    wanted = {*named, *listed}
     return np.array([name in wanted for name in names], bool) if wanted else None
 
 
-def _submission(records: Records, rejected: np.ndarray, options: Namespace) -> str:
-    if rejected.all():
-        raise InputError(f"{options.result} has no linkage that is confirmed or likely")
-    context = Context._make(vars(options)[name] for name in Context._fields)
-    text = format_submission(records[~rejected], context)
-    if rejected.any():
-        warn(f"outliers left out: {rejected.sum():,}")
-    return text
+def _ids(table: pa.Table) -> np.ndarray:
+    return ids_of_rows(table).view(np.int64)
 
 
 def _obs80(records: Records, names: np.ndarray, options: Namespace) -> str:
@@ -69,22 +76,25 @@ def _without_moons(result: LinkResult, chosen: np.ndarray) -> np.ndarray:
     return np.asarray(chosen & ~is_moon)
 
 
-def _detections(result: LinkResult, chosen: np.ndarray | None, options: Namespace) -> str:
-    if chosen is None:
-        confirmed = result.linkages["status"].to_numpy() == "confirmed"
-        chosen = believed(result) if options.format == "submission" else confirmed
+def _wanted(result: LinkResult, chosen: np.ndarray | None, options: Namespace) -> np.ndarray:
+    """The linkages whose detections are written."""
     if options.format == "submission":
-        chosen = _without_moons(result, chosen)
-    rows = chosen[owners_of(result)]
-    records = records_of(result, str(options.result))[rows]
+        return _without_moons(result, believed(result) if chosen is None else chosen)
+    return result.linkages["status"].to_numpy() == "confirmed" if chosen is None else chosen
+
+
+def _text(result: LinkResult, options: Namespace) -> str:
+    """Of all its residuals."""
+    records = records_of(result, str(options.result))
     if (records.frame == Frame.HELIOCENTRIC).any():
         raise InputError(
             f"{options.result}: made from attributables or observers given from the Sun, "
             "which MPC formats do not take"
         )
     if options.format == "submission":
-        return _submission(records, result.residuals["rejected"].to_numpy()[rows] == 1, options)
-    names = result.residuals["linkage"].to_numpy()[rows]  # other fitters group by name
+        context = Context._make(vars(options)[name] for name in Context._fields)
+        return format_submission(records, context)
+    names = result.residuals["linkage"].to_numpy()  # other fitters group by name
     return (
         _obs80(records, names, options) if options.format == "obs80" else format_psv(records, names)
     )
@@ -103,8 +113,6 @@ def _links(result: LinkResult, chosen: np.ndarray | None, name: str) -> list[mpc
 
 
 def _write_identifications(links: list[mpc_files.Link], options: Namespace) -> None:
-    if not links:
-        raise InputError(f"{options.result}: none of these linkages meets the MPC's rules")
     header = mpc_files.submitter_header(options.submitter, options.email)
     files = mpc_files.identification_files(links, header)
     if options.out is None:
@@ -116,22 +124,123 @@ def _write_identifications(links: list[mpc_files.Link], options: Namespace) -> N
                     f"{earlier[0]} exists already; pass {Option.OVERWRITE} to replace it"
                 )
             write_together(options.out, files, stale=earlier)
-        warn(f"links written to {options.out}: {len(links):,}; {mpc_files.INDEX} lists them")
-    if not (options.submitter and options.email):
+        if links:
+            warn(f"links written to {options.out}: {len(links):,}; {mpc_files.INDEX} lists them")
+    if links and not (options.submitter and options.email):
         warn(mpc_files.NO_HEADER)
 
 
-def run(options: Namespace) -> None:
-    if options.format != "identifications":
-        check_output(options)
-    result = read_result(options.result)
-    chosen = _chosen(result, options)
-    if options.format == "identifications":
-        _write_identifications(_links(result, chosen, str(options.result)), options)
-    elif options.out is None:
-        sys.stdout.write(_detections(result, chosen, options))
+def _ids_of_links(result: LinkResult, links: list[mpc_files.Link]) -> Ragged:
+    """Of the detections of each linkage, or the first ones of a catalogued object's tracklets."""
+    ids: dict[tuple[str, str], list[int]] = defaultdict(list)
+    for name, own in zip(
+        result.residuals["linkage"].to_pylist(), _ids(result.residuals).tolist(), strict=True
+    ):
+        ids[name, ""].append(own)
+    if result.known is not None:
+        known = result.known.filter(result.known["mpc_acceptable"].to_numpy() == 1)
+        for name, own in zip(known["object"].to_pylist(), _ids(known).tolist(), strict=True):
+            ids["", name].append(own)
+    return Ragged.of([ids[own.linkage, "" if own.linkage else own.designations] for own in links])
+
+
+def _export_links(result: LinkResult, archive: Database | None, options: Namespace) -> None:
+    leaves_out = archive is not None and not options.with_sent
+    if archive and leaves_out and result.known is not None:
+        ids = _ids(result.known)
+        is_sent = sent.has_links(archive, Ragged(ids, np.ones_like(ids)))
+        result = replace(result, _known=result.known.filter(~is_sent))
+    links = _links(result, _chosen(result, options), str(options.result))
+    if archive is None:
+        if not links:
+            raise InputError(f"{options.result}: none of these linkages meets the MPC's rules")
+        _write_identifications(links, options)
+        return
+    held = _ids_of_links(result, links)
+    is_new = ~(sent.has_links(archive, held) & leaves_out)
+    _write_identifications(list(compress(links, is_new)), options)
+    _tell_of_sent("links", is_new, options)
+    if options.mark_sent:
+        sent.mark_links(archive, held[is_new])
+
+
+def _export_detections(result: LinkResult, archive: Database | None, options: Namespace) -> None:
+    rows = np.flatnonzero(_wanted(result, _chosen(result, options), options)[owners_of(result)])
+    if options.format == "submission":
+        if (rejected := result.residuals["rejected"].to_numpy()[rows] == 1).any():
+            warn(f"outliers left out: {rejected.sum():,}")
+        if not len(rows := rows[~rejected]) and archive is None:
+            raise InputError(f"{options.result} has no linkage that is confirmed or likely")
+    residuals = result.residuals.take(rows)
+    if archive is not None:
+        is_new = ~sent.has_detections(archive, _ids(residuals)) | options.with_sent
+        _tell_of_sent("detections", is_new, options)
+        residuals = residuals.filter(is_new)
+    # A script can tell an empty file from one to send.
+    text = (
+        ""
+        if archive and not len(residuals)
+        else _text(replace(result, residuals=residuals), options)
+    )
+    if options.out is None:
+        sys.stdout.write(text)
     else:
-        text = _detections(result, chosen, options)
         with replacing(options.out) as file:
             file.write(text.encode())
         warn(f"wrote {options.out}")
+    if archive and options.mark_sent:
+        sent.mark_detections(archive, _ids(residuals), residuals["trkSub"].to_numpy())
+
+
+def _tell_of_sent(kind: str, is_new: np.ndarray, options: Namespace) -> None:
+    if not is_new.all():
+        warn(f"{kind} left out, since they were sent: {(~is_new).sum():,} (see --with-sent)")
+    if not is_new.any():
+        warn(f"there are no {kind} to send")
+    elif options.mark_sent:
+        warn(f"{kind} to be marked as sent: {is_new.sum():,}")
+
+
+def _export_result(result: LinkResult, options: Namespace) -> None:
+    if (chosen := _chosen(result, options)) is not None:
+        names = result.linkages["linkage"].filter(chosen).combine_chunks()
+        tables = {name: getattr(result, name) for name in ("linkages", "members", "residuals")}
+        result = replace(
+            result,
+            **{name: own.filter(pc.is_in(own["linkage"], names)) for name, own in tables.items()},
+        )
+    header = {"submitter": options.submitter, "email": options.email}
+    result.write(options.out, overwrite=options.overwrite, **header)
+    warn(f"wrote {options.out}")
+
+
+def _check(options: Namespace) -> None:
+    if options.mark_sent and not is_archive(options.result):
+        raise InputError(
+            f"--mark-sent needs an archive of `keplink add`, and {options.result} is none"
+        )
+    if options.format == "result":
+        if options.out is None or options.mark_sent:
+            raise InputError("--format result needs a folder as --out, and takes no --mark-sent")
+        check_folder(options.out, options.overwrite)
+    elif options.format != "identifications":
+        check_output(options)
+
+
+def run(options: Namespace) -> None:
+    _check(options)
+    if options.format == "result":
+        _export_result(read_result(options.result), options)
+        return
+    export = _export_links if options.format == "identifications" else _export_detections
+    if not is_archive(options.result):
+        export(read_result(options.result), None, options)
+        return
+    opened = (
+        writing(options.result, "keplink export") if options.mark_sent else reading(options.result)
+    )
+    with opened as archive:
+        export(result_of_archive(whole_archive(archive)), archive, options)
+        if options.mark_sent:
+            sys.stdout.flush()  # what has not reached the user must not count as sent
+            archive.commit()

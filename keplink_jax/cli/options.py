@@ -7,6 +7,7 @@ from pathlib import Path
 
 from keplink_jax.io.observations.options import DATE_ORDERS, TIME_SCALES
 from keplink_jax.io.results.submission import DETECTORS
+from keplink_jax.orbits.planning.sky import Telescope
 from keplink_jax.search.form.thresholds import DEFAULT_MAX_RATE_DEG_DAY
 from keplink_jax.simulation.populations import POPULATIONS
 from keplink_jax.simulation.schedule import CADENCES
@@ -75,14 +76,48 @@ def add_list(add: Callable[..., object]) -> None:
     add("--list", type=Path, metavar="FILE", help="the linkages that the report saved, or any list")
 
 
-def add_ephemeris_options(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add(
+def _add_sources(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
         "files",
         nargs="+",
         metavar="SOURCE",
-        help="what fit or link wrote, a catalogue, or observations by designation",
+        help="an archive, what fit or link wrote, a catalogue, or observations by designation",
     )
+
+
+def add_plan_options(parser: argparse.ArgumentParser) -> None:
+    _add_sources(parser)
+    add = parser.add_argument
+    add("--night", required=True, metavar="DATE", help="of its evening there, as 2026-03-14")
+    add("--plot", type=Path, metavar="FILE", help="draw the night, as PNG, PDF or SVG")
+    add, usual = parser.add_argument_group("the telescope").add_argument, Telescope()
+    add(
+        "--limit",
+        type=float,
+        default=usual.limit_mag,
+        metavar="MAG",
+        help="in V, at the zenith on a dark night; default: none",
+    )
+    add(
+        "--field",
+        type=float,
+        default=usual.field_arcmin,
+        metavar="ARCMIN",
+        help=f"its width; default: {usual.field_arcmin:g}",
+    )
+    add(
+        "--min-altitude",
+        type=float,
+        default=usual.min_altitude_deg,
+        metavar="DEG",
+        help=f"default: {usual.min_altitude_deg:g}",
+    )
+    _add_reading(parser, station_help="the observer's; required")
+
+
+def add_ephemeris_options(parser: argparse.ArgumentParser) -> None:
+    _add_sources(parser)
+    add = parser.add_argument
     add(
         "--at", type=Path, metavar="CSV", help="a list with the columns object, mjd_utc and station"
     )

@@ -14,6 +14,7 @@ from keplink_jax.cli import (
     export,
     link,
     options,
+    plan,
     results,
     solve,
     survey,
@@ -154,6 +155,16 @@ def _add_fits(commands: _Commands) -> None:
 
     parser = _command(
         commands,
+        "plan",
+        run=plan.run,
+        job="what one station should observe on one night, best first",
+        example="archive --station 807 --night 2026-03-14 --limit 22 --field 20 --plot night.png",
+    )
+    options.add_plan_options(parser)
+    options.add_output(parser)
+
+    parser = _command(
+        commands,
         "attributables",
         run=solve.run_attributables,
         job="one row per tracklet",
@@ -181,11 +192,14 @@ def _add_uses_of_a_result(commands: _Commands) -> None:
     options.add_list(parser.add_argument)
     parser.add_argument(
         "--format",
-        choices=("psv", "obs80", "submission", "identifications"),
+        choices=("psv", "obs80", "submission", "identifications", "result"),
         default="psv",
         help="ADES PSV (the default), 80-column, ADES with the header that the MPC needs, "
-        "or a folder of its identifications",
+        "a folder of its identifications, or a result folder",
     )
+    add_flag = parser.add_argument_group("from an archive").add_argument
+    add_flag("--mark-sent", action="store_true", help="leave this out of later exports")
+    add_flag("--with-sent", action="store_true", help="do not leave out what was marked")
     options.add_output(parser, "FILE")
     options.add_submission_options(parser)
 

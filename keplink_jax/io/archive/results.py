@@ -1,16 +1,19 @@
 """An archive as the tables of a result: all of it, or what some additions changed."""
 
 import json
+from collections.abc import Sequence
 from enum import StrEnum
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from keplink_jax.io.archive.database import AMONG, Database
+from keplink_jax.io.archive.database import AMONG, Database, reading
 from keplink_jax.io.tabular.versions import FORMAT_VERSION
 from keplink_jax.runtime.groups import factorize, group_numbers, run_starts
+from keplink_jax.runtime.messages import warn
 
 
 class Change(StrEnum):
@@ -119,9 +122,17 @@ def changes_since(database: Database, addition: int) -> ArchivedTables:
     return _tables(database, linkages_in(database, np.array(list(net))), changes, addition)
 
 
-def successors(history: pa.Table) -> dict[str, str]:
-    """The present name of each linkage that was merged, however often."""
-    found: dict[str, str] = {}
-    for row in reversed(history.filter(pc.not_equal(history["into"], "")).to_pylist()):
-        found[row["linkage"]] = found.get(row["into"], row["into"])
-    return found
+def present_names(names: Sequence[str], history: pa.Table | None) -> list[str]:
+    """That of a linkage which was merged leads to its successor's, with a word."""
+    merges = [] if history is None else history.filter(pc.field("into") != "").to_pylist()
+    now: dict[str, str] = {}
+    for row in reversed(merges):
+        now[row["linkage"]] = now.get(row["into"], row["into"])
+    for name in (name for name in names if name in now):
+        warn(f"{name} was merged, and is now {now[name]}")
+    return [now.get(name, name) for name in names]
+
+
+def history_of(folder: Path) -> pa.Table:
+    with reading(folder) as database:
+        return database.select("history", None, "ORDER BY rowid")

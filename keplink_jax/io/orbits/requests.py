@@ -47,7 +47,7 @@ def _blank(count: int, **columns: np.ndarray) -> dict[str, np.ndarray]:
     return {"ra_deg": np.zeros(count), "dec_deg": np.zeros(count), **columns}
 
 
-def _date(option: Option, given: float | str) -> float:
+def read_date(option: Option, given: float | str) -> float:
     try:
         mjd = float(given)
     except ValueError:
@@ -61,8 +61,8 @@ def _date(option: Option, given: float | str) -> float:
 
 def _run_of(dates: Dates) -> np.ndarray:
     start, stop, step = dates
-    first = _date(Option.START, str(np.datetime64("now", "m")) if start is None else start)
-    last = first if stop is None else _date(Option.STOP, stop)
+    first = read_date(Option.START, str(np.datetime64("now", "m")) if start is None else start)
+    last = first if stop is None else read_date(Option.STOP, stop)
     match = _STEP.fullmatch("1" if step is None else str(step))
     if not (match and (days := float(match["number"]) * _DAYS[match["unit"]])):
         raise InputError(f"{Option.STEP} {step!r} is no length of time, such as 1d, 2h, 30m or 0.5")

@@ -140,8 +140,13 @@ def _in_batches(
         yield from zip(jobs[batch], _run(planets, catalogue, looks, jobs[batch]), strict=True)
 
 
-def find_regions(planets: Planets, catalogue: Catalogue, looks: Looks) -> Iterator[Region]:
-    """For every look at an object that has an orbit, in no order."""
+def find_regions(
+    planets: Planets, catalogue: Catalogue, looks: Looks, *, draws: bool = True
+) -> Iterator[Region]:
+    """For every look at an object that has an orbit, in no order.
+
+    Without `draws`, a region that is too wide for a covariance is only roughly right.
+    """
     which = looks.which
     order = np.flatnonzero(np.isfinite(catalogue.state[which, 0]))
     order = order[np.argsort(which[order], kind="stable")]
@@ -149,7 +154,7 @@ def find_regions(planets: Planets, catalogue: Catalogue, looks: Looks) -> Iterat
     jobs, again = [_Job(k, rows, catalogue.samples[k]) for k, rows in objects], []
     for job, region in _in_batches(planets, catalogue, looks, jobs):
         narrow = np.trace(region.covariance, axis1=1, axis2=2) < _WIDEST_CARRIED**2
-        if job.samples or catalogue.factor[job.object] is None or narrow.all():
+        if job.samples or catalogue.factor[job.object] is None or narrow.all() or not draws:
             yield region
             continue
         yield region.at(narrow)
@@ -162,11 +167,13 @@ def forecast_places(
     catalogue: Catalogue,
     looks: Looks,
     report: Callable[[int], None] = lambda _: None,
+    *,
+    draws: bool = True,
 ) -> Places:
     """`report` hears how many looks are done."""
     places = Places._make(np.full((len(looks.which), *own), np.nan) for own in ((6,), (3,), (2, 2)))
     done = 0
-    for region in find_regions(planets, catalogue, looks):
+    for region in find_regions(planets, catalogue, looks, draws=draws):
         for name, column in zip(Places._fields, places, strict=True):
             column[region.rows] = getattr(region, name)
         report(done := done + len(region.rows))

@@ -1,6 +1,5 @@
 """Fitting and judging an archive's linkages again, as the end of a search would."""
 
-
 import numpy as np
 from jaxtyping import Float
 

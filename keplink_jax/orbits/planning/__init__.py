@@ -1,0 +1,1 @@
+"""What one station should observe on one night. docs/follow-up.md has the formulas."""

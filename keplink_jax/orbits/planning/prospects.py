@@ -1,0 +1,132 @@
+"""Each object's prospects: the best time to catch it tonight, and how long it can wait."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy.special import erf, ndtr
+
+from keplink_jax.astrometry import solar_system
+from keplink_jax.astrometry.catalogue import Catalogue
+from keplink_jax.astrometry.orbit_classes import shape_of
+from keplink_jax.kernels.constants import ARCSEC, NEAR_EARTH_AU
+from keplink_jax.kernels.dynamics.photometry import dimming
+from keplink_jax.kernels.dynamics.planets import Planets
+from keplink_jax.kernels.dynamics.state import POSITION
+from keplink_jax.kernels.numerics.sphere import angle_between
+from keplink_jax.orbits.ephemeris.ellipses import Ellipse
+from keplink_jax.orbits.ephemeris.regions import Looks, forecast_places
+from keplink_jax.orbits.planning.sky import Night, Telescope
+from keplink_jax.orbits.views import views_of
+from keplink_jax.runtime.rows import Rows
+from keplink_jax.runtime.tables import on_every_device
+
+_AT_ONCE = 5000  # objects, which bounds the memory for their views
+_MAGNITUDE_SIGMA = 0.4  # of a forecast: its H, its phase and its light curve
+_FINDABLE = 0.9  # an object is lost once one field holds it with less than this probability
+_LEAST_ELONGATION = np.radians(60)  # at which a later night could reach it
+# days. Two years hold the next apparition of all but some near-Earth objects.
+_LATER = np.unique(np.geomspace(1, 730, 28).round())
+
+
+@dataclass
+class Chances(Rows):
+    """Of each object, at the time at which the telescope sees deepest towards it."""
+
+    is_up: np.ndarray  # at some time in the dark
+    mjd_utc: Float[np.ndarray, "n"]
+    bright_enough: Float[np.ndarray, "n"]  # the probability; 0 where the Moon is too near
+
+
+class Outlook(NamedTuple):
+    in_field: Float[np.ndarray, "n"]  # the probability, tonight
+    days_left: Float[np.ndarray, "n"]  # until its last chance; infinite if it will not be lost
+
+
+def planets_for(catalogue: Catalogue, night: Night) -> Planets:
+    epochs = [own.epoch for own in catalogue.samples if own is not None]
+    last = min(night.viewpoints.mjd_tt[-1] + _LATER[-1], solar_system.LAST_MJD)
+    dates = np.hstack([night.viewpoints.mjd_tt, last, catalogue.epoch, epochs])
+    return on_every_device(solar_system.planets(np.nanmin(dates), np.nanmax(dates)))
+
+
+def views_through(
+    planets: Planets, catalogue: Catalogue, night: Night
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each one's offset from the observer and its magnitude, at each of the night's times."""
+    mjd_tt, observer = night.viewpoints.mjd_tt, night.viewpoints.position
+    which, time = np.divmod(np.arange(len(catalogue) * len(mjd_tt)), len(mjd_tt))
+    state, offset = views_of(planets, catalogue.orbits, which, mjd_tt[time], observer[time])
+    magnitude = catalogue.h[which] + dimming(state[:, POSITION], observer[time])
+    return offset.reshape(-1, len(mjd_tt), 3), magnitude.reshape(-1, len(mjd_tt))
+
+
+def _chances(planets: Planets, catalogue: Catalogue, night: Night, telescope: Telescope) -> Chances:
+    offset, magnitude = views_through(planets, catalogue, night)
+    is_up = night.altitude(offset) >= telescope.min_altitude_deg
+    lost = np.where(is_up, night.depth_lost(offset), np.inf)
+    best = np.arange(len(lost)), lost.argmin(axis=1)
+    margin = telescope.limit_mag - np.nan_to_num(
+        magnitude[best] + lost[best], nan=-99.0, posinf=99.0
+    )
+    bright_enough = np.where(np.isfinite(lost[best]), ndtr(margin / _MAGNITUDE_SIGMA), 0.0)
+    return Chances(np.asarray(is_up.any(axis=1)), night.mjd_utc[best[1]], bright_enough)
+
+
+def chances_tonight(
+    planets: Planets, catalogue: Catalogue, night: Night, telescope: Telescope
+) -> Chances:
+    """One of unknown brightness is taken to be bright enough."""
+    parts = (catalogue[k : k + _AT_ONCE] for k in range(0, len(catalogue) or 1, _AT_ONCE))
+    return Chances.concatenate([_chances(planets, own, night, telescope) for own in parts])
+
+
+def _in_field(covariance: Float[np.ndarray, "n 2 2"], telescope: Telescope) -> np.ndarray:
+    """An orbit that comes without errors is trusted."""
+    half, ellipse = 30 * telescope.field_arcmin * ARCSEC, Ellipse.of(covariance)
+    along, across = (erf(half / np.sqrt(2) / own) for own in (ellipse.major, ellipse.minor))
+    return np.nan_to_num(along * across, nan=1.0)
+
+
+def _days_left(
+    planets: Planets, catalogue: Catalogue, night: Night, telescope: Telescope
+) -> np.ndarray:
+    """To the last date on which it is findable, bright enough and far enough from the Sun."""
+    days = _LATER[night.viewpoints.mjd_tt[-1] + _LATER < solar_system.LAST_MJD]
+    dates = night.viewpoints.mjd_tt.mean() + days
+    which, time = np.divmod(np.arange(len(catalogue) * len(days)), len(days))
+    earth = solar_system.earth_position(dates)[time]
+    state, offset, covariance = forecast_places(
+        planets, catalogue, Looks(which, dates[time], earth), draws=False
+    )
+    findable = (_in_field(covariance, telescope) >= _FINDABLE) & np.isfinite(offset[:, 0])
+    too_faint = catalogue.h[which] + dimming(state[:, POSITION], earth) > telescope.limit_mag
+    in_reach = findable & ~too_faint & (angle_between(offset, -earth) > _LEAST_ELONGATION)
+    last = (days * in_reach.reshape(-1, len(days))).max(axis=1)
+    return np.where(findable.reshape(-1, len(days))[:, -1], np.inf, last)
+
+
+def outlook(
+    planets: Planets, catalogue: Catalogue, mjd_utc: np.ndarray, night: Night, telescope: Telescope
+) -> Outlook:
+    """For objects that are looked for at these of the night's times."""
+    time, (mjd_tt, observer, *_) = np.searchsorted(night.mjd_utc, mjd_utc), night.viewpoints
+    looks = Looks(np.arange(len(catalogue)), mjd_tt[time], observer[time])
+    in_field = _in_field(forecast_places(planets, catalogue, looks).covariance, telescope)
+    parts = (catalogue[k : k + _AT_ONCE] for k in range(0, len(catalogue), _AT_ONCE))
+    days_left = [_days_left(planets, own, night, telescope) for own in parts]
+    return Outlook(in_field, np.concatenate([np.zeros(0), *days_left]))
+
+
+def near_earth_probability(catalogue: Catalogue) -> Float[np.ndarray, "n"]:
+    """By its range of orbits, or else by the error of its perihelion."""
+    factor = np.nan_to_num(catalogue.factors())
+    moved = (catalogue.state[:, None] + factor.mT).reshape(-1, 6)
+    q = shape_of(catalogue.state).q
+    sigma = np.linalg.norm(shape_of(moved).q.reshape(-1, 6) - q[:, None], axis=1)
+    found = ndtr((NEAR_EARTH_AU - q) / np.maximum(sigma, 1e-9))
+    for k, own in enumerate(catalogue.samples):
+        if own is not None:
+            found[k] = own.weight[shape_of(own.states).q < NEAR_EARTH_AU].sum()
+    return np.asarray(found)
