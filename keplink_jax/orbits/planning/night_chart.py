@@ -7,10 +7,9 @@ import numpy as np
 from jaxtyping import Float
 
 from keplink_jax.astrometry.timescales import iso_dates
-from keplink_jax.orbits.planning.sky import Night, Telescope
+from keplink_jax.orbits.planning.sky import FULLY_DARK_DEG, Night, Telescope
 
 MOST_DRAWN = 10  # as many as there are colours that are easy to tell apart
-_FULLY_DARK_DEG = -18.0
 
 
 def chart_night(
@@ -23,10 +22,10 @@ def chart_night(
 ) -> bytes:
     from matplotlib.figure import Figure  # slow to import
 
-    figure, midnight = Figure((11, 5), layout="constrained"), np.floor(night.mjd_utc[0])
+    figure, midnight = Figure((11, 6.5), layout="constrained"), np.floor(night.mjd_utc[0])
     ax, hours = figure.add_subplot(), 24 * (night.mjd_utc - midnight)
     fine = np.linspace(hours[0], hours[-1], 500)
-    twilight = np.interp(fine, hours, night.sun_altitude) > _FULLY_DARK_DEG
+    twilight = np.interp(fine, hours, night.sun_altitude) > FULLY_DARK_DEG
     ax.fill_between(
         fine, 0, 90, where=twilight.tolist(), color="#dbe7f5", linewidth=0, label="twilight"
     )
@@ -44,6 +43,6 @@ def chart_night(
     title = f"The night of {date} at {night.station}; dots mark the best times"
     ax.set(xlabel="hour (UTC)", ylabel="altitude (degrees)", ylim=(0, 90), title=title)
     ax.margins(x=0)
-    figure.legend(loc="outside right upper", fontsize="small", frameon=False)
+    figure.legend(loc="outside lower center", ncols=2, fontsize="small", frameon=False)
     figure.savefig(image := io.BytesIO(), format=image_format, dpi=100)
     return image.getvalue()

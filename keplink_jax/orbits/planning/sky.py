@@ -18,9 +18,14 @@ from keplink_jax.kernels.numerics.sphere import angle_between
 from keplink_jax.orbits.views import TIMES
 from keplink_jax.runtime.errors import InputError, Option
 
-DARK_DEG = -12.0  # the Sun's altitude at the end of nautical twilight
+_DARK_DEG, FULLY_DARK_DEG = (
+    -12.0,
+    -18.0,
+)  # the Sun's altitude after nautical twilight, and after all
 _EXTINCTION = 0.17  # mag for each airmass, in V
 _DARK_SKY = 21.6  # mag per square arcsec, at the zenith
+# The same by the Sun's altitude, after Patat and others (2006) as far as -15 degrees.
+_TWILIGHT = {FULLY_DARK_DEG: _DARK_SKY, -15.0: 21.3, -13.5: 20.6, _DARK_DEG: 19.7}
 _LEAST_MOON_DEG = 10.0  # closer, light scattered in the telescope outshines the sky's
 
 
@@ -81,8 +86,10 @@ class Night(NamedTuple):
         sun = cls._at(station, evening, minutes, stations).sun_altitude
         if np.isnan(sun).any():
             raise InputError(f"station {station} is not on the ground, and so has no night")
-        if not len(dark := minutes[sun < DARK_DEG]):
-            raise InputError(f"at {station} the Sun stays above {DARK_DEG:g} degrees on that night")
+        if not len(dark := minutes[sun < _DARK_DEG]):
+            raise InputError(
+                f"at {station} the Sun stays above {_DARK_DEG:g} degrees on that night"
+            )
         return cls._at(station, evening, np.linspace(dark[0], dark[-1], TIMES), stations)
 
     @classmethod
@@ -103,7 +110,7 @@ class Night(NamedTuple):
     def depth_lost(self, offset: Float[np.ndarray, "n times 3"]) -> Float[np.ndarray, "n times"]:
         """In mag, against the zenith of a dark night, for a telescope that the sky's glow limits.
 
-        Moonlight is by Krisciunas and Schaefer (1991), and twilight by Patat and others (2006).
+        Moonlight is by Krisciunas and Schaefer (1991).
         """
         airmass, apart = _airmass(self.altitude(offset)), angle_between(offset, self.moon)
         phase = np.degrees(np.arccos(2 * self.moon_lit - 1))
@@ -111,9 +118,7 @@ class Night(NamedTuple):
         moon = moon * _transmitted(_airmass(self.moon_altitude))
         scattering = 10**5.36 * (1.06 + np.cos(apart) ** 2) + 10 ** (6.15 - np.degrees(apart) / 40)
         moonlight = scattering * moon * (1 - _transmitted(airmass))
-        # The fit holds to 15 degrees below the horizon, and has reached the dark sky by 16.
-        below = np.minimum(-self.sun_altitude - 5, 11.0)
-        zenith = np.minimum(11.84 + 1.518 * below - 0.057 * below**2, _DARK_SKY)
+        zenith = np.interp(self.sun_altitude, list(_TWILIGHT), list(_TWILIGHT.values()))
         glow = _nanolamberts(zenith) * airmass * _transmitted(airmass - 1) + moonlight
         lost = _EXTINCTION * (airmass - 1) + 1.25 * np.log10(glow / _nanolamberts(_DARK_SKY))
         is_dazzled = (np.degrees(apart) < _LEAST_MOON_DEG) & (self.moon_altitude > 0)

@@ -182,12 +182,17 @@ class _Night:
 
 
 def _without_beaten(tracks: Tracks, detections: int) -> Tracks:
-    """By a far likelier track for one of its detections, unless that one is beaten too."""
+    """By a far likelier track for one of its detections, unless that one is beaten too.
+
+    A long track is beaten by any likelier one that has most of it: they are one object.
+    """
     while True:
         leading = tracks.best_odds(detections)[tracks.members].max(axis=1) <= tracks.odds
         leading &= tracks.odds > thresholds.RIVAL_ODDS
-        rival = tracks[leading].best_odds(detections)[tracks.members].max(axis=1)
-        if not (beaten := rival > tracks.odds + thresholds.BEATEN_ODDS).any():
+        lead = tracks[leading].best_odds(detections)[tracks.members] - tracks.odds[:, None]
+        beaten = (tracks.size >= thresholds.LONG_TRACK) & (2 * (lead > 0).sum(axis=1) > tracks.size)
+        beaten |= lead.max(axis=1) > thresholds.BEATEN_ODDS
+        if not beaten.any():
             return tracks
         tracks = tracks[~beaten]
 

@@ -15,7 +15,7 @@ from keplink_jax.data.detections import DetectionTable
 from keplink_jax.data.grouping import SAME_TIME
 from keplink_jax.io.archive.database import AMONG, Database
 from keplink_jax.io.archive.detections import Nights, Stored, Why
-from keplink_jax.kernels.constants import ARCSEC
+from keplink_jax.kernels.constants import ARCSEC, DAY_S
 from keplink_jax.kernels.numerics.sphere import length, sky_basis
 from keplink_jax.runtime.groups import factorize, group_numbers
 from keplink_jax.search.form.field import field_of, still_and_repeated
@@ -26,6 +26,7 @@ from keplink_jax.search.grow.given import same_detections
 _NEAR, _MOST_MOVED_FAR = 60 * ARCSEC, 10
 _MEASURED = ("magnitude", "rms_ra", "rms_dec", "rms_correlation", "rms_time")
 _SAME_VALUE = 0.01  # as a share of an error, and in mag: what another format's rounding changes
+_EXACT_PLACE, _EXACT_TIME = 0.01 * ARCSEC, 0.01 / DAY_S  # likewise, in the finest formats
 _NAMES = ("name", "track_id", "designation", "mpc_name", "provisional")
 
 
@@ -79,7 +80,7 @@ def _under_the_same_key(new: Records, held: Records) -> Int[np.ndarray, "new"]:
 
 def _is_remeasured(new: Records, old: Records) -> Bool[np.ndarray, "n"]:
     """A value that the new one does not state is no change."""
-    changed = (new.band != "") & (new.band != old.band) & (new.mjd_utc == old.mjd_utc)
+    changed = (new.band != "") & (new.band != old.band)
     for name in _MEASURED:
         now, before = getattr(new, name), getattr(old, name)
         changed |= np.abs(now - before) > _SAME_VALUE * np.minimum(np.abs(before), 1.0)
@@ -128,12 +129,12 @@ def _corrections(given: Stored, held: Stored, is_out: np.ndarray) -> Int[np.ndar
     rows = _under_the_same_key(given.records, held.records[live])
     rows = np.where((rows >= 0) & ~np.isin(given.id, held.id[is_out]), live[rows], -1)
     new, old = given.records, held.records[rows]
-    # Without a key, a twin in another format is no correction.
-    is_moved = np.where(new.detection_id != "", given.id != held.id[rows], _twins(new, old) < 0)
-    is_copy = (_twins(new, old) >= 0) & (new.rounding > 0) & ~(old.rounding > 0)
-    return np.where(
-        (is_moved & ~is_copy) | ((given.id == held.id[rows]) & _is_remeasured(new, old)), rows, -1
-    )
+    is_exact = length(_sight(new) - _sight(old)) < _EXACT_PLACE
+    is_exact &= np.abs(new.mjd_utc - old.mjd_utc) < _EXACT_TIME
+    # Any twin is a mere copy if its format rounds more, or if no key says that it is meant anew.
+    is_rounded = (new.detection_id == "") | (new.rounding > np.nan_to_num(old.rounding))
+    is_copy = np.where(is_exact, ~_is_remeasured(new, old), is_rounded & (_twins(new, old) >= 0))
+    return np.where(is_copy, -1, rows)
 
 
 def take_in(database: Database, nights: Nights, delivery: Delivery, files: np.ndarray) -> Arrivals:
