@@ -21,7 +21,7 @@ import keplink_jax as kl
 from keplink_jax.cli.benchmark import run_measured
 from keplink_jax.search.nightly.addition import ACROSS_YEARS
 
-YOUNG_NIGHTS, TIMED_NIGHTS = 250, 5
+YOUNG_NIGHTS, TIMED_NIGHTS = 230, 5
 
 
 def emptied(folder):

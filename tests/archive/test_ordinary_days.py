@@ -4,7 +4,7 @@ import numpy as np
 import pyarrow as pa
 import pytest
 from nightly import DAYS, STATES, add, changes, holdings, name_of, news, nights_of, of_object
-from sky import START, held, objects_in
+from sky import START, held, objects_in, survey_of, with_names
 
 import keplink_jax as kl
 from keplink_jax.io.tabular.write import table_bytes, write_table
@@ -169,3 +169,27 @@ def test_a_private_station_is_remembered(keplink, tmp_path):
             "add", tmp_path / "archive", file, *["--stations", tmp_path / "sites.csv"] * (k == 0)
         )
     assert kl.read_result(tmp_path / "archive").linkages["status"].to_pylist() == ["confirmed"]
+
+
+def test_a_withdrawal_beats_a_copy_that_comes_with_it_but_not_a_new_measurement(archive, nights):
+    (first, gone), (second, kept) = one(nights, 0, DAYS[5]), one(nights, 1, DAYS[5])
+    old = altered(second, dec_rad=lambda dec: dec + np.radians(0.1 / 3600))
+    for _ in range(2):
+        add(archive, nights[DAYS[5]], withdraw=[first, old])
+        linked = set().union(*holdings(archive).values())
+        assert gone not in linked and kept in linked and len(linked) == 71
+
+
+def test_a_clock_is_corrected_under_the_same_keys(archive, nights):
+    before = holdings(archive)
+    said = add(archive, altered(nights[5], mjd_tt=lambda mjd: mjd + 3 / 86_400))
+    assert f"detections corrected: {len(nights[5])}" in news(said) and holdings(archive) == before
+
+
+def test_attributables_are_stored_with_their_observers(keplink, tmp_path):
+    table = pa.table(with_names(survey_of(STATES, dict.fromkeys(DAYS, 3))))
+    write_table(tmp_path / "named.csv", [table])
+    keplink("attributables", tmp_path / "named.csv", "--out", file := tmp_path / "ready.csv")
+    stored, once = add(tmp_path / "archive", file), kl.link(file, progress=False)
+    assert len(stored.linkages) == 4 and stored.residuals["pos1"].equals(once.residuals["pos1"])
+    assert stored.linkages["mpc_rule"].equals(once.linkages["mpc_rule"])

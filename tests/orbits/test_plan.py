@@ -107,11 +107,11 @@ def test_the_reasons_and_their_order(keplink, tmp_path):
     table = pa.concat_tables(rows)
     names = [key.partition("@")[0] for key in table["detection_id"].to_pylist()]
     found = planned(table.append_column("object", [names]), field_arcmin=20).to_pydict()
-    assert found["object"] == ["object0", "object1", "object2", "object3"]
+    assert found["object"] == ["object1", "object0", "object2", "object3"]
     assert found["priority"] == [1, 2, 3, 4]
-    assert "near the Earth" in found["why"][0] and "near" not in "".join(found["why"][1:])
-    assert ["submittable" in why for why in found["why"]] == [False, True, False, False]
-    _, soon, later, never = found["lost_after_mjd_utc"]
+    assert ["near the Earth" in why for why in found["why"]] == [False, True, False, False]
+    assert ["submittable" in why for why in found["why"]] == [True, False, False, False]
+    soon, _, later, never = found["lost_after_mjd_utc"]
     assert 60_025 < soon < later and never is None and found["why"][3] == "its orbit is safe"
     assert (
         "object1"

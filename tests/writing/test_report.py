@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 import pyarrow as pa
 import pytest
+from nightly import add, nights_of, of_object
 from oracle import read_csv
 from places import STORED
 from playwright.sync_api import sync_playwright
@@ -189,3 +190,15 @@ def test_an_earlier_releases_result_and_an_empty_one(opened, tmp_path):
     tables = {name: getattr(old, name)[:0] for name in ("linkages", "members", "residuals")}
     replace(old, **tables).write(tmp_path / "empty")
     assert opened(tmp_path / "empty").inner_text("#page") == "none"
+
+
+def test_an_additions_report_says_what_is_new(opened, result, tmp_path):
+    seen = nights_of()
+    add(tmp_path / "archive", of_object(seen[0], 0, keep=False), seen[2], seen[5])
+    add(tmp_path / "archive", seen[9]).write(tmp_path / "morning")
+    page = opened(tmp_path / "morning")
+    assert "linkages: 1 new, 3 grown" in page.inner_text("#news")
+    page.select_option("#change", "new")
+    assert listed(page) == ["L000004"]
+    result.write(tmp_path / "once")
+    assert opened(tmp_path / "once").locator("#change, #news, #list .change").count() == 0

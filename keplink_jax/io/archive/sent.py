@@ -7,8 +7,14 @@ from keplink_jax.io.archive.database import AMONG, Database, now
 from keplink_jax.runtime.groups import Ragged
 
 
+def tracklets_sent(database: Database, ids: np.ndarray) -> dict[int, str]:
+    """For each of these that was sent, the name that it went under."""
+    query = f"SELECT id, tracklet FROM sent_detections WHERE id {AMONG}"
+    return dict(database.run(query, ids).fetchall())
+
+
 def has_detections(database: Database, ids: np.ndarray) -> Bool[np.ndarray, "ids"]:
-    return np.isin(ids, database.integers(f"SELECT id FROM sent_detections WHERE id {AMONG}", ids))
+    return np.isin(ids, list(tracklets_sent(database, ids)))
 
 
 def mark_detections(database: Database, ids: np.ndarray, tracklets: np.ndarray) -> None:

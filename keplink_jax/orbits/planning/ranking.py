@@ -10,7 +10,8 @@ from keplink_jax.runtime.rows import Rows
 # What an observation is worth, if it succeeds. One that saves an object from being lost now is
 # worth 1, and half as much if the object could have waited for another lunation.
 _HALF_WORTH_DAYS, _SUBMITTABLE_WORTH, _LEAST_WORTH = 30.0, 0.5, 0.01
-_NEAR_EARTH_FACTOR = 4.0
+# Any of a near-Earth object is worth the first, and to save one is worth so many times another.
+_NEAR_EARTH_WORTH, _NEAR_EARTH_FACTOR = 0.5, 4.0
 _MAY_BE_NEAR = 0.1  # the probability from which that is given as a reason
 
 
@@ -23,9 +24,10 @@ class Targets(Rows):
 
     def merit(self) -> Float[np.ndarray, "n"]:
         """The chance counts twice: a miss wastes the pointing, and says little of the object."""
-        worth = _LEAST_WORTH + 1 / (1 + self.days_left / _HALF_WORTH_DAYS)
-        worth = worth + _SUBMITTABLE_WORTH * self.needs_one_night
-        return self.chance**2 * worth * (1 + (_NEAR_EARTH_FACTOR - 1) * self.near_earth)
+        saving = 1 / (1 + self.days_left / _HALF_WORTH_DAYS)
+        worth = _LEAST_WORTH + saving + _SUBMITTABLE_WORTH * self.needs_one_night
+        worth += self.near_earth * (_NEAR_EARTH_WORTH + (_NEAR_EARTH_FACTOR - 1) * saving)
+        return np.asarray(self.chance**2 * worth)
 
     def reasons(self) -> np.ndarray:
         columns = (own.tolist() for own in (self.days_left, self.needs_one_night, self.near_earth))

@@ -34,7 +34,8 @@ def same_detections(wanted: Records, among: Records) -> np.ndarray:
         sight = sky_basis(np.radians(records.ra_deg), np.radians(records.dec_deg)).sight
         return np.column_stack([sight / SAME_PLACE, records.mjd_utc * DAY_S])
 
-    distance, row = KDTree(points(among)).query(points(wanted), distance_upper_bound=1.0)
+    tree = KDTree(points(among), balanced_tree=False, compact_nodes=False)
+    distance, row = tree.query(points(wanted), distance_upper_bound=1.0)
     return np.where(np.isfinite(distance), row, -1)
 
 

@@ -16,9 +16,9 @@ import numpy as np
 import pyarrow as pa
 
 from keplink_jax.astrometry.timescales import iso_dates
-from keplink_jax.io.archive.database import AMONG
 from keplink_jax.io.archive.detections import Stored, Why
 from keplink_jax.io.archive.results import Change
+from keplink_jax.io.archive.sent import tracklets_sent
 from keplink_jax.runtime.messages import some_names
 from keplink_jax.search.nightly.addition import ACROSS_YEARS, Addition
 from keplink_jax.search.nightly.arrivals import Arrivals, Delivery, take_in
@@ -62,7 +62,7 @@ def _tell_of(arrivals: Arrivals, addition: Addition) -> None:
     addition.counts += counts
     for own in gone.id.tolist():
         addition.causes[own] = Why.CORRECTED if own in replaced_by else Why.WITHDRAWN
-    ((sent,),) = run(f"SELECT count(*) FROM sent_detections WHERE id {AMONG}", gone.id)
+    sent = len(tracklets_sent(addition.database, gone.id))
     addition.counts["of the corrected and withdrawn, sent already (tell the MPC)"] = sent
     ((latest,),) = run("SELECT max(night) FROM parts WHERE addition < ?", addition.number)
     nights = np.unique(new.night[~np.isin(new.id, list(replaced_by.values()))])

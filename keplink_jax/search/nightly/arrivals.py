@@ -12,7 +12,8 @@ from keplink_jax.astrometry.records import Records
 from keplink_jax.astrometry.timescales import iso_dates
 from keplink_jax.data.assembly import ungrouped_if_lone
 from keplink_jax.data.detections import DetectionTable
-from keplink_jax.data.grouping import SAME_TIME
+from keplink_jax.data.grouping import SAME_PLACE, SAME_TIME
+from keplink_jax.data.identity import detection_ids
 from keplink_jax.io.archive.database import AMONG, Database
 from keplink_jax.io.archive.detections import Nights, Stored, Why
 from keplink_jax.kernels.constants import ARCSEC, DAY_S
@@ -21,9 +22,11 @@ from keplink_jax.runtime.groups import factorize, group_numbers
 from keplink_jax.search.form.field import field_of, still_and_repeated
 from keplink_jax.search.grow.given import same_detections
 
-# A detection that comes again under its key is corrected if it keeps its time, or its place to
-# within this (rad). If over so many keep only their time, the keys are mere numbers of rows.
-_NEAR, _MOST_MOVED_FAR = 60 * ARCSEC, 10
+# A key of so many letters is a survey's own, and unique. A shorter one may only number the rows of
+# a file, so what comes again under it is a correction only if it keeps its time or its place.
+_UNIQUE_LETTERS = 12
+# If over so many keep their time and move farther than this (rad), they are of another detector.
+_MOST_MOVED_FAR, _NEAR = 10, 60 * ARCSEC
 _MEASURED = ("magnitude", "rms_ra", "rms_dec", "rms_correlation", "rms_time")
 _SAME_VALUE = 0.01  # as a share of an error, and in mag: what another format's rounding changes
 _EXACT_PLACE, _EXACT_TIME = 0.01 * ARCSEC, 0.01 / DAY_S  # likewise, in the finest formats
@@ -71,9 +74,13 @@ def _under_the_same_key(new: Records, held: Records) -> Int[np.ndarray, "new"]:
     if not (found := np.flatnonzero(rows >= 0)).size:
         return rows
     before, now = held[rows[found]], new[found]
-    is_near = length(_sight(now) - _sight(before)) < _NEAR
-    keeps_time = np.abs(now.mjd_utc - before.mjd_utc) < SAME_TIME
-    is_same = is_near | (keeps_time & ((keeps_time & ~is_near).sum() <= _MOST_MOVED_FAR))
+    moved, keeps_time = (
+        length(_sight(now) - _sight(before)),
+        np.abs(now.mjd_utc - before.mjd_utc) < SAME_TIME,
+    )
+    are_rows = (keeps_time & (moved > _NEAR)).sum() > _MOST_MOVED_FAR
+    is_same = (moved < _EXACT_PLACE) | (keeps_time & ~(are_rows & (moved > _NEAR)))
+    is_same |= np.strings.str_len(now.detection_id.astype(str)) >= _UNIQUE_LETTERS
     rows[found[~is_same]] = -1
     return rows
 
@@ -128,13 +135,29 @@ def _corrections(given: Stored, held: Stored, is_out: np.ndarray) -> Int[np.ndar
         return np.full(len(given), -1)
     rows = _under_the_same_key(given.records, held.records[live])
     rows = np.where((rows >= 0) & ~np.isin(given.id, held.id[is_out]), live[rows], -1)
-    new, old = given.records, held.records[rows]
-    is_exact = length(_sight(new) - _sight(old)) < _EXACT_PLACE
-    is_exact &= np.abs(new.mjd_utc - old.mjd_utc) < _EXACT_TIME
-    # Any twin is a mere copy if its format rounds more, or if no key says that it is meant anew.
+    found = np.flatnonzero(rows >= 0)
+    new, old = given.records[found], held.records[rows[found]]
+    moved, wait = length(_sight(new) - _sight(old)), np.abs(new.mjd_utc - old.mjd_utc)
+    is_exact = (moved < _EXACT_PLACE) & (wait < _EXACT_TIME)
+    # One near by is a mere copy if its format rounds more, or if no key says that it is meant anew.
     is_rounded = (new.detection_id == "") | (new.rounding > np.nan_to_num(old.rounding))
-    is_copy = np.where(is_exact, ~_is_remeasured(new, old), is_rounded & (_twins(new, old) >= 0))
-    return np.where(is_copy, -1, rows)
+    is_rounded &= (moved < SAME_PLACE) & (wait < SAME_TIME)
+    rows[found[np.where(is_exact, ~_is_remeasured(new, old), is_rounded)]] = -1
+    return rows
+
+
+def _withdrawn(void: Records, among: Stored, current: np.ndarray) -> tuple[Stored, int]:
+    """Those that the void rows name, and how many of these name none.
+
+    One that the same delivery gives as `current` is their successor, unless it is the very same.
+    """
+    rows = _twins(void, among.records)
+    named, void = among[rows[rows >= 0]], void[rows >= 0]
+    is_same = (named.id == detection_ids(void).view(np.int64)) & ~_is_remeasured(
+        void, named.records
+    )
+    named = named[is_same | ~np.isin(named.id, current)]
+    return named[np.unique(named.id, return_index=True)[1]], int((rows < 0).sum())
 
 
 def take_in(database: Database, nights: Nights, delivery: Delivery, files: np.ndarray) -> Arrivals:
@@ -156,20 +179,17 @@ def take_in(database: Database, nights: Nights, delivery: Delivery, files: np.nd
     replaced_by = dict(zip(old.id.tolist(), given.id[corrects].tolist(), strict=True))
     nights.set_aside(old[old.id != given.id[corrects]], Why.CORRECTED)
 
-    target = _twins(void, held.records)
-    rows = np.setdiff1d(target[target >= 0], np.append(corrected, twin))
-    nights.set_aside(withdrawn := held[rows[~is_out[rows]]], Why.WITHDRAWN)
-
     nights.add(new := given[is_new])
     named = new[new.records.track_id != ""]
-    visits = {
-        "name": named.records.track_id,
-        "station": named.records.station,
-        "night": named.night,
-    }
-    database.insert("tracklets", visits)
+    visits = {"station": named.records.station, "night": named.night}
+    database.insert("tracklets", {"name": named.records.track_id} | visits)
     is_copy = np.isin(new.id, _second_copies(table) if table else ())
     nights.set_aside(new[is_copy], Why.REPEATED)
+
+    current = np.append(new.id, held.id[twin[~is_new]])
+    withdrawn, unknown = _withdrawn(void, Stored.concatenate([new, held]), current)
+    withdrawn = withdrawn[~np.isin(withdrawn.id, np.append(held.id[is_out], old.id))]
+    nights.set_aside(withdrawn, Why.WITHDRAWN)
 
     stays_out = int(is_out[twin[~is_new]].sum())
     counts["detections added"] = len(new) - len(old)
@@ -177,5 +197,5 @@ def take_in(database: Database, nights: Nights, delivery: Delivery, files: np.nd
     counts["detections that the archive had already"] = int((~is_new).sum()) - stays_out
     counts["detections that were withdrawn or corrected before, and stay out"] = stays_out
     counts["detections corrected"], counts["detections withdrawn"] = len(old), len(withdrawn)
-    counts["withdrawn detections that the archive never had"] = int((target < 0).sum())
+    counts["withdrawn detections that the archive never had"] = unknown
     return Arrivals(new[~is_copy], Stored.concatenate([old, withdrawn]), replaced_by, +counts)

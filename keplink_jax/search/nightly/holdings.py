@@ -12,9 +12,10 @@ from jaxtyping import Bool, Float, Int
 
 from keplink_jax.astrometry.catalogue import Catalogue
 from keplink_jax.astrometry.records import Ledger, Source
-from keplink_jax.data.identity import FORMED_NAME, ids_of_rows, other_names
+from keplink_jax.data.identity import FORMED_NAME, group_ids, ids_of_rows, other_names
 from keplink_jax.io.archive.database import AMONG, Database
 from keplink_jax.io.archive.detections import Stored
+from keplink_jax.io.archive.sent import tracklets_sent
 from keplink_jax.io.orbits.own_tables import EPOCH, read_own_table
 from keplink_jax.io.results.orbit_columns import COVARIANCE, STATE
 from keplink_jax.io.results.pieces import LINKAGES_AT_ONCE
@@ -71,9 +72,8 @@ def _motions(residuals: pa.Table, owner: np.ndarray, count: int) -> dict[str, np
     first = run_starts(factorize(residuals["tracklet"].combine_chunks()).which)
     last, time = np.append(first[1:], len(owner)) - 1, residuals["mjd_tt"].to_numpy()
     first, last = (own[time[last] > time[first]] for own in (first, last))
-    sight = sky_basis(
-        *(np.radians(residuals[name].to_numpy()) for name in ("ra_deg", "dec_deg"))
-    ).sight
+    ra, dec = (np.radians(residuals[name].to_numpy()) for name in ("ra_deg", "dec_deg"))
+    sight = sky_basis(ra, dec).sight
     speed = length(sight[last] - sight[first]) / (time[last] - time[first])
     paired = np.bincount(owner[first], minlength=count)
     return {"paired": paired, "speed": mean_in_groups(owner[first], speed, count)}
@@ -100,9 +100,8 @@ class Holdings:
         columns, rest = ["key", EPOCH, *STATE, *COVARIANCE], f"WHERE key {AMONG} ORDER BY key"
         table = self._database.select("linkages", columns, rest, keys)
         ledger = Ledger(sources=[Source(str(self._database.folder), "", "row")])
-        orbits = read_own_table(
-            table_of_arrow(table.rename_columns(["object", *columns[1:]]), ledger)
-        )
+        table = table.rename_columns(["object", *columns[1:]])
+        orbits = read_own_table(table_of_arrow(table, ledger))
         ledger.stop_if_bad()
         return orbits
 
@@ -114,9 +113,8 @@ class Holdings:
     def taken(self, nights: np.ndarray) -> Int[np.ndarray, "n"]:
         """The ids of the detections of these nights that are in sure linkages."""
         ids, keys = self.holders(nights)
-        return np.asarray(
-            ids[~np.isin(keys, self.keys(f"key {AMONG} AND NOT {_SURE}", np.unique(keys)))]
-        )
+        unsure = self.keys(f"key {AMONG} AND NOT {_SURE}", np.unique(keys))
+        return np.asarray(ids[~np.isin(keys, unsure)])
 
     def speeds(self, condition: str, *parameters: object) -> Float[np.ndarray, "tracklets"]:
         """Of the tracklets in sure linkages."""
@@ -127,9 +125,8 @@ class Holdings:
     def remove(self, keys: np.ndarray) -> Held:
         held, run = self.held(keys), self._database.run
         name = dict(run(f"SELECT key, linkage FROM linkages WHERE key {AMONG}", keys).fetchall())
-        for key, ids, nights in zip(
-            held.key.tolist(), held.ids.lists(), held.nights.lists(), strict=True
-        ):
+        columns = held.key.tolist(), held.ids.lists(), held.nights.lists()
+        for key, ids, nights in zip(*columns, strict=True):
             if name[key]:
                 self.former.append(Former(name[key], dict(zip(ids, nights, strict=True))))
         for table in ("linkages", "residuals"):
@@ -152,11 +149,10 @@ class Holdings:
         nights = ids.holding(among.night[among.rows_with(ids.values)])
         held_ids, held_keys = self.holders(nights.values)
         rivals = self.held(np.unique(held_keys[np.isin(held_ids, ids.values)]))
-        # A linkage that is found again as it was stays as it is.
-        own_sum, their_sum = (own.fold(np.add) for own in (ids, rivals.ids))
-        stays = wanted & ~np.isin(own_sum, their_sum)
-        rivals = rivals[~(np.isin(their_sum, own_sum) & np.isin(rivals.key, list(judged)))]
-        stays, beaten = self._contest(found.linkages, ids, stays, rivals, set(judged))
+        # One that is found again as it was stays as it is, unless it now has a rival.
+        is_alone = ~ids.holding(np.unique(ids.values, return_inverse=True)[1]).overlapping()
+        is_same = is_alone & np.isin(group_ids(ids), group_ids(rivals.ids))
+        stays, beaten = self._contest(found.linkages, ids, wanted & ~is_same, rivals, set(judged))
         displaced, rows = self.remove(beaten), ids.holding(np.arange(len(ids.values)))
         for start in range(0, len(chosen := np.flatnonzero(stays)), LINKAGES_AT_ONCE):
             some = chosen[start : start + LINKAGES_AT_ONCE]
@@ -169,9 +165,8 @@ class Holdings:
     ) -> tuple[Bool[np.ndarray, "linkages"], Int[np.ndarray, "some"]]:
         """The wanted ones that beat all their rivals, and the keys of those."""
         holders, beaten, stays = defaultdict(list), set[int](), wanted.copy()
-        for detection, key in np.column_stack(
-            [rivals.ids.values, rivals.key[rivals.ids.owner]]
-        ).tolist():
+        held_by = rivals.key[rivals.ids.owner].tolist()
+        for detection, key in zip(rivals.ids.values.tolist(), held_by, strict=True):
             holders[detection].append(key)
         rest = f"WHERE key {AMONG} ORDER BY key"
         theirs = _ranks(self._database.select("linkages", _RANKED_BY, rest, rivals.key))
@@ -184,10 +179,8 @@ class Holdings:
         return stays, np.array(sorted(beaten), np.int64)
 
     def _insert(self, linkages: pa.Table, residuals: pa.Table, ids: Ragged, nights: Ragged) -> None:
-        used = self._database.run(
-            "SELECT seq FROM sqlite_sequence WHERE name = 'linkages'"
-        ).fetchone()
-        keys = (used[0] if used else 0) + 1 + np.arange(len(linkages))
+        ((used,),) = self._database.run("SELECT coalesce(max(seq), 0) FROM sqlite_sequence")
+        keys = used + 1 + np.arange(len(linkages))
         span = {"first_night": nights.fold(np.minimum), "last_night": nights.fold(np.maximum)}
         own = {"key": keys} | span | _motions(residuals, ids.owner, len(keys))
         self._database.insert("linkages", own | _unnamed(linkages))
@@ -204,9 +197,7 @@ class Holdings:
         station = residuals["station"].take(first).to_pylist()
         visits = list(zip(station, nights[first].tolist(), strict=True))
         todo = [k for k, name in enumerate(names.tolist()) if FORMED_NAME.fullmatch(name)]
-        sent = dict(
-            run(f"SELECT id, tracklet FROM sent_detections WHERE id {AMONG}", ids).fetchall()
-        )
+        sent = tracklets_sent(self._database, ids)
         lasting, formed = names.copy(), np.array(todo, np.int64)
         for row in np.flatnonzero(np.isin(ids, list(sent)) & np.isin(which, formed)).tolist():
             lasting[which[row]] = sent[int(ids[row])]
@@ -217,10 +208,8 @@ class Holdings:
             lasting[todo] = other_names(lasting[todo].tolist())
         entries = {"name": lasting[formed], "station": np.array(station, object)[formed]}
         self._database.insert("tracklets", entries | {"night": nights[first[formed]]})
-        new, is_own = (
-            pa.array(lasting[which], pa.string()),
-            pc.equal(residuals["trkSub"], residuals["tracklet"]),
-        )
+        new = pa.array(lasting[which], pa.string())
+        is_own = pc.equal(residuals["trkSub"], residuals["tracklet"])
         return {"tracklet": new, "trkSub": pc.if_else(is_own, new, residuals["trkSub"])}
 
 

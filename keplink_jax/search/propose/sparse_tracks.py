@@ -139,17 +139,15 @@ class _Pool:
         first, size = (own[searched.is_searched] for own in (searched.first_row, searched.size))
         rows = searched.stated.original[np.column_stack([first, first + size - 1])]
         ends = point_of[rows[(rows < len(point_of)).all(axis=1)]]
-        ends = ends[(ends != NO_POINT).all(axis=1) & self.are_free(ends)]
-        return ends[self.is_new[self.member[ends]].any(axis=1)]
+        return ends[(ends != NO_POINT).all(axis=1) & self.are_free(ends)]
 
     def _windows(self, points: Int[np.ndarray, "n k"]) -> PathWindows:
         """A single detection looks only forward, unless the earlier ones get no turn."""
         time, is_single = self.time[points], points.shape[1] == 1
-        longest = min(thresholds.SPARSE_PAIR_DAYS, self.settings.max_gap_days)
-        before = after = min(thresholds.SPARSE_GAP_DAYS, self.settings.max_gap_days)
-        before, after = (
-            (before * self._has_old, longest) if is_single else (thresholds.SPARSE_GAP_DAYS,) * 2
-        )
+        before = after = thresholds.SPARSE_GAP_DAYS
+        if is_single:
+            before = min(before, self.settings.max_gap_days) if self._has_old else 0.0
+            after = min(thresholds.SPARSE_PAIR_DAYS, self.settings.max_gap_days)
         begin = np.searchsorted(self._dates, time.min(axis=1) - before)
         end = np.searchsorted(self._dates, time.max(axis=1) + after)
         return PathWindows(begin, end, self.night[points[:, np.arange(_SLOTS) % points.shape[1]]])
@@ -262,11 +260,17 @@ def propose_sparse_tracks(
     ):
         return SparseTracks.none()
     pool, bars = _Pool(members, free, run), run.monitor.bars
-    account = SparseAccount(int(lone.sum()), limited=int((pool.too_dense() & lone).sum()))
+    too_dense = pool.too_dense()
+    account = SparseAccount(int(lone.sum()), limited=int((too_dense & lone).sum()))
     account.note_in(run.monitor)
     for line in account.lines():
         bars.say(line)
-    kinds = pool.tracklet_ends(searched), np.flatnonzero(lone & pool.is_new)[:, None]
+    # Where a new detection cannot start a track by itself, an old tracklet may still lead to it.
+    ends = pool.tracklet_ends(searched)
+    kinds = (
+        ends[(pool.is_new | too_dense)[pool.member[ends]].any(axis=1)],
+        np.flatnonzero(lone & pool.is_new)[:, None],
+    )
     blocks = [
         own[k : k + _SEEDS_AT_ONCE] for own in kinds for k in range(0, len(own), _SEEDS_AT_ONCE)
     ]
