@@ -19,7 +19,7 @@ from keplink_jax.data.assembly import assemble
 from keplink_jax.data.detections import DetectionTable
 from keplink_jax.data.warnings import print_warnings
 from keplink_jax.io.archive.database import Database, now, writing
-from keplink_jax.io.archive.detections import Nights
+from keplink_jax.io.archive.detections import StoredNights
 from keplink_jax.io.archive.results import Change, changes_since
 from keplink_jax.io.observations.options import ReadOptions
 from keplink_jax.io.observations.recognise import Input, joined_records, records_in_chunks
@@ -49,14 +49,16 @@ class Inputs:
     stations: FilePath | Sequence[FilePath] | None = None
     skip_bad: bool = False
 
-    def _records(self, given: Input | Sequence[Input], nights: Nights, ledger: Ledger) -> Records:
+    def _records(
+        self, given: Input | Sequence[Input], nights: StoredNights, ledger: Ledger
+    ) -> Records:
         if not (inputs := listed_inputs(given)):
             return Records.of([], 0)
         options = replace(self.options, may_be_empty=True)
         chunks = records_in_chunks(inputs, options=options, stations=nights.stations, ledger=ledger)
         return joined_records(list(chunks), ledger)
 
-    def read(self, nights: Nights) -> tuple[Delivery, Ledger]:
+    def read(self, nights: StoredNights) -> tuple[Delivery, Ledger]:
         """With the archive's stations, which gain those that are given."""
         nights.use_stations(known_stations(self.stations, nights.stations))
         void = list[Records]()

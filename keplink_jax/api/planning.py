@@ -32,7 +32,7 @@ from keplink_jax.orbits.ephemeris.table import Ephemeris
 from keplink_jax.orbits.planning import prospects
 from keplink_jax.orbits.planning.night_chart import MOST_DRAWN, chart_night
 from keplink_jax.orbits.planning.ranking import Targets
-from keplink_jax.orbits.planning.sky import Night, Telescope, at_times
+from keplink_jax.orbits.planning.sky import ObservingNight, Telescope, at_times
 from keplink_jax.runtime.bars import Bars, progress_bars
 from keplink_jax.runtime.errors import InputError, Option
 from keplink_jax.runtime.groups import factorize
@@ -40,10 +40,12 @@ from keplink_jax.runtime.groups import factorize
 _LEAST_BRIGHT, _LEAST_IN_FIELD = 0.5, 0.1  # probabilities, below which an object is not listed
 
 
-def night_at(station: str | None, date: float | str, stations: Mapping[str, Station]) -> Night:
+def night_at(
+    station: str | None, date: float | str, stations: Mapping[str, Station]
+) -> ObservingNight:
     if not station:
         raise InputError(f"a plan needs the observer's code as {Option.STATION}")
-    return Night.of(station, math.floor(read_date(Option.NIGHT, date)), stations)
+    return ObservingNight.of(station, math.floor(read_date(Option.NIGHT, date)), stations)
 
 
 def results_among(given: Iterable[Source]) -> list[LinkResult]:
@@ -57,7 +59,7 @@ def results_among(given: Iterable[Source]) -> list[LinkResult]:
 
 
 def _one_night_short(
-    results: Sequence[LinkResult], observed: Sequence[DetectionTable], night: Night
+    results: Sequence[LinkResult], observed: Sequence[DetectionTable], night: ObservingNight
 ) -> set[str]:
     tonight = float(night.mjd_utc.mean())
     names = {name for own in results for name in linkages_one_night_short(own, tonight)}
@@ -73,7 +75,7 @@ def _one_night_short(
 def _ephemeris(
     catalogue: Catalogue,
     mjd_utc: np.ndarray,
-    night: Night,
+    night: ObservingNight,
     stations: Mapping[str, Station],
     bars: Bars,
 ) -> pa.Table:
@@ -85,7 +87,11 @@ def _ephemeris(
 
 
 def _draw(
-    plot: FilePath, catalogue: Catalogue, table: pa.Table, night: Night, telescope: Telescope
+    plot: FilePath,
+    catalogue: Catalogue,
+    table: pa.Table,
+    night: ObservingNight,
+    telescope: Telescope,
 ) -> None:
     first, rows = catalogue[:MOST_DRAWN], table.slice(0, MOST_DRAWN)
     offset, _ = prospects.views_through(prospects.planets_for(first, night), first, night)
@@ -99,7 +105,7 @@ def _draw(
 def plan_night(
     sources: Sources,
     results: Sequence[LinkResult],
-    night: Night,
+    night: ObservingNight,
     telescope: Telescope,
     *,
     stations: Mapping[str, Station],

@@ -76,7 +76,7 @@ CLOSE_APPROACH_AU = 0.1
 SPARSE_NIGHTS = 5
 
 
-class Belt(NamedTuple):
+class SparseBelt(NamedTuple):
     """Where such an object may be. Neighbours overlap."""
 
     radius: float  # au from the Sun
@@ -86,11 +86,11 @@ class Belt(NamedTuple):
 
 
 SPARSE_BELTS = (
-    Belt(1.25, 0.5, 0.4, 0.01),  # near the Earth
-    Belt(2.0, 0.45, 0.33, 0.08),  # inner or inclined
-    Belt(2.5, 0.33, 0.14, 0.87),  # the main belt
-    Belt(5.5, 0.45, 0.25, 0.03),  # Hildas to Centaurs
-    Belt(35.0, 0.5, 0.3, 0.01),  # beyond Neptune
+    SparseBelt(1.25, 0.5, 0.4, 0.01),  # near the Earth
+    SparseBelt(2.0, 0.45, 0.33, 0.08),  # inner or inclined
+    SparseBelt(2.5, 0.33, 0.14, 0.87),  # the main belt
+    SparseBelt(5.5, 0.45, 0.25, 0.03),  # Hildas to Centaurs
+    SparseBelt(35.0, 0.5, 0.3, 0.01),  # beyond Neptune
 )
 # A track goes on while it has these odds, so one detection gets at most 20 partners of one night.
 # Effort multiplies that. With the second odds, a track of five nights is worth an n-body fit.

@@ -80,7 +80,7 @@ def _from_arrow(table: pa.Table) -> Stored:
     return Stored(ids, night, Records.of(**{"line": ids, "source": 0} | columns).compacted())
 
 
-class Nights:
+class StoredNights:
     """The detections of an archive, as `addition` reads and adds to them."""
 
     def __init__(self, database: Database, addition: int) -> None:

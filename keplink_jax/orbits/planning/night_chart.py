@@ -7,13 +7,13 @@ import numpy as np
 from jaxtyping import Float
 
 from keplink_jax.astrometry.timescales import iso_dates
-from keplink_jax.orbits.planning.sky import FULLY_DARK_DEG, Night, Telescope
+from keplink_jax.orbits.planning.sky import FULLY_DARK_DEG, ObservingNight, Telescope
 
 MOST_DRAWN = 10  # as many as there are colours that are easy to tell apart
 
 
 def chart_night(
-    night: Night,
+    night: ObservingNight,
     telescope: Telescope,
     labels: Sequence[str],
     altitude: Float[np.ndarray, "targets times"],

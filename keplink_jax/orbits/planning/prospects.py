@@ -17,7 +17,7 @@ from keplink_jax.kernels.dynamics.state import POSITION
 from keplink_jax.kernels.numerics.sphere import angle_between
 from keplink_jax.orbits.ephemeris.ellipses import Ellipse
 from keplink_jax.orbits.ephemeris.regions import Looks, forecast_places
-from keplink_jax.orbits.planning.sky import Night, Telescope
+from keplink_jax.orbits.planning.sky import ObservingNight, Telescope
 from keplink_jax.orbits.views import views_of
 from keplink_jax.runtime.rows import Rows
 from keplink_jax.runtime.tables import on_every_device
@@ -44,7 +44,7 @@ class Outlook(NamedTuple):
     days_left: Float[np.ndarray, "n"]  # until its last chance; infinite if it will not be lost
 
 
-def planets_for(catalogue: Catalogue, night: Night) -> Planets:
+def planets_for(catalogue: Catalogue, night: ObservingNight) -> Planets:
     epochs = [own.epoch for own in catalogue.samples if own is not None]
     last = min(night.viewpoints.mjd_tt[-1] + _LATER[-1], solar_system.LAST_MJD)
     dates = np.hstack([night.viewpoints.mjd_tt, last, catalogue.epoch, epochs])
@@ -52,7 +52,7 @@ def planets_for(catalogue: Catalogue, night: Night) -> Planets:
 
 
 def views_through(
-    planets: Planets, catalogue: Catalogue, night: Night
+    planets: Planets, catalogue: Catalogue, night: ObservingNight
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each one's offset from the observer and its magnitude, at each of the night's times."""
     mjd_tt, observer = night.viewpoints.mjd_tt, night.viewpoints.position
@@ -62,7 +62,9 @@ def views_through(
     return offset.reshape(-1, len(mjd_tt), 3), magnitude.reshape(-1, len(mjd_tt))
 
 
-def _chances(planets: Planets, catalogue: Catalogue, night: Night, telescope: Telescope) -> Chances:
+def _chances(
+    planets: Planets, catalogue: Catalogue, night: ObservingNight, telescope: Telescope
+) -> Chances:
     offset, magnitude = views_through(planets, catalogue, night)
     is_up = night.altitude(offset) >= telescope.min_altitude_deg
     lost = np.where(is_up, night.depth_lost(offset), np.inf)
@@ -75,7 +77,7 @@ def _chances(planets: Planets, catalogue: Catalogue, night: Night, telescope: Te
 
 
 def chances_tonight(
-    planets: Planets, catalogue: Catalogue, night: Night, telescope: Telescope
+    planets: Planets, catalogue: Catalogue, night: ObservingNight, telescope: Telescope
 ) -> Chances:
     """One of unknown brightness is taken to be bright enough."""
     parts = (catalogue[k : k + _AT_ONCE] for k in range(0, len(catalogue) or 1, _AT_ONCE))
@@ -90,7 +92,7 @@ def _in_field(covariance: Float[np.ndarray, "n 2 2"], telescope: Telescope) -> n
 
 
 def _days_left(
-    planets: Planets, catalogue: Catalogue, night: Night, telescope: Telescope
+    planets: Planets, catalogue: Catalogue, night: ObservingNight, telescope: Telescope
 ) -> np.ndarray:
     """To the last date on which it is findable, bright enough and far enough from the Sun."""
     days = _LATER[night.viewpoints.mjd_tt[-1] + _LATER < solar_system.LAST_MJD]
@@ -108,7 +110,11 @@ def _days_left(
 
 
 def outlook(
-    planets: Planets, catalogue: Catalogue, mjd_utc: np.ndarray, night: Night, telescope: Telescope
+    planets: Planets,
+    catalogue: Catalogue,
+    mjd_utc: np.ndarray,
+    night: ObservingNight,
+    telescope: Telescope,
 ) -> Outlook:
     """For objects that are looked for at these of the night's times."""
     time, (mjd_tt, observer, *_) = np.searchsorted(night.mjd_utc, mjd_utc), night.viewpoints

@@ -66,7 +66,7 @@ def _transmitted(airmass: np.ndarray) -> np.ndarray:
     return np.asarray(10 ** (-0.4 * _EXTINCTION * airmass))
 
 
-class Night(NamedTuple):
+class ObservingNight(NamedTuple):
     """Some times, evenly spread from dusk to dawn. Angles are in degrees."""
 
     station: str
@@ -79,7 +79,7 @@ class Night(NamedTuple):
     moon_lit: Float[np.ndarray, "times"]  # 0 to 1
 
     @classmethod
-    def of(cls, station: str, evening: int, stations: Mapping[str, Station]) -> "Night":
+    def of(cls, station: str, evening: int, stations: Mapping[str, Station]) -> "ObservingNight":
         regular_requests(0, station := station.upper(), stations, Dates(evening))  # checks the code
         longitude = (stations[station].longitude_deg + 180) % 360 - 180
         minutes = evening + 0.5 - longitude / 360 + np.arange(1440) / 1440
@@ -95,7 +95,7 @@ class Night(NamedTuple):
     @classmethod
     def _at(
         cls, station: str, evening: int, mjd_utc: np.ndarray, stations: Mapping[str, Station]
-    ) -> "Night":
+    ) -> "ObservingNight":
         viewpoints = viewpoints_of(at_times(station, mjd_utc), stations)
         moon = moon_position(viewpoints.mjd_tt) - viewpoints.position
         seen = circumstances(viewpoints, moon)

@@ -12,7 +12,7 @@ from keplink_jax.astrometry.weights import ErrorTable, FaintErrors
 from keplink_jax.data.assembly import assemble
 from keplink_jax.data.detections import DetectionTable
 from keplink_jax.io.archive.database import Database
-from keplink_jax.io.archive.detections import Nights, Stored
+from keplink_jax.io.archive.detections import Stored, StoredNights
 from keplink_jax.search.nightly.holdings import Holdings
 from keplink_jax.search.nightly.nearby import RECENT_DAYS, days_from
 from keplink_jax.search.patches.limit import MemoryLimit
@@ -35,7 +35,7 @@ class Addition:
         self.database, self.run, self.limit, self.known = database, run, limit, known
         self.catalogue = None if known is None else known.orbits
         ((self.number,),) = database.run("SELECT coalesce(max(addition), 0) + 1 FROM additions")
-        self.nights, self.holdings = Nights(database, self.number), Holdings(database)
+        self.nights, self.holdings = StoredNights(database, self.number), Holdings(database)
         self.errors = ErrorTable.from_dict(database.setting("errors"))
         self.faint = FaintErrors.from_dict(database.setting("faint errors"))
         self.causes: dict[int, str] = {}  # why some detections left their linkages, by id

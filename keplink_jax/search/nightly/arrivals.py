@@ -15,7 +15,7 @@ from keplink_jax.data.detections import DetectionTable
 from keplink_jax.data.grouping import SAME_PLACE, SAME_TIME
 from keplink_jax.data.identity import detection_ids
 from keplink_jax.io.archive.database import AMONG, Database
-from keplink_jax.io.archive.detections import Nights, Stored, Why
+from keplink_jax.io.archive.detections import Stored, StoredNights, Why
 from keplink_jax.kernels.constants import ARCSEC, DAY_S
 from keplink_jax.kernels.numerics.sphere import length, sky_basis
 from keplink_jax.runtime.groups import factorize, group_numbers
@@ -160,7 +160,9 @@ def _withdrawn(void: Records, among: Stored, current: np.ndarray) -> tuple[Store
     return named[np.unique(named.id, return_index=True)[1]], int((rows < 0).sum())
 
 
-def take_in(database: Database, nights: Nights, delivery: Delivery, files: np.ndarray) -> Arrivals:
+def take_in(
+    database: Database, nights: StoredNights, delivery: Delivery, files: np.ndarray
+) -> Arrivals:
     """Store what is new, and set aside what is withdrawn or corrected."""
     table, void = delivery
     given = _as_stored(database, table, files) if table else nights.detections(np.zeros(0, int))

@@ -27,7 +27,7 @@ _LINKAGES_AT_ONCE = 20_000  # with the detections about them, they take about a 
 
 
 @dataclass
-class Sightings(Rows):
+class Encounters(Rows):
     """Where a linkage's forecast meets a new tracklet or detection."""
 
     key: Int[np.ndarray, "n"]
@@ -35,7 +35,7 @@ class Sightings(Rows):
     odds: np.ndarray
 
     @classmethod
-    def none(cls) -> "Sightings":
+    def none(cls) -> "Encounters":
         return cls(np.zeros(0, np.int64), Ragged.of([]), np.zeros(0))
 
     def nearly_certain(self, keys: np.ndarray) -> Ragged:
@@ -55,9 +55,9 @@ def _with_singles(table: DetectionTable, formed: FormedTracklets, new: Stored) -
     return table.regrouped(groups[is_new], names[is_new])
 
 
-def _met(holdings: Holdings, keys: np.ndarray, table: DetectionTable) -> Sightings:
+def _met(holdings: Holdings, keys: np.ndarray, table: DetectionTable) -> Encounters:
     if not (len(keys) and len(table)):
-        return Sightings.none()
+        return Encounters.none()
     orbits = holdings.orbits(keys)
     tracklets = TrackletTable(table, (orbits.epoch.min(), orbits.epoch.max())).with_lone_chance()
     forecaster = Forecaster(tracklets, np.ones(len(tracklets), bool))
@@ -65,7 +65,7 @@ def _met(holdings: Holdings, keys: np.ndarray, table: DetectionTable) -> Sightin
     found = found[found.odds >= WORTH_A_FIT_ODDS]
     found = found[np.lexsort((found.tracklet, found.orbit))]  # whatever the batches
     ids = table.ids().view(np.int64)[tracklets.rows_of(found.tracklet)]
-    return Sightings(keys[found.orbit], Ragged(ids, tracklets.size[found.tracklet]), found.odds)
+    return Encounters(keys[found.orbit], Ragged(ids, tracklets.size[found.tracklet]), found.odds)
 
 
 def _likely_pairs(formed: FormedTracklets) -> Int[np.ndarray, "n"]:
@@ -74,7 +74,7 @@ def _likely_pairs(formed: FormedTracklets) -> Int[np.ndarray, "n"]:
     return np.asarray(table.ids()[~formed.doubtful[table.tracklet]].view(np.int64))
 
 
-def _sightings(addition: Addition, new: Stored) -> Iterator[Sightings]:
+def _encounters(addition: Addition, new: Stored) -> Iterator[Encounters]:
     """This forms the nights' tracklets, and notes them for the searches of later years."""
     holdings = addition.holdings
     for nights in addition.nights.in_batches(np.unique(new.night)):
@@ -100,7 +100,7 @@ def _in_pieces(held: Held, state: np.ndarray) -> list[np.ndarray]:
 def _grow(
     addition: Addition,
     keys: np.ndarray,
-    met: Sightings,
+    met: Encounters,
     new: Stored,
     gone: Stored,
     replaced_by: Mapping[int, int],
@@ -140,7 +140,7 @@ def extend_linkages(
     Returns the new detections, with any that have lost their linkage and so are news again.
     """
     holdings = addition.holdings
-    met = Sightings.concatenate([Sightings.none(), *_sightings(addition, new)])
+    met = Encounters.concatenate([Encounters.none(), *_encounters(addition, new)])
     ids, holder = holdings.holders(gone.night)
     if not len(keys := np.union1d(met.key, holder[np.isin(ids, gone.id)])):
         return new
