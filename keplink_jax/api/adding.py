@@ -14,7 +14,7 @@ from keplink_jax.api.linking import describe_setup
 from keplink_jax.api.observations import Observations
 from keplink_jax.api.reading import as_table, known_stations, listed_inputs
 from keplink_jax.astrometry.records import Ledger, Records
-from keplink_jax.astrometry.stations import mpc_stations
+from keplink_jax.astrometry.stations import users_stations
 from keplink_jax.data.assembly import assemble
 from keplink_jax.data.detections import DetectionTable
 from keplink_jax.data.warnings import print_warnings
@@ -65,15 +65,8 @@ class Inputs:
         table: DetectionTable | None
         if isinstance(self.observations, Observations):
             table = as_table(self.observations, ungrouped=self.options.ungrouped)
-            own = {
-                code: own
-                for code, own in table.stations.items()
-                if own is not mpc_stations().get(code)
-            }
-            nights.use_stations({**nights.stations, **own})
-            ledger = Ledger(
-                self.skip_bad, list(table.sources), Counter(table.notes), withdrawn=void
-            )
+            nights.use_stations({**nights.stations, **users_stations(table.stations)})
+            ledger = Ledger(sources=list(table.sources), counts=Counter(table.notes))
         else:
             ledger = Ledger(self.skip_bad, withdrawn=void)
             records = self._records(self.observations, nights, ledger)
@@ -86,11 +79,8 @@ def _news(addition: Addition, delivery: Delivery, again: list[str]) -> list[str]
     lines = [f"added before: {some_names(again)}"] * bool(again)
     if delivery.detections is None and not len(delivery.withdrawn):
         lines.append("no detections came")
-    return [
-        *lines,
-        *(f"{what}: {n:,}" for what, n in (+addition.counts).items()),
-        *addition.remarks,
-    ]
+    lines += [f"{what}: {count:,}" for what, count in addition.counts.items() if count]
+    return lines + addition.remarks
 
 
 def _add(
@@ -99,18 +89,17 @@ def _add(
     known: Known | None,
     run: Run,
     limit: MemoryLimit,
-    told: Callable[[Delivery, Ledger], None],
+    once_read: Callable[[Delivery, Ledger], None],
 ) -> Ledger:
     digests = sorted(own.sha256 for own in known.ledger.sources) if known else ()
-    addition = Addition(
-        database, run, limit, known and Catalogued(known.catalogue, " ".join(digests))
-    )
+    catalogued = known and Catalogued(known.catalogue, " ".join(digests))
+    addition = Addition(database, run, limit, catalogued)
     addition.nights.remove_unfinished()
     try:
         with run.monitor.timing("reading"):
             run.monitor.bars.update("reading", 0, 1)
             delivery, ledger = inputs.read(addition.nights)
-            told(delivery, ledger)
+            once_read(delivery, ledger)
         files, again = addition.nights.enter_files(ledger.sources)
         searched = add_delivery(addition, delivery, files)
     except BaseException:
@@ -134,13 +123,12 @@ def _add(
             "seconds": seconds,
         },
     }
-    database.run(
-        "INSERT INTO additions VALUES (?, ?, ?, 0)", addition.number, now(), json.dumps(record)
-    )
+    entry = addition.number, now(), json.dumps(record)
+    database.run("INSERT INTO additions VALUES (?, ?, ?, 0)", *entry)
     return ledger
 
 
-def change_counts(result: LinkResult) -> str:
+def _change_counts(result: LinkResult) -> str:
     counts = Counter(result.changes["change"].to_pylist() if result.changes else ())
     return ", ".join(f"{counts[own]:,} {own}" for own in Change if counts[own]) or "none changed"
 
@@ -152,7 +140,7 @@ def adding(
     known: Known | None,
     run: Run,
     memory_gb: float | None,
-    told: Callable[[Delivery, Ledger], None],
+    once_read: Callable[[Delivery, Ledger], None],
 ) -> Iterator[LinkResult]:
     """The addition is committed before its result is handed over.
 
@@ -160,15 +148,14 @@ def adding(
     """
     limit = MemoryLimit.of(memory_gb, run, extends_earlier=False)
     with writing(archive, "keplink add") as database:
-        ledger = _add(database, inputs, known, run, limit, told)
+        ledger = _add(database, inputs, known, run, limit, once_read)
         database.commit()
-        ((first, last),) = database.run(
-            "SELECT min(addition), max(addition) FROM additions WHERE NOT reported"
-        )
-        result = result_of_archive(changes_since(database, first))
+        (unreported,) = database.integers("SELECT addition FROM additions WHERE NOT reported")
+        result = result_of_archive(changes_since(database, int(unreported.min())))
         news = result.record["archive"]["news"]
-        news += ["these changes include those of an addition that was cut off"] * (first < last)
-        news.append(f"linkages: {change_counts(result)}")
+        if len(unreported) > 1:
+            news.append("these changes include those of an addition that was cut off")
+        news.append(f"linkages: {_change_counts(result)}")
         skipped = (*ledger.skipped(), *(known.ledger.skipped() if known else ()))
         yield replace(result, _skipped=skipped)
         database.run("UPDATE additions SET reported = 1 WHERE NOT reported")
@@ -222,7 +209,7 @@ def add(
         max_rate_deg_day=max_rate_deg_day,
     )
 
-    def told(delivery: Delivery, _: Ledger) -> None:
+    def once_read(delivery: Delivery, _: Ledger) -> None:
         if progress and delivery.detections and not isinstance(observations, Observations):
             print_warnings(delivery.detections)
 
@@ -234,7 +221,7 @@ def add(
         announcing_compilation() if progress else nullcontext(),
         progress_bars(progress) as bars,
         adding(
-            Path(archive), inputs, catalogues, Run(settings, Monitor(bars)), memory_gb, told
+            Path(archive), inputs, catalogues, Run(settings, Monitor(bars)), memory_gb, once_read
         ) as result,
     ):
         for line in (*result.record["archive"]["news"], *unusual_remarks(result.linkages)):

@@ -1,6 +1,7 @@
 """Observatories: where they are, and how well they measure."""
 
 import json
+from collections.abc import Mapping
 from functools import cache
 from typing import NamedTuple
 
@@ -39,6 +40,11 @@ def mpc_stations() -> dict[str, Station]:
         code: Station(*(entry.get(key, np.nan) for key in _PLACE_KEYS))
         for code, entry in listed.items()
     }
+
+
+def users_stations(stations: Mapping[str, Station]) -> dict[str, Station]:
+    """Those that a station file has changed or added."""
+    return {code: own for code, own in stations.items() if own is not mpc_stations().get(code)}
 
 
 def geodetic_to_earth_fixed(

@@ -1,8 +1,7 @@
 """`keplink add`."""
 
-import json
 from argparse import Namespace
-from contextlib import nullcontext, suppress
+from contextlib import ExitStack
 from pathlib import Path
 
 from keplink_jax.api.adding import Inputs, adding
@@ -13,7 +12,7 @@ from keplink_jax.cli.console import print_table
 from keplink_jax.cli.link import read_known, settings_of, warn_of_memory, write_result
 from keplink_jax.io.files import in_use
 from keplink_jax.io.observations.options import ReadOptions
-from keplink_jax.io.results.link_result import LinkResult, check_folder
+from keplink_jax.io.results.link_result import LinkResult, check_folder, read_record
 from keplink_jax.io.results.mpc_files import NO_HEADER, submitter_header
 from keplink_jax.io.results.unusual import unusual_remarks
 from keplink_jax.runtime.bars import progress_bars
@@ -28,11 +27,9 @@ _SHOWN = ("linkage", "change", "into", "gained", "lost", "note")
 
 def _is_repeated(folder: Path, ledger: Ledger) -> bool:
     """Whether the folder has the result of adding these same files."""
-    with suppress(OSError, ValueError, KeyError):
-        record = json.loads((folder / "run.json").read_bytes())
-        theirs = {own["sha256"] for own in record["inputs"]}
-        return "archive" in record and {own.sha256 for own in ledger.sources} == theirs
-    return False
+    record = read_record(folder)
+    theirs = {own["sha256"] for own in record["inputs"]} if "archive" in record else None
+    return {own.sha256 for own in ledger.sources} == theirs
 
 
 def _summarise(result: LinkResult, options: Namespace) -> None:
@@ -53,18 +50,8 @@ def run(options: Namespace) -> None:
         raise InputError("nothing to add: name a FILE, or pass --withdraw or --known")
     if (folder := options.out) and folder.resolve() == options.archive.resolve():
         raise InputError("--out takes a folder of its own, and not the archive")
-    settings, repeated = settings_of(options), [False]
+    settings, is_repeated = settings_of(options), False
     submitter_header(options.submitter, options.email)
-
-    def told(delivery: Delivery, ledger: Ledger) -> None:
-        if delivery.detections is not None:
-            tell_of_reading(delivery.detections, options)
-        else:
-            tell_of_omissions(ledger)
-        if folder:
-            repeated[0] = not options.overwrite and _is_repeated(folder, ledger)
-            check_folder(folder, options.overwrite or repeated[0])
-
     inputs = Inputs(
         observations=options.files,
         withdrawn=options.withdraw,
@@ -72,20 +59,23 @@ def run(options: Namespace) -> None:
         stations=options.stations,
         skip_bad=options.skip_bad,
     )
-    with (
-        in_use(folder) if folder else nullcontext(),
-        progress_bars() as bars,
-        adding(
-            options.archive,
-            inputs,
-            read_known(options),
-            Run(settings, Monitor(bars)),
-            options.memory,
-            told,
-        ) as result,
-    ):
-        # The same command again must not wipe out what it reported the first time.
-        if folder and (result.changes or not repeated[0]):
-            write_result(result, folder, options, overwrite=True)
+
+    def once_read(delivery: Delivery, ledger: Ledger) -> None:
+        nonlocal is_repeated
+        if delivery.detections is None:
+            tell_of_omissions(ledger)
+        else:
+            tell_of_reading(delivery.detections, options)
+        if folder:
+            held.enter_context(in_use(folder))
+            is_repeated = not options.overwrite and _is_repeated(folder, ledger)
+            check_folder(folder, options.overwrite or is_repeated)
+
+    with progress_bars() as bars, ExitStack() as held:
+        search, known = Run(settings, Monitor(bars)), read_known(options)
+        with adding(options.archive, inputs, known, search, options.memory, once_read) as result:
+            # The same command again must not wipe out what it reported the first time.
+            if folder and (result.changes or not is_repeated):
+                write_result(result, folder, options, overwrite=True)
     warn_of_memory(options.memory)
     _summarise(result, options)

@@ -36,7 +36,8 @@ def in_use(folder: Path, refusal: Callable[[], str] | None = None) -> Iterator[N
             usual = f"{folder} is in use by another run; wait for it, or name another folder"
             raise InputError(refusal() if refusal else usual) from None
         undo.callback(_remove, (place / _LOCK).unlink)
-        undo.callback(_held.reset, _held.set((*_held.get(), place)))
+        _held.set((*_held.get(), place))
+        undo.callback(lambda: _held.set(tuple(own for own in _held.get() if own != place)))
         yield
 
 

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from keplink_jax.astrometry.stations import Station, mpc_stations
+from keplink_jax.astrometry.stations import Station, users_stations
 from keplink_jax.astrometry.weights import ErrorTable
 from keplink_jax.data.detections import DetectionTable
 from keplink_jax.data.linkages import Linkages
@@ -43,12 +43,9 @@ def _digest(*parts: bytes) -> str:
 
 
 def own_stations(stations: Mapping[str, Station], among: Iterable[str]) -> dict[str, str]:
-    """Those that a station file has changed or added."""
-    return {
-        code: repr(tuple(map(float, stations[code])))
-        for code in sorted(set(among) & set(stations))
-        if stations[code] is not mpc_stations().get(code)
-    }
+    """The user's own, as text."""
+    own = users_stations(stations)
+    return {code: repr(tuple(map(float, own[code]))) for code in sorted(set(among) & set(own))}
 
 
 def _describe_detections(detections: DetectionTable, order: np.ndarray) -> dict[str, object]:

@@ -48,7 +48,8 @@ def test_a_cloudy_night_changes_nothing(archive, keplink, tmp_path, content):
 
 
 def test_an_archive_of_nothing_serves_every_command(keplink, tmp_path):
-    add(archive := tmp_path / "archive")
+    (tmp_path / "clouds").touch()
+    keplink("add", archive := tmp_path / "archive", tmp_path / "clouds", "--out", archive / "out")
     keplink("export", archive, "--format", "result", "--out", tmp_path / "all")
     assert repr(kl.read_result(tmp_path / "all")) == "LinkResult(0 confirmed, 0 candidates)"
     assert "no links to send" in keplink("export", archive, "--format", "identifications").err

@@ -43,3 +43,10 @@ def test_a_run_that_writes_nothing_leaves_no_folder(tmp_path):
     with in_use(tmp_path / "new" / "out"):
         assert (tmp_path / "new" / "out").is_dir()
     assert not list(tmp_path.iterdir())
+
+
+def test_a_users_own_file_of_changes_is_left_alone(result, tmp_path):
+    (tmp_path / "changes.csv").write_text("what I changed\n")
+    result.write(tmp_path)
+    assert kl.read_result(tmp_path).changes is None
+    assert (tmp_path / "changes.csv").read_text() == "what I changed\n"

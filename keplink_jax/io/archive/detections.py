@@ -11,7 +11,7 @@ import pyarrow as pa
 from jaxtyping import Int
 
 from keplink_jax.astrometry.records import Records, Source
-from keplink_jax.astrometry.stations import Station, mpc_stations
+from keplink_jax.astrometry.stations import Station, mpc_stations, users_stations
 from keplink_jax.io.archive.database import AMONG, Database
 from keplink_jax.io.files import replacing
 from keplink_jax.io.tabular.arrow import read_parquet
@@ -100,8 +100,7 @@ class StoredNights:
 
     def use_stations(self, stations: Mapping[str, Station]) -> None:
         """Those that a station file has changed or added are kept for later additions."""
-        self.stations, listed = stations, mpc_stations()
-        own = {code: place for code, place in stations.items() if place is not listed.get(code)}
+        self.stations, own = stations, users_stations(stations)
         self._database.set("stations", {code: list(map(float, own[code])) for code in own})
 
     def enter_files(self, sources: Sequence[Source]) -> tuple[np.ndarray, list[str]]:

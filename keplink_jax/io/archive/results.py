@@ -66,7 +66,7 @@ def _members(residuals: pa.Table) -> pa.Table:
 def _record(database: Database, linkages: pa.Table, since: int) -> dict[str, Any]:
     """That of the last addition, with the files of all and the counts of these linkages."""
     last = database.run("SELECT record FROM additions ORDER BY addition DESC").fetchone()
-    record: dict[str, Any] = {"format_version": FORMAT_VERSION, "counts": {}}
+    record: dict[str, Any] = {"format_version": FORMAT_VERSION, "counts": {}, "archive": {}}
     record |= json.loads(last[0]) if last else {}
     files = database.select("files", ["name", "sha256"], "WHERE addition >= ?", since)
     chance = linkages["probability"].filter(pc.equal(linkages["status"], "confirmed")).to_numpy()

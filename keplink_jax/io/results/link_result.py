@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -236,11 +237,22 @@ def skipped_table(skipped: Sequence[Skipped]) -> pa.Table:
     return make_table({name: column(name) for name in Skipped._fields})
 
 
+def read_record(folder: Path) -> dict[str, Any]:
+    with suppress(OSError, ValueError):
+        if isinstance(record := json.loads((folder / "run.json").read_bytes()), dict):
+            return record
+    return {"inputs": [], "counts": {}}  # the tables stand without it
+
+
+def _optional_in(record: dict[str, Any]) -> list[str]:
+    """Beside a result of `link`, a file of changes is the user's own."""
+    return list(_OPTIONAL) if "archive" in record else ["known"]
+
+
 def _result_files(folder: Path) -> list[Path]:
     """What an earlier run left in a folder, the table of linkages first."""
-    names = [
-        f"{name}.{kind}" for name in (*reversed(_TABLES), *_OPTIONAL) for kind in ("csv", "parquet")
-    ]
+    tables = (*reversed(_TABLES), *_optional_in(read_record(folder)))
+    names = [f"{name}.{kind}" for name in tables for kind in ("csv", "parquet")]
     found = [folder / name for name in (*names, *_OTHER_FILES) if (folder / name).exists()]
     return found + mpc_files.written_in(folder)
 
@@ -308,13 +320,8 @@ def read_result(path: FilePath) -> LinkResult:
                 "beside them"
             )
         tables[name] = _read_typed(file, required)
-    known, changes = (
-        _read_typed(file, required) if file.exists() else None
-        for name, required in _OPTIONAL.items()
-        for file in [linkages.with_stem(name)]
-    )
-    try:
-        record = json.loads((linkages.parent / "run.json").read_bytes())
-    except (OSError, ValueError):
-        record = {"inputs": [], "counts": {}}  # the tables stand without it
-    return LinkResult(**tables, record=record, _known=known, _changes=changes)
+    record = read_record(linkages.parent)
+    for name in _optional_in(record):
+        if (file := linkages.with_stem(name)).exists():
+            tables[f"_{name}"] = _read_typed(file, _OPTIONAL[name])
+    return LinkResult(**tables, record=record)

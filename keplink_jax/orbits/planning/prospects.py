@@ -94,7 +94,7 @@ def _in_field(covariance: Float[np.ndarray, "n 2 2"], telescope: Telescope) -> n
 def _days_left(
     planets: Planets, catalogue: Catalogue, night: ObservingNight, telescope: Telescope
 ) -> np.ndarray:
-    """To the last date on which it is findable, bright enough and far enough from the Sun."""
+    """To its last date in reach, before the first on which it is well placed and not findable."""
     days = _LATER[night.viewpoints.mjd_tt[-1] + _LATER < solar_system.LAST_MJD]
     dates = night.viewpoints.mjd_tt.mean() + days
     which, time = np.divmod(np.arange(len(catalogue) * len(days)), len(days))
@@ -104,9 +104,11 @@ def _days_left(
     )
     findable = (_in_field(covariance, telescope) >= _FINDABLE) & np.isfinite(offset[:, 0])
     too_faint = catalogue.h[which] + dimming(state[:, POSITION], earth) > telescope.limit_mag
-    in_reach = findable & ~too_faint & (angle_between(offset, -earth) > _LEAST_ELONGATION)
-    last = (days * in_reach.reshape(-1, len(days))).max(axis=1)
-    return np.where(findable.reshape(-1, len(days))[:, -1], np.inf, last)
+    # The error is least behind the Sun, where that is of no use.
+    is_placed = ~(angle_between(offset, -earth) < _LEAST_ELONGATION)
+    is_lost = np.logical_or.accumulate((is_placed & ~findable).reshape(-1, len(days)), axis=1)
+    in_reach = (is_placed & ~too_faint).reshape(-1, len(days)) & ~is_lost
+    return np.where(is_lost[:, -1], (days * in_reach).max(axis=1), np.inf)
 
 
 def outlook(

@@ -27,8 +27,8 @@ _ROW_BYTES = 1000  # of a detection that waits in memory beside a search, as rea
 # A linkage asks across years on each of its first nights. The index knows an arc by three of them,
 # so further ones add little.
 _ASKING_NIGHTS = 6
-# Of the recent detections. Where fewer are new, as in one night, forecasts and sparse tracks leave
-# the index next to nothing to find among them, and building it would double the search.
+# Of the recent detections. Where fewer are new, as in one night, building the index would double the
+# search, for 0.3% more objects. So it is then built only at a higher effort.
 _BULK_SHARE = 0.5
 _IS_SHORT = f"arc_days < {thresholds.SHORT_ARC_DAYS}"
 
@@ -66,7 +66,8 @@ def link_recent(addition: Addition, new: Stored) -> dict[str, Any]:
     if len(np.unique((free := free[kept]).night)) < thresholds.CANDIDATE_NIGHTS:
         return {}
     speeds = addition.holdings.speeds(OVERLAPS, int(nights[0]), int(nights[-1]))
-    found = _search(addition, free, new.id, speeds, with_index=len(new) > _BULK_SHARE * len(free))
+    with_index = len(new) > _BULK_SHARE * len(free) or addition.run.settings.effort > 1
+    found = _search(addition, free, new.id, speeds, with_index=with_index)
     addition.holdings.admit(found.tables, free, _hold_any(found, new.id))
     addition.keep_errors(found.record)
     return found.record

@@ -37,7 +37,7 @@ class ResultTables(NamedTuple):
     residuals: pa.Table
 
 
-class _Holdings(NamedTuple):
+class _DesignatedParts(NamedTuple):
     """Of a linkage."""
 
     objects: list[Designated]
@@ -78,7 +78,7 @@ def _tracklet_faults(linked: _Linked, given: DetectionTable, linkages: int) -> n
 
 def _designated(
     tracklets: TrackletTable, members: Ragged, known: Mapping[int, Designated]
-) -> dict[int, _Holdings]:
+) -> dict[int, _DesignatedParts]:
     """By linkage, for those that hold a designated object or are a `known` one."""
     names = tracklets.stated.records.mpc_name[tracklets.first_row]
     known = {k: own for k, own in known.items() if packed(own.name)}
@@ -88,7 +88,7 @@ def _designated(
         name, dates = names[own], tracklets.epoch[own]
         objects = {one: Designated.seen_at(one, dates[name == one]) for one in name[name != ""]}
         objects |= {known[k].name: known[k]} if k in known else {}
-        found[k] = _Holdings(list(objects.values()), dates[name == ""])
+        found[k] = _DesignatedParts(list(objects.values()), dates[name == ""])
     return found
 
 
@@ -97,7 +97,7 @@ def _mpc_rules(
     members: Ragged,
     parts: ResultTracklets,
     columns: dict[str, np.ndarray],
-    designated: Mapping[int, _Holdings],
+    designated: Mapping[int, _DesignatedParts],
     faults: np.ndarray,
 ) -> np.ndarray:
     """Why each linkage is not to be sent to the MPC, or nothing. Three nights alone are no bar."""
