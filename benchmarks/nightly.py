@@ -87,14 +87,17 @@ def age(folder):
     )
     listed = np.unique(nights := nights_of(table))
     for count in (YOUNG_NIGHTS, 10 * YOUNG_NIGHTS):
-        archive, seconds = emptied(folder / "aged"), Counter()
+        archive, seconds, changed = emptied(folder / "aged"), Counter(), 0
         old = np.isin(nights, listed[-TIMED_NIGHTS - 1 - count : -TIMED_NIGHTS - 1])
         kl.add(archive, table.filter(old), progress=False)
         for k, night in enumerate(listed[-TIMED_NIGHTS - 1 :]):
-            record = kl.add(archive, table.filter(nights == night), progress=False).record
+            result = kl.add(archive, table.filter(nights == night), progress=False)
+            record, changed = result.record, changed + len(result.changes) * bool(k)
             seconds.update(record["archive"]["seconds"] if k else {})  # the first loads kernels
         asking = seconds.pop(ACROSS_YEARS) / TIMED_NIGHTS
-        size = f"{len(np.unique(nights[old])):,} nights, {old.sum():,} detections"
+        size = (
+            f"{len(np.unique(nights[old])):,} nights, {old.sum():,} detections, {changed} changes"
+        )
         print(
             f"{size}: {seconds.total() / TIMED_NIGHTS:.2f} s a night, and {asking:.1f} s of asking"
         )

@@ -27,8 +27,8 @@ _ROW_BYTES = 1000  # of a detection that waits in memory beside a search, as rea
 # A linkage asks across years on each of its first nights. The index knows an arc by three of them,
 # so further ones add little.
 _ASKING_NIGHTS = 6
-# Of the recent detections. Where fewer are new, as in one night, building the index would double the
-# search, for 0.3% more objects. So it is then built only at a higher effort.
+# Of the recent detections. Where fewer are new, as in one night, building the index would double
+# the search, for 0.3% more objects. So it is then built only at a higher effort.
 _BULK_SHARE = 0.5
 _IS_SHORT = f"arc_days < {thresholds.SHORT_ARC_DAYS}"
 
