@@ -40,7 +40,7 @@ def owners(archive):
 
 
 def month(folder):
-    raw, archive, changes = DATA / "detections" / "ztf", emptied(folder / "month"), Counter()
+    raw, archive, changes = DATA / "detections" / "ztf", emptied(folder / "by_night"), Counter()
     table, unexplained, before = pyarrow.csv.read_csv(raw / "detections.csv.gz"), 0, {}
     *earlier, last = np.unique(nights := nights_of(table))
     for night in earlier:
@@ -71,7 +71,7 @@ def month(folder):
 
 def years(folder):
     for name in ("years", "archive"):
-        whole, archive = kl.read_observations(observations_of(name)), emptied(folder / name)
+        whole, archive = kl.read_observations(observations_of(name)), emptied(folder / "by_season")
         table = kl.tracklets(whole)
         season = nights_of(table) // 120
         for own in np.unique(season):

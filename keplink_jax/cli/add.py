@@ -48,9 +48,7 @@ def _summarise(result: LinkResult, options: Namespace) -> None:
 def run(options: Namespace) -> None:
     if not (options.files or options.withdraw or options.known):
         raise InputError("nothing to add: name a FILE, or pass --withdraw or --known")
-    if (folder := options.out) and folder.resolve() == options.archive.resolve():
-        raise InputError("--out takes a folder of its own, and not the archive")
-    settings, is_repeated = settings_of(options), False
+    folder, settings, is_repeated = options.out, settings_of(options), False
     submitter_header(options.submitter, options.email)
     inputs = Inputs(
         observations=options.files,

@@ -172,6 +172,8 @@ def test_a_second_writer_is_told_who_holds_it_and_readers_go_on(archive, night, 
 
 def test_what_is_no_archive_of_this_version_is_refused(archive, night, keplink, tmp_path):
     assert "is no archive, and holds" in keplink("add", tmp_path, night, code=2).err
+    for command in (("link", night), ("add", archive, night)):
+        assert "needs a folder of its own" in keplink(*command, "--out", archive, code=2).err
     (lost := next((archive / "detections").iterdir())).unlink()
     assert f"{lost} is missing" in keplink("add", archive, night, code=2).err
     with closing(sqlite3.connect(archive / "archive.sqlite")) as connection:

@@ -258,6 +258,8 @@ def _result_files(folder: Path) -> list[Path]:
 
 
 def check_folder(folder: Path, overwrite: bool) -> None:
+    if is_archive(folder):
+        raise InputError(f"{folder} is an archive, and a result needs a folder of its own")
     if not overwrite and any(path.stem == "linkages" for path in _result_files(folder)):
         raise InputError(f"{folder} holds an earlier result; pass {Option.OVERWRITE} to replace it")
 
