@@ -60,7 +60,7 @@ def month(folder):
         costs["add"].append(run_measured("add", grown, file, "--out", emptied(folder / "morning")))
         costs["link"].append(linked(raw / "detections.csv.gz", folder / "once")[1])
     night, once = (min(own, key=lambda cost: cost.seconds) for own in costs.values())
-    print(f"the last night: {night.seconds:.1f} s and {night.peak_gb:.2f} GB")
+    print(f"the last night: {night.seconds:.1f} s")
     print(f"  that is {night.seconds / once.seconds:.0%} of one run's {once.seconds:.0f} s")
     print(f"  {kl.read_result(folder / 'morning').record['archive']['seconds']}")
     kl.read_result(grown).write(folder / "whole", overwrite=True)

@@ -49,6 +49,13 @@ def test_a_night_in_two_files_gives_whole_tracklets(archive, nights):
     assert held(result) == truth(*nights.values())
 
 
+def test_linkages_grow_alike_a_few_at_a_time(archive, nights, monkeypatch):
+    monkeypatch.setattr("keplink_jax.search.nightly.extending._MOST_AT_ONCE", 1)
+    result = add(archive, nights[DAYS[5]])
+    assert list(changes(result).values()) == ["grown"] * 4
+    assert held(result) == truth(*nights.values())
+
+
 def test_arcs_of_two_years_merge_under_the_older_name(keplink, tmp_path):
     days = (0, 2, 5, 9, 480, 482, 485, 489)
     seen = by_night(with_names(survey_of(STATES[:2], dict.fromkeys(days, 3))))

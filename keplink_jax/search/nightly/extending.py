@@ -21,9 +21,12 @@ from keplink_jax.search.nightly.addition import ACROSS_YEARS, Addition
 from keplink_jax.search.nightly.holdings import OVERLAPS, Held, Holdings
 from keplink_jax.search.nightly.nearby import may_drift_to, with_their_tracklets
 from keplink_jax.search.nightly.refitting import fit_again
+from keplink_jax.search.propose.memory import Tally
 from keplink_jax.search.thresholds import NEARBY_DAYS, SURE_ODDS, WORTH_A_FIT_ODDS
 
-_LINKAGES_AT_ONCE = 20_000  # with the detections about them, they take about a gigabyte
+# In a month of ZTF, a linkage takes so much while it is fitted among the detections about it.
+_LINKAGE_BYTES = 120_000
+_FEWEST_AT_ONCE, _MOST_AT_ONCE = 1000, 20_000
 
 
 @dataclass
@@ -91,10 +94,12 @@ def _encounters(addition: Addition, new: Stored) -> Iterator[Encounters]:
         yield from_afar
 
 
-def _in_pieces(held: Held, state: np.ndarray) -> list[np.ndarray]:
-    """Their rows, ascending in each piece. A piece is a slice of the sky."""
+def _in_pieces(state: np.ndarray, addition: Addition) -> list[np.ndarray]:
+    """The rows of these orbits, ascending in each piece. A piece is a slice of the sky."""
+    room = addition.limit.bytes - Tally().peak_bytes(addition.run.settings)
+    at_once = np.clip(room // _LINKAGE_BYTES, _FEWEST_AT_ONCE, _MOST_AT_ONCE)
     order = np.argsort(np.arctan2(state[:, 1], state[:, 0]), kind="stable")
-    return list(map(np.sort, np.array_split(order, -(-len(held) // _LINKAGES_AT_ONCE))))
+    return list(map(np.sort, np.array_split(order, int(-(-len(state) // at_once)))))
 
 
 def _grow(
@@ -111,7 +116,7 @@ def _grow(
     yield holdings.remove(held.key[held.ids.count(np.isin(held.ids.values, gone.id)) > 0])
     ids = np.array([replaced_by.get(own, own) for own in held.ids.values.tolist()], np.int64)
     recent = addition.recent_nights(Stored.concatenate([new, gone]))
-    for rows in _in_pieces(held, orbits.state):
+    for rows in _in_pieces(orbits.state, addition):
         own, theirs = held[rows], met[np.isin(met.key, keys[rows])]
         sought = new[np.isin(new.id, theirs.ids.values)]
         about = Stored.concatenate([sought, gone[np.isin(gone.id, own.ids.values)]])
