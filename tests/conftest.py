@@ -1,10 +1,12 @@
 import os
+import shutil
 from contextlib import contextmanager
 from pathlib import Path
 
 import jax
 import pytest
 from hypothesis import HealthCheck, settings
+from nightly import DAYS, add, nights_of
 from places import CLONE
 
 import keplink_jax as kl
@@ -37,6 +39,7 @@ QUICK = {
         "stages",
         "verdicts",
     ),
+    "archive": ("growing", "sending"),
     "orbits": ("doubts",),
     "writing": ("exports", "mpc_files", "outputs"),
     "runtime": ("manners",),
@@ -138,3 +141,21 @@ def survey():
 @pytest.fixture(scope="session")
 def result(survey):
     return kl.link(kl.read_observations(survey.observations))
+
+
+@pytest.fixture(scope="session")
+def nights():
+    return nights_of(false=3, h=[17.0, 17.5, 18.0, 18.5])
+
+
+@pytest.fixture(scope="session")
+def five_nights(nights, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("five") / "archive"
+    add(folder, *(nights[day] for day in DAYS[:5]))
+    return folder
+
+
+@pytest.fixture
+def archive(five_nights, tmp_path):
+    """It has four linkages, and all the `nights` but the last."""
+    return shutil.copytree(five_nights, tmp_path / "archive")

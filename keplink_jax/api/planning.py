@@ -196,10 +196,8 @@ def plan(
     >>> plan(result, station="F51", night=result.linkages["epoch_mjd_tt"][0].as_py() + 20).num_rows
     2
     """
-    telescope, sites = (
-        Telescope(limit_mag, field_arcmin, min_altitude_deg),
-        known_stations(stations),
-    )
+    telescope = Telescope(limit_mag, field_arcmin, min_altitude_deg)
+    sites = known_stations(stations)
     tonight, given = night_at(station, night, sites), listed_sources(source)
     if plot is not None:
         chart_format(plot)

@@ -133,9 +133,8 @@ def _write_identifications(links: list[mpc_files.Link], options: Namespace) -> N
 def _ids_of_links(result: LinkResult, links: list[mpc_files.Link]) -> Ragged:
     """Of the detections of each linkage, or the first ones of a catalogued object's tracklets."""
     ids: dict[tuple[str, str], list[int]] = defaultdict(list)
-    for name, own in zip(
-        result.residuals["linkage"].to_pylist(), _ids(result.residuals).tolist(), strict=True
-    ):
+    owners = result.residuals["linkage"].to_pylist()
+    for name, own in zip(owners, _ids(result.residuals).tolist(), strict=True):
         ids[name, ""].append(own)
     if result.known is not None:
         known = result.known.filter(result.known["mpc_acceptable"].to_numpy() == 1)
@@ -177,11 +176,8 @@ def _export_detections(result: LinkResult, archive: Database | None, options: Na
         _tell_of_sent("detections", is_new, options)
         residuals = residuals.filter(is_new)
     # A script can tell an empty file from one to send.
-    text = (
-        ""
-        if archive and not len(residuals)
-        else _text(replace(result, residuals=residuals), options)
-    )
+    is_empty = archive is not None and not len(residuals)
+    text = "" if is_empty else _text(replace(result, residuals=residuals), options)
     if options.out is None:
         sys.stdout.write(text)
     else:
@@ -205,10 +201,8 @@ def _export_result(result: LinkResult, options: Namespace) -> None:
     if (chosen := _chosen(result, options)) is not None:
         names = result.linkages["linkage"].filter(chosen).combine_chunks()
         tables = {name: getattr(result, name) for name in ("linkages", "members", "residuals")}
-        result = replace(
-            result,
-            **{name: own.filter(pc.is_in(own["linkage"], names)) for name, own in tables.items()},
-        )
+        tables = {name: own.filter(pc.is_in(own["linkage"], names)) for name, own in tables.items()}
+        result = replace(result, **tables)
     header = {"submitter": options.submitter, "email": options.email}
     result.write(options.out, overwrite=options.overwrite, **header)
     warn(f"wrote {options.out}")

@@ -40,13 +40,9 @@ def _list_under(key: str, text: str, ledger: Ledger) -> Iterator[object]:
 
 
 def _cell(value: object) -> str:
-    text = (
-        value
-        if isinstance(value, str)
-        else {True: "true", False: "false"}[value]
-        if isinstance(value, bool)
-        else ""
-    )
+    if isinstance(value, bool):
+        return str(value).lower()
+    text = value if isinstance(value, str) else ""
     return text if text.isascii() else text.encode(errors="replace").decode()  # a lone surrogate
 
 

@@ -18,10 +18,8 @@ from keplink_jax.kernels.numerics.sphere import angle_between
 from keplink_jax.orbits.views import TIMES
 from keplink_jax.runtime.errors import InputError, Option
 
-_DARK_DEG, FULLY_DARK_DEG = (
-    -12.0,
-    -18.0,
-)  # the Sun's altitude after nautical twilight, and after all
+# The Sun's altitude at the end of nautical twilight, and of astronomical.
+_DARK_DEG, FULLY_DARK_DEG = -12.0, -18.0
 _EXTINCTION = 0.17  # mag for each airmass, in V
 _DARK_SKY = 21.6  # mag per square arcsec, at the zenith
 # The same by the Sun's altitude, after Patat and others (2006) as far as -15 degrees.

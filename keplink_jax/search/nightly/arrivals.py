@@ -74,10 +74,8 @@ def _under_the_same_key(new: Records, held: Records) -> Int[np.ndarray, "new"]:
     if not (found := np.flatnonzero(rows >= 0)).size:
         return rows
     before, now = held[rows[found]], new[found]
-    moved, keeps_time = (
-        length(_sight(now) - _sight(before)),
-        np.abs(now.mjd_utc - before.mjd_utc) < SAME_TIME,
-    )
+    moved = length(_sight(now) - _sight(before))
+    keeps_time = np.abs(now.mjd_utc - before.mjd_utc) < SAME_TIME
     are_rows = (keeps_time & (moved > _NEAR)).sum() > _MOST_MOVED_FAR
     is_same = (moved < _EXACT_PLACE) | (keeps_time & ~(are_rows & (moved > _NEAR)))
     is_same |= np.strings.str_len(now.detection_id.astype(str)) >= _UNIQUE_LETTERS

@@ -42,10 +42,8 @@ def may_drift_to(old: Stored, new: Stored) -> Bool[np.ndarray, "old"]:
         days = old.records.mjd_tt - date
         rows = np.flatnonzero(~found & (np.abs(days) <= RECENT_DAYS + _STRETCH_DAYS))
         reach = sky.usual_reach(np.abs(days[rows]) + np.abs(own.mjd_tt - date).max()) + _CELL
-        tree, places = (
-            KDTree(_CELL * np.unique(cells, axis=0)),
-            sky.turned_back(direction[rows], days[rows]),
-        )
+        tree = KDTree(_CELL * np.unique(cells, axis=0))
+        places = sky.turned_back(direction[rows], days[rows])
         found[rows] = tree.query(places, distance_upper_bound=reach.max(initial=0))[0] < reach
     return found
 

@@ -28,9 +28,8 @@ def _members_table(table: DetectionTable, errors: ErrorTable, faint: FaintErrors
     table = table.with_errors(errors)
     lone = np.flatnonzero(table.regroupable & (table.original == np.arange(len(table))))
     whole = np.flatnonzero(~table.regroupable[table.first_row])
-    groups = Ragged.concatenate(
-        [Ragged(lone, np.ones_like(lone)), Ragged(table.rows_of(whole), table.size[whole])]
-    )
+    given = Ragged(table.rows_of(whole), table.size[whole])
+    groups = Ragged.concatenate([Ragged(lone, np.ones_like(lone)), given])
     split = table.regrouped(groups, table.names[table.tracklet[groups.values[groups.first]]])
     return TrackletTable(split.with_faint_errors(faint)).with_lone_chance()
 
@@ -40,10 +39,8 @@ def _as_members(members: TrackletTable, ids: Ragged) -> Ragged:
     own = members.stated.ids().view(np.int64)
     order = np.argsort(own, kind="stable")
     rows = order[np.searchsorted(own, ids.values, sorter=order) % len(own)]
-    present, member = (
-        own[rows] == ids.values,
-        np.argsort(members.source)[members.stated.tracklet[rows]],
-    )
+    present = own[rows] == ids.values
+    member = np.argsort(members.source)[members.stated.tracklet[rows]]
     return Ragged.sets(ids.owner[present], member[present], len(ids))
 
 
@@ -88,8 +85,7 @@ def fit_again(
     longer = guesses.with_members(guesses.members.union(hoped[enough]))
     if not len(linkages := refit_and_grow(members, longer, guesses)):
         return None
-    judged = confirm(
-        members, add_probabilities(members, resolve_conflicts(members, linkages), members)
-    )
+    judged = resolve_conflicts(members, linkages)
+    judged = confirm(members, add_probabilities(members, judged, members))
     final = fit_final_orbits(members, judged)
     return result_tables(members, judged, final, members, catalogue, table)

@@ -65,9 +65,7 @@ def plan_budget(tracklets: TrackletTable, settings: Settings, linked: int = 0) -
     """Tracklets that an archive has `linked` already count, as they would in one search of all."""
     epoch = tracklets.epoch[tracklets.is_searched & ~tracklets.doubtful]
     long_pairs = int(long_partners(epoch, settings.max_gap_days).sum()) // 2
-    long_pairs = (
-        round(long_pairs * (1 + linked / max(len(epoch), 1)) ** 2) if linked else long_pairs
-    )
+    long_pairs = round(long_pairs * (1 + linked / max(len(epoch), 1)) ** 2)
     every_pair = Budget(long_pairs=long_pairs, pairs=long_pairs, arcs=0)
     if settings.exhaustive or long_pairs <= settings.effort * thresholds.EVERY_PAIR_UP_TO:
         return every_pair

@@ -267,10 +267,8 @@ def propose_sparse_tracks(
         bars.say(line)
     # Where a new detection cannot start a track by itself, an old tracklet may still lead to it.
     ends = pool.tracklet_ends(searched)
-    kinds = (
-        ends[(pool.is_new | too_dense)[pool.member[ends]].any(axis=1)],
-        np.flatnonzero(lone & pool.is_new)[:, None],
-    )
+    ends = ends[(pool.is_new | too_dense)[pool.member[ends]].any(axis=1)]
+    kinds = ends, np.flatnonzero(lone & pool.is_new)[:, None]
     blocks = [
         own[k : k + _SEEDS_AT_ONCE] for own in kinds for k in range(0, len(own), _SEEDS_AT_ONCE)
     ]
