@@ -52,7 +52,8 @@ class Inputs:
     def _records(
         self, given: Input | Sequence[Input], nights: StoredNights, ledger: Ledger
     ) -> Records:
-        if not (inputs := listed_inputs(given)):
+        inputs: Sequence[Input] = listed_inputs(given)
+        if not inputs:
             return Records.of([], 0)
         options = replace(self.options, may_be_empty=True)
         chunks = records_in_chunks(inputs, options=options, stations=nights.stations, ledger=ledger)

@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import pyarrow as pa
 
 from keplink_jax.api.observations import Observations
-from keplink_jax.api.reading import as_table
+from keplink_jax.api.reading import as_table, listed_inputs
 from keplink_jax.astrometry.catalogue import Catalogue
 from keplink_jax.astrometry.records import Ledger
 from keplink_jax.data.detections import DetectionTable
@@ -34,7 +34,7 @@ class Known(NamedTuple):
     ) -> "Known":
         """`told` says on stderr what was read and what was left out."""
         ledger = Ledger(skip_bad)
-        inputs = given if isinstance(given, list | tuple) else [cast(OrbitInput, given)]
+        inputs: Sequence[OrbitInput] = listed_inputs(given)
         known = cls(read_catalogues(inputs, ledger, encoding), ledger)
         if told:
             warn(f"{len(known.catalogue):,} catalogued orbits")

@@ -13,16 +13,15 @@ from keplink_jax.api.predicting import (
     Source,
     Sources,
     chart_format,
-    listed_sources,
     read_sources,
     require_once,
 )
-from keplink_jax.api.reading import known_stations
+from keplink_jax.api.reading import known_stations, listed_inputs
 from keplink_jax.astrometry.catalogue import Catalogue
 from keplink_jax.astrometry.stations import Station
 from keplink_jax.data.detections import DetectionTable
 from keplink_jax.io.files import replacing
-from keplink_jax.io.orbits.requests import Requests, read_date
+from keplink_jax.io.orbits.requests import Requests, at_times, read_date
 from keplink_jax.io.results.link_result import LinkResult, read_result
 from keplink_jax.io.results.mpc_outlook import linkages_one_night_short, one_night_short
 from keplink_jax.io.source import FilePath
@@ -32,7 +31,7 @@ from keplink_jax.orbits.ephemeris.table import Ephemeris
 from keplink_jax.orbits.planning import prospects
 from keplink_jax.orbits.planning.night_chart import MOST_DRAWN, chart_night
 from keplink_jax.orbits.planning.ranking import Targets
-from keplink_jax.orbits.planning.sky import ObservingNight, Telescope, at_times
+from keplink_jax.orbits.planning.sky import ObservingNight, Telescope
 from keplink_jax.runtime.bars import Bars, progress_bars
 from keplink_jax.runtime.errors import InputError, Option
 from keplink_jax.runtime.groups import factorize
@@ -112,7 +111,8 @@ def plan_night(
     plot: FilePath | None,
     bars: Bars,
 ) -> pa.Table:
-    require_once(names := factorize(sources.names).distinct, among=sources.names)
+    given = sources.names
+    require_once(names := factorize(given).distinct, among=given)
     catalogue = sources.orbits(names, bars)
     has_orbit = np.isfinite(catalogue.state[:, 0])
     bars.update("planning", 0, 2)
@@ -198,7 +198,8 @@ def plan(
     """
     telescope = Telescope(limit_mag, field_arcmin, min_altitude_deg)
     sites = known_stations(stations)
-    tonight, given = night_at(station, night, sites), listed_sources(source)
+    tonight = night_at(station, night, sites)
+    given: Sequence[Source] = listed_inputs(source)
     if plot is not None:
         chart_format(plot)
     sources = read_sources(given, station, stations, told=progress)

@@ -13,7 +13,13 @@ import pyarrow as pa
 from keplink_jax.api.fitting import fit_objects, object_names
 from keplink_jax.api.identifying import tell_of_omissions
 from keplink_jax.api.observations import Observations
-from keplink_jax.api.reading import as_table, known_stations, read_observations, require_tracklets
+from keplink_jax.api.reading import (
+    as_table,
+    known_stations,
+    listed_inputs,
+    read_observations,
+    require_tracklets,
+)
 from keplink_jax.astrometry.catalogue import Catalogue, factor_column
 from keplink_jax.astrometry.records import Ledger
 from keplink_jax.astrometry.stations import Station
@@ -107,10 +113,6 @@ def sort_sources(
         else:
             catalogues.append(catalogue)
     return catalogues, others
-
-
-def listed_sources(source: Source | Sequence[Source]) -> list[Source]:
-    return list(source) if isinstance(source, list | tuple) else [cast(Source, source)]
 
 
 def read_sources(
@@ -207,11 +209,12 @@ def ephemeris(
     (['L000001', 'L000002'], True)
     """
     objects = [objects] if isinstance(objects, str) else objects
-    objects = with_present_names(objects, listed_sources(source))
+    given: Sequence[Source] = listed_inputs(source)
+    objects = with_present_names(objects, given)
     dates = Dates(start, stop, step)
     wanted = Wanted(
         at=at, station=station, dates=dates, objects=objects, stations=stations, plot=plot
     )
-    sources = read_sources(listed_sources(source), station, stations, told=progress)
+    sources = read_sources(given, station, stations, told=progress)
     with progress_bars(progress) as bars:
         return predict_objects(sources, wanted, bars)

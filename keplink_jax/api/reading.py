@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from os import PathLike
-from typing import cast
+from typing import TypeVar, cast
 
 import numpy as np
 
@@ -23,6 +23,8 @@ from keplink_jax.runtime.errors import InputError, column_option
 from keplink_jax.search.patches.intake import read_within
 from keplink_jax.search.patches.limit import Intake, MemoryLimit
 
+One = TypeVar("One")
+
 
 def known_stations(
     files: FilePath | Sequence[FilePath] | None, before: Mapping[str, Station] | None = None
@@ -34,8 +36,8 @@ def known_stations(
     return sites
 
 
-def listed_inputs(source: Input | Sequence[Input]) -> Sequence[Input]:
-    return source if isinstance(source, list | tuple) else [cast(Input, source)]
+def listed_inputs(source: One | Sequence[One]) -> Sequence[One]:
+    return source if isinstance(source, list | tuple) else [cast(One, source)]
 
 
 def read_observations(
@@ -105,7 +107,8 @@ def read_for_search(
     skip_bad: bool = False,
 ) -> Intake:
     """The same within a limit on memory."""
-    inputs, sites, ledger = listed_inputs(source), known_stations(stations), Ledger(skip_bad)
+    inputs: Sequence[Input] = listed_inputs(source)
+    sites, ledger = known_stations(stations), Ledger(skip_bad)
     sizes = [unzipped_bytes(own) for own in inputs if isinstance(own, str | PathLike)]
     at_once = sum(sizes) if skip_bad else max(sizes, default=0)  # bad lines are quoted at the end
     chunks = records_in_chunks(inputs, options=options, stations=sites, ledger=ledger)

@@ -8,6 +8,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from keplink_jax.kernels.numerics.sphere import sky_basis
 from keplink_jax.runtime.errors import InputError
 from keplink_jax.runtime.rows import Rows, Selection
 
@@ -106,6 +107,10 @@ class Records(Rows):
     @property
     def unnamed(self) -> np.ndarray:
         return np.asarray((self.name == "") & (self.track_id == ""))
+
+    def sight(self) -> np.ndarray:
+        """The unit vector towards each."""
+        return np.asarray(sky_basis(np.radians(self.ra_deg), np.radians(self.dec_deg)).sight)
 
     def keys(self) -> np.ndarray:
         """Each one's `detection_id`, or else the numbers of its file and line."""

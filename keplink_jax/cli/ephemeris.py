@@ -1,6 +1,7 @@
 """`keplink ephemeris`."""
 
 from argparse import Namespace
+from collections.abc import Sequence
 from pathlib import Path
 
 import pyarrow as pa
@@ -51,6 +52,20 @@ def read_orbit_sources(options: Namespace) -> tuple[Sources, Observations | None
     return Sources(catalogues, [] if observed is None else [as_table(observed)]), observed
 
 
+def deliver_places(
+    options: Namespace, table: pa.Table, shown: Sequence[str], observed: Observations | None
+) -> None:
+    """A table with the columns of an ephemeris, and a word on its picture and any impacts."""
+    if options.out is None:
+        times = seconds_text(table["mjd_utc"].to_numpy())
+        table = table.append_column("utc", pa.array(times, pa.string()))
+    deliver(options, [table], shown=shown, source=observed)
+    if options.plot is not None:
+        warn(f"wrote {options.plot}")
+    for line in impact_remarks(table):
+        warn(line)
+
+
 def run(options: Namespace) -> None:
     check_output(options)
     if options.plot is not None:
@@ -66,10 +81,4 @@ def run(options: Namespace) -> None:
     sources, observed = read_orbit_sources(options)
     with progress_bars() as bars:
         table = predict_objects(sources, wanted, bars)
-    if options.out is None:
-        table = table.append_column("utc", pa.array(seconds_text(table["mjd_utc"].to_numpy())))
-    deliver(options, [table], shown=_SHOWN, source=observed)
-    if options.plot is not None:
-        warn(f"wrote {options.plot}")
-    for line in impact_remarks(table):
-        warn(line)
+    deliver_places(options, table, _SHOWN, observed)

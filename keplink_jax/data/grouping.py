@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import connected_components
 from keplink_jax.astrometry.records import Ledger, Records
 from keplink_jax.astrometry.timescales import iso_dates
 from keplink_jax.kernels.constants import ARCSEC, DAY_S
-from keplink_jax.kernels.numerics.sphere import dot, length, sky_basis
+from keplink_jax.kernels.numerics.sphere import dot, length
 from keplink_jax.runtime.groups import factorize, group_numbers, run_starts
 
 # A key may span a local noon, as a spacecraft's does. One that lasts longer names an object.
@@ -49,7 +49,7 @@ def _by_name(records: Records, night: np.ndarray) -> np.ndarray:
 
 def group_tracklets(records: Records, night: np.ndarray, ledger: Ledger) -> Grouping:
     tracklet = _by_name(records, night)
-    sight = sky_basis(np.radians(records.ra_deg), np.radians(records.dec_deg)).sight
+    sight = records.sight()
     # Of two copies of a detection the one that states its errors sorts first, and stays.
     keys = (tracklet, records.mjd_tt, records.ra_deg, records.dec_deg, np.isnan(records.rms_ra))
     table = pa.table({str(k): key for k, key in enumerate(keys)})

@@ -161,7 +161,7 @@ class StoredNights:
         """Of these nights, with `only` some ids or `without` some."""
         query = f"SELECT night, addition FROM parts WHERE night {AMONG} ORDER BY 1, 2 DESC"
         parts = self._database.integers(query, np.unique(nights)).T.tolist()
-        unwanted = np.zeros(0, np.int64) if with_set_aside else self.aside(nights)[0]
+        unwanted = np.zeros(0, np.int64) if with_set_aside else self.aside(nights)
         unwanted = np.sort(unwanted if without is None else np.append(unwanted, without))
         only, tables, later = None if only is None else np.sort(only), [], np.zeros(0, np.int64)
         for k, (night, addition) in enumerate(parts):
@@ -182,10 +182,11 @@ class StoredNights:
         }
         self._database.insert("set_aside", {"night": stored.night, "id": stored.id} | same)
 
-    def aside(self, nights: np.ndarray, *reasons: Why) -> np.ndarray:
-        """The ids and the nights of what is set aside for these reasons, or for any."""
-        query = f"SELECT id, night FROM set_aside WHERE night {AMONG} AND why {AMONG}"
-        return self._database.integers(query, np.unique(nights), np.array(reasons or list(Why)))
+    def aside(self, nights: np.ndarray, *reasons: Why) -> Int[np.ndarray, "n"]:
+        """The ids of what is set aside for these reasons, or for any."""
+        query = f"SELECT id FROM set_aside WHERE night {AMONG} AND why {AMONG}"
+        (ids,) = self._database.integers(query, np.unique(nights), np.array(reasons or list(Why)))
+        return np.asarray(ids)
 
     def paired(self, nights: np.ndarray) -> Int[np.ndarray, "n"]:
         """The ids of their detections that are in a tracklet, given or likely."""

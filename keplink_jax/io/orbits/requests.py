@@ -73,24 +73,33 @@ def _run_of(dates: Dates) -> np.ndarray:
     return first + days * np.arange(int(count) + 1)
 
 
-def regular_requests(
-    objects: int, station: str, stations: Mapping[str, Station], dates: Dates
-) -> Requests:
-    """Every object at each of the dates."""
+def fixed_station(station: str, stations: Mapping[str, Station]) -> str:
+    """Its code, if it is known and has one place."""
     if (code := station.upper()) not in stations:
         raise InputError(
             f"unknown station {code!r}; {Option.STATIONS} takes a newer or private list"
         )
     if np.isnan(stations[code].longitude_deg):
         raise InputError(f"station {code} has no fixed place; {Option.AT} takes one for each row")
-    mjd = _run_of(dates)
+    return code
+
+
+def at_times(station: str, mjd_utc: np.ndarray) -> Records:
+    """As `Requests` has them."""
+    (utc, tt), count = utc_and_tt(mjd_utc, "utc"), len(mjd_utc)
+    columns = _blank(count, mjd_utc=utc, mjd_tt=tt, station=np.full(count, station, object))
+    return Records.of(np.zeros(count), 0, **columns)
+
+
+def regular_requests(
+    objects: int, station: str, stations: Mapping[str, Station], dates: Dates
+) -> Requests:
+    """Every object at each of the dates."""
+    code, mjd = fixed_station(station, stations), _run_of(dates)
     if (count := objects * len(mjd)) > MOST_ROWS:
         raise InputError(f"{objects:,} objects at {len(mjd):,} dates are over {MOST_ROWS:,} rows")
-    utc, tt = (np.tile(own, objects) for own in utc_and_tt(mjd, "utc"))
-    columns = _blank(count, mjd_utc=utc, mjd_tt=tt, station=np.full(count, code, object))
-    return Requests(
-        np.repeat(np.arange(objects), len(mjd)), Records.of(np.zeros(count), 0, **columns)
-    )
+    which, date = np.divmod(np.arange(count), len(mjd))
+    return Requests(which, at_times(code, mjd)[date])
 
 
 def listed_requests(

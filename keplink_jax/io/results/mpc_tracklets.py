@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 
 from keplink_jax.astrometry.records import Records
 from keplink_jax.kernels.constants import ARCSEC, DAY_S
-from keplink_jax.kernels.numerics.sphere import length, sky_basis
+from keplink_jax.kernels.numerics.sphere import length
 from keplink_jax.runtime.groups import factorize
 
 # With the signs that only its older names have.
@@ -29,7 +29,7 @@ def _lacks_trksub(r: Records) -> Bool[np.ndarray, "n"]:
 
 def _points(r: Records) -> Float[np.ndarray, "n 4"]:
     """Place and time, in units of what counts as near."""
-    sight = sky_basis(np.radians(r.ra_deg), np.radians(r.dec_deg)).sight
+    sight = r.sight()
     return np.column_stack([sight / (_NEAR_ARCSEC * ARCSEC), r.mjd_utc * DAY_S / _NEAR_S])
 
 

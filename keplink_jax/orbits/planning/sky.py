@@ -9,11 +9,9 @@ import numpy as np
 from jaxtyping import Float
 
 from keplink_jax.astrometry.circumstances import Viewpoints, circumstances, viewpoints_of
-from keplink_jax.astrometry.records import Records
 from keplink_jax.astrometry.solar_system import moon_position
 from keplink_jax.astrometry.stations import Station
-from keplink_jax.astrometry.timescales import utc_and_tt
-from keplink_jax.io.orbits.requests import Dates, regular_requests
+from keplink_jax.io.orbits.requests import at_times, fixed_station
 from keplink_jax.kernels.numerics.sphere import angle_between
 from keplink_jax.orbits.views import TIMES
 from keplink_jax.runtime.errors import InputError, Option
@@ -41,13 +39,6 @@ class Telescope:
         ):
             if not holds:
                 raise InputError(rule)
-
-
-def at_times(station: str, mjd_utc: np.ndarray) -> Records:
-    """As `Requests` has them."""
-    utc, tt = utc_and_tt(mjd_utc, "utc")
-    codes = np.full(len(utc), station, object)
-    return Records.of(np.zeros(len(utc)), 0, mjd_utc=utc, mjd_tt=tt, station=codes)
 
 
 def _airmass(altitude_deg: np.ndarray) -> np.ndarray:
@@ -78,7 +69,7 @@ class ObservingNight(NamedTuple):
 
     @classmethod
     def of(cls, station: str, evening: int, stations: Mapping[str, Station]) -> "ObservingNight":
-        regular_requests(0, station := station.upper(), stations, Dates(evening))  # checks the code
+        station = fixed_station(station, stations)
         longitude = (stations[station].longitude_deg + 180) % 360 - 180
         minutes = evening + 0.5 - longitude / 360 + np.arange(1440) / 1440
         sun = cls._at(station, evening, minutes, stations).sun_altitude

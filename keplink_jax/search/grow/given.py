@@ -16,7 +16,6 @@ from keplink_jax.io.results.link_result import LinkResult, orbits_of, owners_of,
 from keplink_jax.io.tabular.arrow import arrow_digest
 from keplink_jax.kernels.constants import DAY_S
 from keplink_jax.kernels.dynamics.state import Orbit
-from keplink_jax.kernels.numerics.sphere import sky_basis
 from keplink_jax.orbits.determination.attempts import as_guesses, determine
 from keplink_jax.runtime.groups import Ragged, best_in_group
 from keplink_jax.search.grow.close_approaches import CloseForecaster
@@ -31,8 +30,7 @@ def same_detections(wanted: Records, among: Records) -> np.ndarray:
     """The row of each, or -1. Another format may have rounded it, so its id would not do."""
 
     def points(records: Records) -> np.ndarray:
-        sight = sky_basis(np.radians(records.ra_deg), np.radians(records.dec_deg)).sight
-        return np.column_stack([sight / SAME_PLACE, records.mjd_utc * DAY_S])
+        return np.column_stack([records.sight() / SAME_PLACE, records.mjd_utc * DAY_S])
 
     tree = KDTree(points(among), balanced_tree=False, compact_nodes=False)
     distance, row = tree.query(points(wanted), distance_upper_bound=1.0)

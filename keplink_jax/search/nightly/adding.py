@@ -43,7 +43,7 @@ def add_delivery(addition: Addition, delivery: Delivery, files: np.ndarray) -> d
         arrivals = take_in(addition.database, nights, delivery, files)
         _tell_of(arrivals, addition)
         gone = Stored.concatenate([arrivals.gone, *set_catalogued_aside(addition)])
-        new = arrivals.new[~np.isin(arrivals.new.id, nights.aside(arrivals.new.night)[0])]
+        new = arrivals.new[~np.isin(arrivals.new.id, nights.aside(arrivals.new.night))]
     with step("extending linkages"):
         new = extend_linkages(addition, new, gone, arrivals.replaced_by)
     monitor.seconds["extending linkages"] -= monitor.seconds[ACROSS_YEARS]

@@ -17,7 +17,7 @@ from keplink_jax.data.identity import detection_ids
 from keplink_jax.io.archive.database import AMONG, Database
 from keplink_jax.io.archive.detections import Stored, StoredNights, Why
 from keplink_jax.kernels.constants import ARCSEC, DAY_S
-from keplink_jax.kernels.numerics.sphere import length, sky_basis
+from keplink_jax.kernels.numerics.sphere import length
 from keplink_jax.runtime.groups import factorize, group_numbers
 from keplink_jax.search.form.field import field_of, still_and_repeated
 from keplink_jax.search.grow.given import same_detections
@@ -47,10 +47,6 @@ class Arrivals(NamedTuple):
     counts: Counter[str]
 
 
-def _sight(records: Records) -> np.ndarray:
-    return sky_basis(np.radians(records.ra_deg), np.radians(records.dec_deg)).sight
-
-
 def _twins(wanted: Records, held: Records) -> Int[np.ndarray, "wanted"]:
     """The row of the same detection, or -1."""
     if not (len(wanted) and len(held)):
@@ -74,7 +70,7 @@ def _under_the_same_key(new: Records, held: Records) -> Int[np.ndarray, "new"]:
     if not (found := np.flatnonzero(rows >= 0)).size:
         return rows
     before, now = held[rows[found]], new[found]
-    moved = length(_sight(now) - _sight(before))
+    moved = length(now.sight() - before.sight())
     keeps_time = np.abs(now.mjd_utc - before.mjd_utc) < SAME_TIME
     are_rows = (keeps_time & (moved > _NEAR)).sum() > _MOST_MOVED_FAR
     is_same = (moved < _EXACT_PLACE) | (keeps_time & ~(are_rows & (moved > _NEAR)))
@@ -135,7 +131,7 @@ def _corrections(given: Stored, held: Stored, is_out: np.ndarray) -> Int[np.ndar
     rows = np.where((rows >= 0) & ~np.isin(given.id, held.id[is_out]), live[rows], -1)
     found = np.flatnonzero(rows >= 0)
     new, old = given.records[found], held.records[rows[found]]
-    moved, wait = length(_sight(new) - _sight(old)), np.abs(new.mjd_utc - old.mjd_utc)
+    moved, wait = length(new.sight() - old.sight()), np.abs(new.mjd_utc - old.mjd_utc)
     is_exact = (moved < _EXACT_PLACE) & (wait < _EXACT_TIME)
     # One near by is a mere copy if its format rounds more, or if no key says that it is meant anew.
     is_rounded = (new.detection_id == "") | (new.rounding > np.nan_to_num(old.rounding))
@@ -167,7 +163,7 @@ def take_in(
     seen = place_observers(void, nights.stations).night if len(void) else given.night[:0]
     about = np.unique(np.unique(np.append(given.night, seen))[:, None] + np.array([-1, 0, 1]))
     held = nights.detections(about, with_set_aside=True)
-    is_out = np.isin(held.id, nights.aside(about, Why.WITHDRAWN, Why.CORRECTED)[0])
+    is_out = np.isin(held.id, nights.aside(about, Why.WITHDRAWN, Why.CORRECTED))
 
     corrected, twin = _corrections(given, held, is_out), _twins(given.records, held.records)
     is_new, corrects = (corrected >= 0) | (twin < 0), corrected >= 0

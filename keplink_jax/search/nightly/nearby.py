@@ -7,7 +7,6 @@ from scipy.spatial import KDTree
 from keplink_jax.astrometry.records import Records
 from keplink_jax.astrometry.solar_system import earth_position
 from keplink_jax.io.archive.detections import Stored
-from keplink_jax.kernels.numerics.sphere import sky_basis
 from keplink_jax.runtime.groups import factorize, runs
 from keplink_jax.search.patches import sky
 
@@ -26,8 +25,7 @@ def days_from(nights: Int[np.ndarray, "n"], others: Int[np.ndarray, "k"]) -> Int
 
 
 def _directions(records: Records) -> Float[np.ndarray, "n 3"]:
-    sight = sky_basis(np.radians(records.ra_deg), np.radians(records.dec_deg)).sight
-    return sky.seen_from_the_sun(sight, earth_position(records.mjd_tt))
+    return sky.seen_from_the_sun(records.sight(), earth_position(records.mjd_tt))
 
 
 def may_drift_to(old: Stored, new: Stored) -> Bool[np.ndarray, "old"]:
