@@ -18,7 +18,7 @@ from keplink_jax.search.nightly.nearby import RECENT_DAYS, days_from
 from keplink_jax.search.patches.limit import MemoryLimit
 from keplink_jax.search.run import Run
 
-ACROSS_YEARS = "asking across years"  # the only work that grows with an archive's age
+ACROSS_YEARS = "asking across years"  # timed apart, since it grows with an archive's age
 
 
 class Catalogued(NamedTuple):
