@@ -13,6 +13,7 @@ from keplink_jax.api.identifying import Known
 from keplink_jax.api.linking import describe_setup
 from keplink_jax.api.observations import Observations
 from keplink_jax.api.reading import as_table, known_stations, listed_inputs
+from keplink_jax.api.units import takes_astropy
 from keplink_jax.astrometry.records import Ledger, Records
 from keplink_jax.astrometry.stations import users_stations
 from keplink_jax.data.assembly import assemble
@@ -163,6 +164,7 @@ def adding(
         database.commit()
 
 
+@takes_astropy
 def add(
     archive: FilePath,
     observations: Observations | Input | Sequence[Input] = (),

@@ -18,7 +18,7 @@ from keplink_jax.kernels.dynamics.detections import Detections
 from keplink_jax.kernels.dynamics.elements import from_elements
 from keplink_jax.kernels.dynamics.prediction import predict
 from keplink_jax.kernels.dynamics.state import Orbit
-from keplink_jax.kernels.fits.least_squares import fit_orbit
+from keplink_jax.kernels.fits.differentiable.least_squares import fit_orbit
 from keplink_jax.kernels.fits.refinement import refine
 from keplink_jax.kernels.gronchi.attributable import Attributable
 from keplink_jax.kernels.gronchi.compatibility import compatibility

@@ -17,7 +17,7 @@ from keplink_jax.io.tabular.versions import FORMAT_VERSION
 from keplink_jax.io.tabular.write import make_table
 from keplink_jax.kernels.constants import ARCSEC, DAY_S, EARTH_RADIUS, EARTH_SPIN
 from keplink_jax.kernels.dynamics.state import POSITION, VELOCITY
-from keplink_jax.kernels.fits.optimization import fit_parameters, robust_objective
+from keplink_jax.kernels.fits.differentiable.optimization import fit_parameters, robust_objective
 from keplink_jax.kernels.numerics.sphere import length, sky_basis
 from keplink_jax.orbits.views import motions_on_sky
 from keplink_jax.runtime.errors import InputError

@@ -7,6 +7,7 @@ import pyarrow as pa
 
 from keplink_jax.api.observations import Observations
 from keplink_jax.api.reading import as_table
+from keplink_jax.api.units import takes_astropy
 from keplink_jax.data.assembly import ungrouped_if_lone
 from keplink_jax.data.detections import DetectionTable
 from keplink_jax.data.identity import names_for
@@ -43,6 +44,7 @@ def _table(read: DetectionTable, grouped: FormedTracklets) -> pa.Table:
     )
 
 
+@takes_astropy
 def tracklets(
     observations: Observations | Input | Sequence[Input],
     *,

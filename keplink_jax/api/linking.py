@@ -12,6 +12,7 @@ import jax
 from keplink_jax.api.identifying import Known
 from keplink_jax.api.observations import Observations
 from keplink_jax.api.reading import as_table, read_for_search
+from keplink_jax.api.units import takes_astropy
 from keplink_jax.data.assembly import ungrouped_if_lone
 from keplink_jax.data.detections import DetectionTable
 from keplink_jax.data.warnings import print_warnings
@@ -41,6 +42,7 @@ from keplink_jax.search.run import Run
 from keplink_jax.search.settings import Settings
 
 
+@takes_astropy
 def link(
     observations: Observations | Input | Sequence[Input],
     *,

@@ -9,14 +9,15 @@ import numpy as np
 import pyarrow as pa
 
 from keplink_jax.api.fitting import object_names
+from keplink_jax.api.plots import chart_format
 from keplink_jax.api.predicting import (
     Source,
     Sources,
-    chart_format,
     read_sources,
     require_once,
 )
 from keplink_jax.api.reading import known_stations, listed_inputs
+from keplink_jax.api.units import takes_astropy
 from keplink_jax.astrometry.catalogue import Catalogue
 from keplink_jax.astrometry.stations import Station
 from keplink_jax.data.detections import DetectionTable
@@ -93,7 +94,7 @@ def _draw(
     telescope: Telescope,
 ) -> None:
     first, rows = catalogue[:MOST_DRAWN], table.slice(0, MOST_DRAWN)
-    offset, _ = prospects.views_through(prospects.planets_for(first, night), first, night)
+    offset, _ = prospects.views_through(prospects.planets_from(night, first), first, night)
     labels = ["{priority}. {object}: {why}".format(**row) for row in rows.to_pylist()]
     best = rows["best_mjd_utc"].to_numpy()
     image = chart_night(night, telescope, labels, night.altitude(offset), best, chart_format(plot))
@@ -116,7 +117,7 @@ def plan_night(
     catalogue = sources.orbits(names, bars)
     has_orbit = np.isfinite(catalogue.state[:, 0])
     bars.update("planning", 0, 2)
-    planets = prospects.planets_for(catalogue := catalogue[has_orbit], night)
+    planets = prospects.planets_from(night, catalogue := catalogue[has_orbit])
     chances = prospects.chances_tonight(planets, catalogue, night, telescope)
     is_seen = chances.bright_enough >= _LEAST_BRIGHT
     catalogue, best = catalogue[is_seen], chances[is_seen]
@@ -162,6 +163,7 @@ def plan_night(
     return table
 
 
+@takes_astropy
 def plan(
     source: Source | Sequence[Source],
     *,

@@ -1,19 +1,29 @@
 """Figures, drawn with matplotlib."""
 
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 import numpy as np
 
+from keplink_jax.io.source import FilePath
 from keplink_jax.kernels.gronchi.attributable import Attributable, batch_of
 from keplink_jax.kernels.gronchi.equal_momenta import equal_momenta
 from keplink_jax.kernels.gronchi.integrals import momentum_terms, sight_of
 from keplink_jax.kernels.gronchi.link2 import curves, link2
+from keplink_jax.runtime.errors import InputError, Option
 
 if TYPE_CHECKING:  # matplotlib is slow to import, so the function that needs it does that itself
     from matplotlib.axes import Axes
 
+_FORMATS = ("png", "pdf", "svg")
 _GRID_POINTS = 500  # along each axis: about one to a pixel
+
+
+def chart_format(plot: FilePath) -> str:
+    if (kind := Path(plot).suffix.lower().lstrip(".")) not in _FORMATS:
+        raise InputError(f"{Option.PLOT} {plot}: its name must end in .png, .pdf or .svg")
+    return kind
 
 
 def plot_curves(

@@ -13,6 +13,7 @@ import pyarrow as pa
 from keplink_jax.api.fitting import fit_objects, object_names
 from keplink_jax.api.identifying import tell_of_omissions
 from keplink_jax.api.observations import Observations
+from keplink_jax.api.plots import chart_format
 from keplink_jax.api.reading import (
     as_table,
     known_stations,
@@ -20,6 +21,7 @@ from keplink_jax.api.reading import (
     read_observations,
     require_tracklets,
 )
+from keplink_jax.api.units import takes_astropy
 from keplink_jax.astrometry.catalogue import Catalogue, factor_column
 from keplink_jax.astrometry.records import Ledger
 from keplink_jax.astrometry.stations import Station
@@ -38,7 +40,7 @@ from keplink_jax.io.orbits.requests import (
     regular_requests,
 )
 from keplink_jax.io.source import FilePath
-from keplink_jax.orbits.ephemeris.sky_chart import FORMATS, MOST_PANELS, chart_regions
+from keplink_jax.orbits.ephemeris.sky_chart import MOST_PANELS, chart_regions
 from keplink_jax.orbits.ephemeris.table import Ephemeris
 from keplink_jax.runtime.bars import Bars, progress_bars
 from keplink_jax.runtime.errors import InputError, Option
@@ -59,12 +61,20 @@ class Sources(NamedTuple):
 
     def orbits(self, names: np.ndarray, bars: Bars) -> Catalogue:
         """In the order of the names. No other object is fitted."""
-        parts = (fit_objects(own, None, bars, only=set(names)) for own in self.observed)
-        fitted = [read_orbits(table, Ledger()) for own in parts for table in own]
+        parts = (fit_objects(own, bars, only=set(names)) for own in self.observed)
+        fitted = [read_orbits(part.orbits, Ledger()) for own in parts for part in own]
         whole = Catalogue.concatenate([*self.catalogues, *(own for own in fitted if own)])
         row = {name: k for k, name in enumerate(whole.name)}
         chosen = whole[np.array([row[name] for name in names], np.int64)]
         return replace(chosen, factor=factor_column(chosen.factors()))
+
+
+def chosen_rows(names: np.ndarray, objects: Sequence[str]) -> np.ndarray:
+    """Of these objects, or else of all; each once."""
+    row = {name: k for k, name in enumerate(names)}
+    for name in (name for name in objects if name not in row):
+        raise InputError(f"{Option.OBJECTS_WANTED} {name!r} is not among the objects given")
+    return np.array([row[name] for name in dict.fromkeys(objects) or row], np.int64)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -88,10 +98,7 @@ class Wanted:
     def requests(self, names: np.ndarray, stations: Mapping[str, Station]) -> Requests:
         if self.at is not None:
             return listed_requests(self.at, names, self.station, stations)
-        row = {name: k for k, name in enumerate(names)}
-        for name in (name for name in self.objects if name not in row):
-            raise InputError(f"{Option.OBJECTS_WANTED} {name!r} is not among the objects given")
-        chosen = np.array([row[name] for name in dict.fromkeys(self.objects) or row], np.int64)
+        chosen = chosen_rows(names, self.objects)
         which, records = regular_requests(
             len(chosen), self.station or GEOCENTRE, stations, self.dates
         )
@@ -149,12 +156,6 @@ def require_once(names: np.ndarray, among: np.ndarray) -> None:
         warn(f"{listed[name]} orbits are given for {name}; the last is used")
 
 
-def chart_format(plot: FilePath) -> str:
-    if (kind := Path(plot).suffix.lower().lstrip(".")) not in FORMATS:
-        raise InputError(f"{Option.PLOT} {plot}: its name must end in .png, .pdf or .svg")
-    return kind
-
-
 def predict_objects(sources: Sources, wanted: Wanted, bars: Bars) -> pa.Table:
     names, stations = sources.names, known_stations(wanted.stations)
     which, records = wanted.requests(names, stations)
@@ -171,6 +172,7 @@ def predict_objects(sources: Sources, wanted: Wanted, bars: Bars) -> pa.Table:
     return table
 
 
+@takes_astropy
 def ephemeris(
     source: Source | Sequence[Source],
     *,

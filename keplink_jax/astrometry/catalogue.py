@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 from jaxtyping import Bool, Float, Shaped
 
+from keplink_jax.kernels.dynamics.non_gravitational import NO_FORCE
 from keplink_jax.kernels.dynamics.state import Orbit
 from keplink_jax.kernels.stages.known import assumed_factors
 from keplink_jax.runtime.rows import Rows
@@ -24,6 +25,7 @@ class Catalogue(Rows):
     h: Float[np.ndarray, "n"]  # NaN where unknown
     factor: Shaped[np.ndarray, "n"]  # None, or F, where the state's covariance is F F'
     samples: Shaped[np.ndarray, "n"]  # None, or `SampleOrbits` that stand for the covariance
+    force: Shaped[np.ndarray, "n"]  # None, or `NonGravitational`
     quality: Shaped[np.ndarray, "n"]  # as `fit` gave it; else empty
     # For want of a covariance: the state was wrong by this share, when it was last seen.
     relative_sigma: Float[np.ndarray, "n"]
@@ -34,7 +36,8 @@ class Catalogue(Rows):
     def of(cls, name: np.ndarray, orbits: Orbit, **given: np.ndarray) -> Self:
         """The columns that are not `given` are filled as unknown."""
         state, epoch = map(np.asarray, orbits)
-        absent = dict(h=np.nan, relative_sigma=np.nan, recovered=False, factor=None, samples=None)
+        absent: dict[str, object] = {"h": np.nan, "relative_sigma": np.nan, "recovered": False}
+        absent |= dict.fromkeys(("factor", "samples", "force"))
         columns = {key: np.full(len(name), fill) for key, fill in absent.items()}
         columns |= {"quality": np.full(len(name), "", object), "last_seen": epoch}
         return cls(name=name, state=state, epoch=epoch, **columns | given)
@@ -44,8 +47,32 @@ class Catalogue(Rows):
         return Orbit(self.state, self.epoch)
 
     @property
+    def followed(self) -> Orbit:
+        """The same, but if any has a force, each state is followed by the parameters of one."""
+        if all(own is None for own in self.force):
+            return self.orbits
+        parameters = [NO_FORCE if own is None else own.parameters for own in self.force]
+        return Orbit(np.hstack([self.state, parameters]), self.epoch)
+
+    def followed_factor(self, k: int) -> Float[np.ndarray, "columns axes"]:
+        """Of one that has a covariance, for all the columns that it has in `followed`."""
+        if (force := self.force[k]) is None:
+            return np.asarray(self.factor[k])
+        joint = np.vstack([np.pad(self.factor[k], ((0, 0), (0, 3))), force.factor])
+        return np.pad(joint[:, joint.any(axis=0)], ((0, len(force.law)), (0, 0)))
+
+    @property
     def has_covariance(self) -> Bool[np.ndarray, "n"]:
         return np.array([own is not None for own in self.factor], bool)
+
+    @property
+    def has_samples(self) -> Bool[np.ndarray, "n"]:
+        return np.array([own is not None for own in self.samples], bool)
+
+    @property
+    def has_measured_errors(self) -> Bool[np.ndarray, "n"]:
+        """They come from a fit, and were not only estimated."""
+        return np.asarray(self.has_samples | (self.has_covariance & np.isnan(self.relative_sigma)))
 
     def factors(self, least_relative_sigma: float = np.nan) -> Float[np.ndarray, "n 6 6"]:
         """Each one's own, or else from its `relative_sigma`, which is at least this; else NaN."""

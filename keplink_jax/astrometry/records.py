@@ -8,6 +8,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from keplink_jax.astrometry.radar import SKIPPED, Echo, Radar
 from keplink_jax.kernels.numerics.sphere import sky_basis
 from keplink_jax.runtime.errors import InputError
 from keplink_jax.runtime.rows import Rows, Selection
@@ -148,6 +149,7 @@ class Ledger:
     refused: dict[tuple[int, int], str] = field(default_factory=dict)  # by source and line
     # If it is a list, it gets the detections that the input marks as withdrawn or superseded.
     withdrawn: list[Records] | None = None
+    radar: list[Radar] = field(default_factory=list)
 
     @property
     def current(self) -> int:
@@ -171,6 +173,10 @@ class Ledger:
     def count(self, what: str, number: int | np.integer = 1) -> None:
         if number:
             self.counts[what] += int(number)
+
+    def add_radar(self, echoes: Sequence[Echo]) -> None:
+        self.count(SKIPPED, len({own.line for own in echoes}))
+        self.radar += [Radar.of(echoes, self.current)] if echoes else []
 
     def stop_if_bad(self, remedy: str = "") -> None:
         if self.refused and not self.skip_bad:

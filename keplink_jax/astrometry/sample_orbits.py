@@ -12,7 +12,7 @@ from keplink_jax.kernels.dynamics.state import Orbit
 class SampleOrbits(NamedTuple):
     """Heliocentric ICRF states at one epoch. Their weights add up to 1."""
 
-    states: Float[np.ndarray, "n 6"]
+    states: Float[np.ndarray, "n columns"]  # as `Catalogue.followed` has them
     weight: Float[np.ndarray, "n"]
     epoch: float  # MJD in TT
 

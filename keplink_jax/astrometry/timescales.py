@@ -5,13 +5,12 @@ from typing import NamedTuple
 import erfa
 import numpy as np
 
-from keplink_jax.kernels.constants import DAY_S
+from keplink_jax.kernels.constants import DAY_S, J2000_MJD
 
 MJD_ZERO = 2_400_000.5
 _EPOCH = np.datetime64("1858-11-17", "us")
-_J2000_MJD = 51_544.5
 TT_MINUS_TAI = 32.184  # s
-_UTC_BEGINS = 36_934.0  # 1960; earlier dates are UT
+UTC_BEGINS = 36_934.0  # 1960; earlier dates are UT
 _WILDEST_MJD = 1e7  # a date is cut to this, which keeps it finite until it is refused
 
 # Historical TT - UT in seconds by year, good to a few seconds after 1800.
@@ -29,17 +28,17 @@ class UtcAndTt(NamedTuple):
 
 def _tt_minus_utc(mjd_utc: np.ndarray) -> np.ndarray:
     # The ufuncs return a status where the wrappers warn about years beyond the leap-second table.
-    *date, _ = erfa.ufunc.jd2cal(MJD_ZERO, np.clip(np.nan_to_num(mjd_utc), _UTC_BEGINS, 1e6))
+    *date, _ = erfa.ufunc.jd2cal(MJD_ZERO, np.clip(np.nan_to_num(mjd_utc), UTC_BEGINS, 1e6))
     leap_seconds, _ = erfa.ufunc.dat(*date)
     modern = leap_seconds + TT_MINUS_TAI
-    year = 2000 + (mjd_utc - _J2000_MJD) / 365.25
+    year = 2000 + (mjd_utc - J2000_MJD) / 365.25
     historical = np.interp(year, list(_DELTA_T), list(_DELTA_T.values()))
-    return np.where(mjd_utc < _UTC_BEGINS, historical, modern) / DAY_S
+    return np.where(mjd_utc < UTC_BEGINS, historical, modern) / DAY_S
 
 
 def tdb_minus_tt(mjd: np.ndarray) -> np.ndarray:
     """In days, to 50 microseconds."""
-    anomaly = 6.24008 + 0.01720197 * (mjd - _J2000_MJD)  # the Earth's mean anomaly, rad
+    anomaly = 6.24008 + 0.01720197 * (mjd - J2000_MJD)  # the Earth's mean anomaly, rad
     return (0.001657 * np.sin(anomaly) + 0.000014 * np.sin(2 * anomaly)) / DAY_S
 
 

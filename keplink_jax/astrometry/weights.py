@@ -36,6 +36,23 @@ _BY_STATION = {
     **dict.fromkeys(("704", "699", "608", "C51"), StationErrors(0.80, 0.40)),
 }
 _ANY_OTHER = StationErrors(0.50, 0.30)
+# Those defaults were measured for these stations alone. A final fit gives the others the cautious
+# sigmas of Veres et al. (2017), as OrbFit and layup have them, and Rubin that of Pan-STARRS.
+_MEASURED = ("F51", "F52", "G96", "703", "691", "I41")
+_LAS_CUMBRES = ("E10", "F65", "K91", "K92", "K93", "Q63", "Q64", "V37", "W85", "W86", "W87")
+_MAUNAKEA = ("568", "T09", "T12", "T14")
+_PUBLISHED_ARCSEC = {
+    "X05": 0.2,
+    **dict.fromkeys(("645", "673", "H01"), 0.3),
+    **dict.fromkeys(_LAS_CUMBRES, 0.4),
+    **dict.fromkeys(("689", "950", "W84", *_MAUNAKEA), 0.5),
+    **dict.fromkeys(("644", "G45", "291", "608"), 0.6),
+    **dict.fromkeys(("D29", "E12"), 0.75),
+    **dict.fromkeys(("699", "T05", "T08"), 0.8),
+}
+_ANY_OTHER_PUBLISHED_ARCSEC = 1.0
+# In that scheme no night counts for more than four detections: it shares a quarter of the variance.
+_PUBLISHED_PARTS = np.sqrt([0.75, 0.25])
 COARSE_ARCSEC = 2.0  # finer rounding is already part of a station's default
 _NOT_DIGITAL = ("PHO", "MIC", "MER", "ENC")
 _MJD_1890, _MJD_1950 = 11_368, 33_282
@@ -123,10 +140,20 @@ def _era_floor(mode: np.ndarray, mjd: np.ndarray) -> np.ndarray:
     return np.where(analogue, floor, 0.0)
 
 
-def weigh(records: Records, stations: Mapping[str, Station]) -> Weights:
+def _published_errors(records: Records, usual: Float[np.ndarray, "n 2"]) -> np.ndarray:
+    """Never below the usual. With Gaia's stars, the published sigma of Maunakea is below them."""
+    codes, which = factorize(records.station)
+    sigma = np.array([_PUBLISHED_ARCSEC.get(code, _ANY_OTHER_PUBLISHED_ARCSEC) for code in codes])
+    with_gaia = np.strings.startswith(records.catalog.astype("U4"), "Gaia")
+    stays = np.isin(codes, _MEASURED)[which] | (np.isin(codes, _MAUNAKEA)[which] & with_gaia)
+    return np.asarray(np.maximum(usual, (sigma[which] * ~stays)[:, None] * _PUBLISHED_PARTS))
+
+
+def weigh(records: Records, stations: Mapping[str, Station], published: bool = False) -> Weights:
     """A row's stated errors come first, then the user's sigma for the station, then the default."""
     codes, which = factorize(records.station)
-    default, shared = np.array([default_errors(code) for code in codes])[which].T
+    usual = np.array([default_errors(code) for code in codes])[which]
+    default, shared = (_published_errors(records, usual) if published else usual).T
     users = np.array([stations.get(code, Station()).sigma_arcsec for code in codes])[which]
     floor = _era_floor(records.mode, records.mjd_utc)
     default = np.maximum(default, floor)

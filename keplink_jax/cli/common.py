@@ -2,13 +2,16 @@
 
 from argparse import Namespace
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from keplink_jax.api.observations import Observations
+from keplink_jax.api.plots import chart_format
 from keplink_jax.api.reading import as_table, read_for_search, read_observations, require_tracklets
+from keplink_jax.astrometry.radar import SKIPPED
 from keplink_jax.cli.console import print_table
 from keplink_jax.data.detections import DetectionTable
 from keplink_jax.data.warnings import print_warnings
@@ -16,13 +19,17 @@ from keplink_jax.io.files import refuse_overwrite
 from keplink_jax.io.observations.options import ReadOptions
 from keplink_jax.io.results.link_result import skipped_table
 from keplink_jax.io.tabular.write import write_table
-from keplink_jax.runtime.errors import Option
+from keplink_jax.runtime.errors import InputError, Option
 from keplink_jax.runtime.messages import warn
 from keplink_jax.search.patches.limit import Intake, MemoryLimit
 from keplink_jax.search.patches.stock import Stock
 
+_OUTPUTS = ("out", "residuals", "plot")  # the options that name a file to write
 
-def read_input(options: Namespace, *, names_needed: bool = True) -> Observations:
+
+def read_input(
+    options: Namespace, *, names_needed: bool = True, fits_radar: bool = False
+) -> Observations:
     """A command that has the option --ungrouped needs no names either."""
     observations = read_observations(
         options.files,
@@ -33,6 +40,9 @@ def read_input(options: Namespace, *, names_needed: bool = True) -> Observations
     table = as_table(observations)
     if names_needed and "ungrouped" not in options:
         require_tracklets(table)
+    if fits_radar and len(table.radar):
+        warn(f"{len(table.radar):,} radar measurements")
+        table = replace(table, notes={key: n for key, n in table.notes.items() if key != SKIPPED})
     tell_of_reading(table, options)
     return observations
 
@@ -84,8 +94,13 @@ def tell_of_reading(read: DetectionTable | Stock, options: Namespace) -> None:
 
 def check_output(options: Namespace) -> None:
     """Before the work, so that none is wasted."""
-    if options.out is not None:
-        refuse_overwrite(options.out, options.overwrite)
+    paths = [own for name in _OUTPUTS if (own := vars(options).get(name)) is not None]
+    if len({path.resolve() for path in paths}) < len(paths):
+        raise InputError(f"{', '.join(map(str, paths))}: each output needs a file of its own")
+    for path in paths:
+        refuse_overwrite(path, options.overwrite)
+    if vars(options).get("plot") is not None:
+        chart_format(options.plot)
 
 
 def deliver(

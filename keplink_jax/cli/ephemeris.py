@@ -19,7 +19,6 @@ from keplink_jax.api.reading import as_table
 from keplink_jax.astrometry.records import Ledger
 from keplink_jax.cli.common import check_output, deliver, read_input
 from keplink_jax.cli.remarks import impact_remarks
-from keplink_jax.io.files import refuse_overwrite
 from keplink_jax.io.lists import read_linkage_list
 from keplink_jax.io.orbits.requests import Dates
 from keplink_jax.io.results.link_result import read_members
@@ -35,12 +34,14 @@ _SHOWN = (
 )
 
 
-def _listed(options: Namespace) -> list[str]:
+def listed_names(options: Namespace) -> list[str]:
+    """The objects that the options choose; none for all."""
+    named = list(with_present_names(options.object, options.files))
     if options.list is None:
-        return []
+        return named
     folder, *others = map(Path, options.files)
     members = read_members(folder) if folder.is_dir() and not others else None
-    return read_linkage_list(options.list, members)
+    return named + read_linkage_list(options.list, members)
 
 
 def read_orbit_sources(options: Namespace) -> tuple[Sources, Observations | None]:
@@ -48,18 +49,24 @@ def read_orbit_sources(options: Namespace) -> tuple[Sources, Observations | None
     ledger = Ledger(options.skip_bad)
     catalogues, options.files = sort_sources(options.files, ledger, options.encoding)
     tell_of_omissions(ledger)
-    observed = read_input(options) if options.files else None
+    observed = read_input(options, fits_radar=True) if options.files else None
     return Sources(catalogues, [] if observed is None else [as_table(observed)]), observed
+
+
+def with_readable_times(options: Namespace, table: pa.Table) -> pa.Table:
+    """If it goes to the screen."""
+    if options.out is not None:
+        return table
+    return table.append_column(
+        "utc", pa.array(seconds_text(table["mjd_utc"].to_numpy()), pa.string())
+    )
 
 
 def deliver_places(
     options: Namespace, table: pa.Table, shown: Sequence[str], observed: Observations | None
 ) -> None:
     """A table with the columns of an ephemeris, and a word on its picture and any impacts."""
-    if options.out is None:
-        times = seconds_text(table["mjd_utc"].to_numpy())
-        table = table.append_column("utc", pa.array(times, pa.string()))
-    deliver(options, [table], shown=shown, source=observed)
+    deliver(options, [with_readable_times(options, table)], shown=shown, source=observed)
     if options.plot is not None:
         warn(f"wrote {options.plot}")
     for line in impact_remarks(table):
@@ -68,13 +75,11 @@ def deliver_places(
 
 def run(options: Namespace) -> None:
     check_output(options)
-    if options.plot is not None:
-        refuse_overwrite(options.plot, options.overwrite)
     wanted = Wanted(
         at=options.at,
         station=options.station,
         dates=Dates(options.start, options.stop, options.step),
-        objects=[*with_present_names(options.object, options.files), *_listed(options)],
+        objects=listed_names(options),
         stations=options.stations,
         plot=options.plot,
     )

@@ -5,6 +5,8 @@ import math
 from collections.abc import Callable
 from pathlib import Path
 
+from keplink_jax.api.approaching import DEFAULT_WITHIN_AU
+from keplink_jax.api.fitting import FORCES
 from keplink_jax.io.observations.options import DATE_ORDERS, TIME_SCALES
 from keplink_jax.io.results.submission import DETECTORS
 from keplink_jax.orbits.planning.sky import Telescope
@@ -115,6 +117,46 @@ def add_plan_options(parser: argparse.ArgumentParser) -> None:
     _add_reading(parser, station_help="the observer's; required")
 
 
+def add_fit_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--epoch", type=float, metavar="MJD", help="in TT; default: each object's middle detection")
+    add(
+        "--forces",
+        choices=FORCES,
+        default=FORCES[0],
+        help="to fit besides gravity: Yarkovsky's A2, that and radiation pressure, or a comet's; "
+        "default: those that the data show",
+    )
+    add("--residuals", type=Path, metavar="CSV", help="write a row for every observation")
+    add(
+        "--plot",
+        type=Path,
+        metavar="FILE",
+        help="draw up to 12 objects' residuals, as PNG, PDF or SVG",
+    )
+
+
+def _add_objects(add: Callable[..., object]) -> None:
+    add("--object", nargs="+", action="extend", default=[], metavar="NAME", help="default: all")
+    add_list(add)
+
+
+def add_approach_options(parser: argparse.ArgumentParser) -> None:
+    _add_sources(parser)
+    add = parser.add_argument
+    add("--start", required=True, metavar="DATE", help="in UTC, as 2029-04-13 or an MJD")
+    add("--stop", required=True, metavar="DATE", help="likewise")
+    add(
+        "--within",
+        type=float,
+        default=DEFAULT_WITHIN_AU,
+        metavar="AU",
+        help=f"of a body's centre; default: {DEFAULT_WITHIN_AU:g}",
+    )
+    _add_objects(add)
+    _add_reading(parser, station_help="for a table without a station column")
+
+
 def add_ephemeris_options(parser: argparse.ArgumentParser) -> None:
     _add_sources(parser)
     add = parser.add_argument
@@ -126,8 +168,7 @@ def add_ephemeris_options(parser: argparse.ArgumentParser) -> None:
     add("--start", metavar="DATE", help="in UTC, as 2026-03-14T21:30 or an MJD; default: now")
     add("--stop", metavar="DATE", help="default: the start")
     add("--step", metavar="TIME", help="such as 30m, 2h or 5d; default: 1d")
-    add("--object", nargs="+", action="extend", default=[], metavar="NAME", help="default: all")
-    add_list(add)
+    _add_objects(add)
     _add_reading(
         parser,
         station_help="the observer's, and that of a table without one; default: the geocentre",

@@ -8,6 +8,7 @@ from typing import TypeAlias
 
 from keplink_jax.cli import (
     add,
+    approaches,
     benchmark,
     demo,
     ephemeris,
@@ -139,9 +140,7 @@ def _add_fits(commands: _Commands) -> None:
     )
     options.add_input(parser)
     options.add_output(parser)
-    parser.add_argument(
-        "--epoch", type=float, metavar="MJD", help="in TT; default: each object's middle detection"
-    )
+    options.add_fit_options(parser)
 
     parser = _command(
         commands,
@@ -151,6 +150,16 @@ def _add_fits(commands: _Commands) -> None:
         example="orbits.csv --station G96 --start 2026-03-14T04:00 --stop 2026-03-15 --step 1h",
     )
     options.add_ephemeris_options(parser)
+    options.add_output(parser)
+
+    parser = _command(
+        commands,
+        "approaches",
+        run=approaches.run,
+        job="close approaches to the planets and the Moon, and the chance of an impact",
+        example="orbits.csv --start 2027-01-01 --stop 2037-01-01 --within 0.05",
+    )
+    options.add_approach_options(parser)
     options.add_output(parser)
 
     parser = _command(

@@ -3,11 +3,9 @@
 from argparse import Namespace
 
 from keplink_jax.api.planning import night_at, plan_night, results_among
-from keplink_jax.api.predicting import chart_format
 from keplink_jax.api.reading import known_stations
 from keplink_jax.cli.common import check_output
 from keplink_jax.cli.ephemeris import deliver_places, read_orbit_sources
-from keplink_jax.io.files import refuse_overwrite
 from keplink_jax.orbits.planning.sky import Telescope
 from keplink_jax.runtime.bars import progress_bars
 
@@ -19,9 +17,6 @@ _SHOWN = (
 
 def run(options: Namespace) -> None:
     check_output(options)
-    if options.plot is not None:
-        chart_format(options.plot)
-        refuse_overwrite(options.plot, options.overwrite)
     telescope = Telescope(options.limit, options.field, options.min_altitude)
     stations, given = known_stations(options.stations), options.files
     night = night_at(options.station, options.night, stations)

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -10,6 +11,7 @@ import pyarrow.compute as pc
 from keplink_jax.io.results.link_result import LinkResult
 from keplink_jax.io.results.mpc import BETWEEN_NAMES, LONE_ENDS
 from keplink_jax.io.results.mpc_tracklets import NO_TRKSUB
+from keplink_jax.io.results.orbit_columns import RANGE_EPOCH, STRENGTH_COLUMNS
 from keplink_jax.io.results.unusual import unusual_remarks
 from keplink_jax.orbits.ephemeris.table import seconds_text
 
@@ -27,11 +29,28 @@ def _first_few(lines: list[str], column: str) -> Iterator[str]:
         yield f"and so for {len(lines) - _MOST_NAMED:,} more; see the column {column}"
 
 
+def _force_remark(row: dict[str, Any]) -> str:
+    fitted = [
+        f"A{k} = {row[name]:.4g} +- {row[f'sigma_{name}']:.2g}"
+        for k, name in enumerate(STRENGTH_COLUMNS, 1)
+        if row[name] is not None
+    ]
+    return f"{row['object']}: forces {row['forces']}, {', '.join(fitted)} au/day^2" * bool(fitted)
+
+
 def fit_remarks(table: pa.Table) -> Iterator[str]:
     yield from unusual_remarks(table, named_by="object")
     kinds = pc.if_else(pc.equal(table["converged"], 1), table["quality"], "without an orbit")
     yield ", ".join(f"{count:,} {kind}" for kind, count in Counter(kinds.to_pylist()).most_common())
     rows = table.drop_columns("range_orbits").to_pylist()
+    yield from _first_few([own for row in rows if (own := _force_remark(row))], "forces")
+    doubted = (row for row in rows if row["converged"] and row["quality"] != "good")
+    lines = [
+        "{object}: not good, since {reason}".format(**row)
+        for row in doubted
+        if row[RANGE_EPOCH] is None
+    ]
+    yield from _first_few(lines, "reason")
     left_out = [
         (row["object"], row["left_out"].split(BETWEEN_NAMES)) for row in rows if row["left_out"]
     ]

@@ -43,11 +43,14 @@ def run_attributables(options: Namespace) -> None:
 
 def run_fit(options: Namespace) -> None:
     check_output(options)
-    observations = read_input(options)
-    table = fit(observations, epoch=options.epoch)
+    observations = read_input(options, fits_radar=True)
+    passed_on = {name: vars(options)[name] for name in ("epoch", "forces", "residuals", "plot")}
+    table = fit(observations, **passed_on)
     described = ("object", "converged", "n_observations", "rms_arcsec", "epoch_mjd_tt", *ELEMENTS)
     shown = (*described, "quality", "sigma_a_au", "sigma_e", "sigma_i_deg", "neo_probability")
     deliver(options, [table], shown=(*shown, "reason"), source=observations)
+    for path in filter(None, (options.residuals, options.plot)):
+        warn(f"wrote {path}")
     for line in fit_remarks(table):
         warn(line)
 

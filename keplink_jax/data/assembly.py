@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from keplink_jax.astrometry.observers import place_observers
+from keplink_jax.astrometry.radar import Radar
 from keplink_jax.astrometry.records import Ledger, Records, Source
 from keplink_jax.astrometry.stations import Station
 from keplink_jax.astrometry.weights import weigh
@@ -63,6 +64,7 @@ def assemble(
         skipped=ledger.skipped(),
         notes=dict(ledger.counts),
         warnings=(),
+        radar=Radar.concatenate(ledger.radar or [Radar.of()]),
     )
     if warnings is None:
         warnings = tuple(warnings_of(table, observers.zenith[rows]))
@@ -75,7 +77,7 @@ def reassembled(
     """From other records, with the account of the reading as it was. `sources` are further ones."""
     ledger = Ledger(sources=[*read.sources, *sources])
     anew = assemble(records, read.stations, ledger, read.warnings)
-    return replace(anew, skipped=read.skipped, notes=read.notes)
+    return replace(anew, skipped=read.skipped, notes=read.notes, radar=read.radar)
 
 
 def without_names(detections: DetectionTable) -> DetectionTable:

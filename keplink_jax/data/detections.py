@@ -7,9 +7,17 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped, UInt64
 
 from keplink_jax.astrometry.brightness import visual_magnitudes
+from keplink_jax.astrometry.radar import Radar
 from keplink_jax.astrometry.records import Records, Skipped, Source
+from keplink_jax.astrometry.star_catalogues import catalogue_biases
 from keplink_jax.astrometry.stations import Station
-from keplink_jax.astrometry.weights import LEAST_SHARED_SIGMA, LEAST_SIGMA, ErrorTable, FaintErrors
+from keplink_jax.astrometry.weights import (
+    LEAST_SHARED_SIGMA,
+    LEAST_SIGMA,
+    ErrorTable,
+    FaintErrors,
+    weigh,
+)
 from keplink_jax.data.identity import detection_ids, group_ids
 from keplink_jax.kernels.constants import ARCSEC
 from keplink_jax.kernels.dynamics.detections import Detections
@@ -49,6 +57,7 @@ class DetectionTable:
     skipped: list[Skipped]
     notes: dict[str, int]
     warnings: tuple[str, ...]
+    radar: Radar  # which only a final fit uses
 
     def __len__(self) -> int:
         return len(self.tracklet)
@@ -112,6 +121,21 @@ class DetectionTable:
         applies = self.learned & (self.size == 1)[self.tracklet]
         least = ARCSEC * errors.of(self.station, magnitude) * applies
         return replace(self, sigma=np.maximum(self.sigma, least[:, None]))
+
+    def with_published_errors(self) -> "DetectionTable":
+        """In place of those defaults that were never measured, unless the user has changed them."""
+        usual, published = (weigh(self.records, self.stations, own) for own in (False, True))
+        is_usual = (self.sigma == usual.sigma).all(axis=1)
+        return replace(
+            self,
+            sigma=np.where(is_usual[:, None], published.sigma, self.sigma),
+            shared_sigma=np.where(is_usual, published.shared_sigma, self.shared_sigma),
+        )
+
+    def debiased(self) -> "DetectionTable":
+        """Its places without the biases of their star catalogues. The records stay as they are."""
+        east, north = catalogue_biases(self.records).T
+        return replace(self, ra=self.ra - east / np.cos(self.dec), dec=self.dec - north)
 
     def with_floors(self) -> "DetectionTable":
         return replace(

@@ -26,3 +26,19 @@ PLANET_MU = (
     1.5243573478851939e-08,
 )
 EARTH = 2  # its place there
+PLANET_NAMES = (
+    *("Mercury", "Venus", "Earth", "Moon", "Mars"),
+    *("Jupiter", "Saturn", "Uranus", "Neptune"),
+)
+
+# The 16 asteroids that JPL's orbits feel (SB441-N16), in masses of the Sun.
+ASTEROID_MASSES = {
+    **{"Ceres": 4.71914e-10, "Pallas": 1.02974e-10, "Juno": 1.44717e-11, "Vesta": 1.30268e-10},
+    **{"Iris": 8.58904e-12, "Hygiea": 4.23860e-11, "Eunomia": 1.52436e-11, "Psyche": 1.19782e-11},
+    **{"Euphrosyne": 8.13316e-12, "Europa": 2.02169e-11, "Cybele": 7.06871e-12},
+    **{"Sylvia": 1.63378e-11, "Thisbe": 8.96531e-12, "Camilla": 1.08787e-11},
+    **{"Davida": 2.93453e-11, "Interamnia": 2.13274e-11},
+}
+EARTH_J2 = 1.08262539e-3  # DE440's
+J2000_MJD = 51_544.5
+POLE_DRIFT = 2004.19 * ARCSEC / 36_525  # rad/day: precession carries the Earth's pole towards x

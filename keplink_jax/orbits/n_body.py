@@ -26,7 +26,7 @@ from keplink_jax.kernels.status import Status
 from keplink_jax.orbits.thresholds import MOST_REJECTED
 from keplink_jax.runtime import devices
 from keplink_jax.runtime.groups import Ragged, ranges
-from keplink_jax.runtime.lists import ListStep, fetch, in_batches, row_for_row, send, size_of
+from keplink_jax.runtime.lists import ListStep, fetch, in_batches, send, size_of
 from keplink_jax.runtime.steps import Step, fetched
 
 Detail = TypeVar("Detail", "Residuals", SplitOdds)
@@ -234,17 +234,3 @@ def paths_on_device(
     )
     found = _correct(tracklets, _UNSEEN(orbits=orbits, unused=unused), ONE_ITERATION)
     return found.of(found.rows.fit)
-
-
-def propagate_with_errors(
-    tracklets: TrackletTable, orbit: Orbit, factor: Float[np.ndarray, "n 6 6"], epoch: float
-) -> tuple[Float[np.ndarray, "n 6"], Float[np.ndarray, "n 6 6"]]:
-    """The states and their factors at one epoch; NaN where an orbit cannot be integrated to it."""
-
-    def propagate(which: np.ndarray, scale: int) -> tuple[np.ndarray, np.ndarray]:
-        own = send(jax.tree.map(lambda leaf: leaf[which], orbit), scale * PROPAGATED_AT_ONCE)
-        found = paths_on_device(tracklets, own, np.array([epoch]))
-        path, transition = fetch(found.of((found.rows.path, found.rows.transition)))
-        return np.asarray(path[:, 0]), np.asarray(transition[:, 0] @ factor[which])
-
-    return row_for_row(propagate, len(factor), most=PROPAGATED_AT_ONCE)

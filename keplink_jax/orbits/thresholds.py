@@ -87,6 +87,8 @@ CONICS_FROM_DAYS = 1.5
 # velocity as a share of the circular speed. Below the first width no grid could find more. Up to
 # the second, elements are linear within three sigma. Beyond the third it is no solution at all.
 SURE_WIDTH, GOOD_WIDTH, WIDEST_SOLUTION = 0.01, 0.05, 0.25
+# A good orbit may widen to this in its final fit, by the errors of nights or a force.
+WIDEST_FINAL = 2 * GOOD_WIDTH
 # Another orbit fits as well if it is within so much in chi-square (three sigma), and is another if
 # it lies so many sigmas away. So many are looked at.
 RIVAL_CHI2, APART_SIGMAS, MOST_RIVALS = 9.0, 5.0, 5

@@ -29,6 +29,7 @@ class Option(Enum):
     ENCODING = "encoding=", "--encoding"
     EPOCH = "epoch", "--epoch"
     FIELD = "field_arcmin", "--field"
+    FORCES = "forces=", "--forces"
     KNOWN = "known", "--known"
     LIMIT = "limit_mag", "--limit"
     MAX_DISTANCE = "max_distance_au", "--max-distance"
@@ -42,6 +43,7 @@ class Option(Enum):
     ORBITS = "orbits=", "--orbits"
     OVERWRITE = "overwrite=True", "--overwrite"
     PLOT = "plot=", "--plot"
+    RESIDUALS = "residuals=", "--residuals"
     SKIP_BAD = "skip_bad=True", "--skip-bad"
     START = "start=", "--start"
     STATION = "station=", "--station"
@@ -51,6 +53,7 @@ class Option(Enum):
     SUBMITTER = "submitter", "--submitter"
     TIME_SCALE = "time_scale=", "--time-scale"
     UNGROUPED = "ungrouped=True", "--ungrouped"
+    WITHIN = "within", "--within"
     # Of `simulate`.
     CADENCE = "cadence", "--cadence"
     CLOCK_OFFSET = "clock_offset_s", "--clock-offset"

@@ -110,7 +110,7 @@ def test_a_seventh_unknown_recovers_a_thrust():
     state = ellipse([1.9, 0.3, 0.2, 1.0, 2.0, 3.0])
     seen = jax.tree.map(lambda leaf: leaf[None], complete_detections(observed(state), "", {}))
     along_the_path = Forces(
-        kl.planets(59_300, 60_700), other=lambda at, more: at.v * (more[0] / at.v.norm())
+        kl.planets(59_300, 60_700), other=lambda _, at, more: at.v * (more[0] / at.v.norm())
     )
     how = Controls(tolerance=1e-4, leniency=0.0, prior_weight=0.0)
     problem = OrbitProblem(along_the_path, how, np.array([EPOCH]), seen)

@@ -34,6 +34,7 @@ from keplink_jax.io.observations.positions import (
     read_observers,
     read_places,
 )
+from keplink_jax.io.radar import echoes_of_table
 from keplink_jax.io.tabular.dates import read_dates
 from keplink_jax.io.tabular.input_table import InputTable, plain
 from keplink_jax.runtime.errors import Option, column_option
@@ -48,8 +49,7 @@ _PHOTOMETRY = ("mag", "magnitude", "psfFlux", "band", "filter")
 _OBSERVER = ("sys", "ctr", "pos1", "pos2", "pos3")
 _ERRORS = ("rmsCorr", "rmsTime", "ra_dec_Cov")
 _OTHERS = ("trkID", "mode", "astCat", "obs80", *_ERRORS, *_PHOTOMETRY, *_OBSERVER)
-# Kinds of measurement that are not read, and the columns that mark them.
-_OTHER_KINDS = {"radar": ("delay", "doppler"), "natural-satellite offset": ("obsCenter",)}
+_RADAR, _OFFSET = ("delay", "doppler"), ("obsCenter",)  # these mark other kinds of measurement
 _WITHDRAWN = ("timeWithdrawnMjdTai", "time_withdrawn")  # Rubin's
 _ANGLES = (
     *SKY["ra"],
@@ -149,15 +149,16 @@ def read_times(table: InputTable, options: ReadOptions) -> UtcAndTt:
 
 
 def _skip_other_kinds(table: InputTable) -> bool:
-    """Counts and leaves out what is no optical position. True if that was all."""
-    for what, marks in _OTHER_KINDS.items():
-        if table.find(*marks) is not None:
-            other = first_text(table, marks) != ""
-            table.ledger.count(f"{what} records skipped", other.sum())
-            table.good &= ~other
-            if not table.good.any():
-                return True
-    return False
+    """Leaves to the ledger what is no optical position. True if that was all."""
+    if table.find(*_RADAR, *_OFFSET) is None:
+        return False
+    radar, offset = (first_text(table, marks) != "" for marks in (_RADAR, _OFFSET))
+    table.ledger.add_radar(
+        echoes_of_table(table, radar, first_text(table, (*DESIGNATIONS, *NAMES)))
+    )
+    table.ledger.count("natural-satellite offset records skipped", offset.sum())
+    table.good &= ~radar & ~offset
+    return not table.good.any()
 
 
 def _void_rows(table: InputTable) -> np.ndarray:

@@ -21,6 +21,7 @@ from keplink_jax.io.observations.obs80_lines import (
     YEAR,
     record_lines,
 )
+from keplink_jax.io.radar import echoes_of_obs80
 from keplink_jax.io.tabular.input_table import InputTable
 from keplink_jax.kernels.constants import AU_KM
 
@@ -35,7 +36,7 @@ _REPEATED = np.r_[_NAME, _DATE, _STATION]
 _UNIT, _XYZ = 32, (slice(34, 46), slice(46, 58), slice(58, 70))
 _LONGITUDE_LATITUDE_HEIGHT = (slice(34, 44), slice(45, 55), slice(56, 61))
 
-_SKIPPED = {"radar": b"RQ", "superseded": b"Xx", "natural-satellite offset": b"O"}
+_SKIPPED = {"superseded": b"Xx", "natural-satellite offset": b"O"}
 _LETTERS = {chr(code): chr(code) for code in range(ord("!"), ord("~") + 1)}
 
 
@@ -61,6 +62,7 @@ def records_of_column(table: InputTable, column: int) -> Records:
     records = Records.concatenate(list(read_obs80("\n".join(cells).encode(), rows)))
     for (_, row), reason in rows.refused.items():
         table.ledger.refuse(table.line[row - 1], reason)
+    table.ledger.radar += [replace(own, line=table.line[own.line - 1]) for own in rows.radar]
     return replace(records, line=table.line[records.line - 1])
 
 
@@ -127,7 +129,10 @@ def _read_block(lines: Field, numbers: np.ndarray, ledger: Ledger) -> Records:
         ledger.withdrawn.append(
             _read_block(as_current, numbers[void], Ledger(True, ledger.sources))
         )
-    wanted = ~fixed.is_any(lines[:, KIND], RADAR_SECOND_LINES + b"".join(_SKIPPED.values()))
+    radar = fixed.is_any(lines[:, KIND], RADAR_SECOND_LINES + RADAR_SECOND_LINES.upper())
+    texts = [bytes(line).decode() for line in lines[radar]]
+    ledger.add_radar(echoes_of_obs80(texts, numbers[radar].tolist()))
+    wanted = ~radar & ~fixed.is_any(lines[:, KIND], b"".join(_SKIPPED.values()))
     lines, numbers = lines[wanted], numbers[wanted]
     observers = _read_observers(lines, numbers, ledger)
     good = observers.good

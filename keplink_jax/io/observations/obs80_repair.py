@@ -103,7 +103,7 @@ def _from_the_day(body: str, kind: str, *, spaces_kept: bool) -> str:
     elif kind in "vw" and (found := _ROVING.fullmatch(body)):
         day, longitude, latitude, height, station = found.groups()
         middle = f"1 {longitude:10} {latitude.replace(' ', ''):10} {height:>5}"
-    elif kind in "RrQq" and (found := DATE.match(body)):  # radar, which is only counted
+    elif kind in "RrQq" and (found := DATE.match(body)):  # radar, whose numbers are lost
         day, middle, station = found["day"][:9], "", body[-3:]
     elif found := _OPTICAL.fullmatch(body):
         ra, dec = found.start("ra"), found.start("dec")

@@ -9,6 +9,7 @@ from typing import TypeAlias
 from keplink_jax.astrometry.checks import check_records
 from keplink_jax.astrometry.records import Ledger, Records, Source
 from keplink_jax.astrometry.stations import Station
+from keplink_jax.io import radar
 from keplink_jax.io.observations import ades, alerts, columns, obs80, rwo, surveys
 from keplink_jax.io.observations.attributables import holds_attributables, records_of_attributables
 from keplink_jax.io.observations.designations import under_their_numbers
@@ -60,6 +61,9 @@ def _text_blocks(
         return ades.read_psv(data, ledger)
     if rwo.is_rwo(data):
         return rwo.read_rwo(data, ledger)
+    if radar.is_listing(data):
+        radar.read_listing(data, ledger)
+        return iter(())
     header = delimited.find_header(data, is_header)
     is_table = header is not None and header.delimiter != " "
     in_cells = is_table and b"obs80" in data[: data.find(b"\n")].lower()

@@ -3,9 +3,11 @@
 import re
 from collections.abc import Iterator
 
+from keplink_jax.astrometry.radar import Echo
 from keplink_jax.astrometry.records import Ledger
 from keplink_jax.io.observations.obs80_codes import CATALOGS, MODES
 from keplink_jax.io.observations.obs80_repair import LIKE_A_RECORD, unspoiled
+from keplink_jax.io.radar import echo_of_rwo
 from keplink_jax.io.source import SNIFFED_BYTES, text_lines
 from keplink_jax.io.tabular.input_table import InputTable, table_of_rows
 
@@ -62,10 +64,18 @@ def _observer(found: re.Match[str]) -> dict[str, str]:
     return {"sys": "WGS84" if found["note2"] == "v" else in_space, "ctr": "399", **place}
 
 
+def _same_date(measure: str, observer: str) -> bool:
+    """The observer's line may have fewer decimals."""
+    (month, day), (other_month, other_day) = (own.rsplit(" ", 1) for own in (measure, observer))
+    last_digit = 10.0 ** -min(len(own.partition(".")[2]) for own in (day, other_day))
+    return month == other_month and abs(float(day) - float(other_day)) < 0.99 * last_digit
+
+
 def read_rwo(data: bytes, ledger: Ledger) -> Iterator[InputTable]:
     """OrbFit's biases, residuals and choice of outliers are its own, and are not read."""
     rows: list[dict[str, str]] = []
     numbers: list[int] = []
+    echoes: list[Echo] = []
     for number, line in enumerate(text_lines(data), 1):
         line = unspoiled(line.rstrip()).expandtabs()
         start = re.match(_START + r"\d{4} ", line)
@@ -74,7 +84,8 @@ def read_rwo(data: bytes, ledger: Ledger) -> Iterator[InputTable]:
         if start is None and not rows and not LIKE_A_RECORD.search(line):
             ledger.count("title lines")
         elif start and start["kind"] in "RV":
-            ledger.count("radar records skipped")
+            (name,) = _names(start["name"]).values()
+            echoes.append(echo_of_rwo(line, number, name))
         elif start and start["note2"] in "Xx":
             ledger.count("superseded records skipped")
         elif found := _MEASURE.fullmatch(line):
@@ -83,10 +94,11 @@ def read_rwo(data: bytes, ledger: Ledger) -> Iterator[InputTable]:
         elif (
             (found := _OBSERVER.fullmatch(line))
             and rows
-            and rows[-1]["obsTime"] == found["obsTime"]
+            and _same_date(rows[-1]["obsTime"], found["obsTime"])
         ):
             rows[-1] |= _observer(found)
         else:
             ledger.refuse(number, "no record of an .rwo file, nor the observer of the one above")
+    ledger.add_radar(echoes)
     cells = [[row.get(name, "") for name in _HEADERS] for row in rows]
     yield table_of_rows(_HEADERS, cells, lines=numbers, header_line=0, ledger=ledger)

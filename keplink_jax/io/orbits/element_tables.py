@@ -3,8 +3,9 @@
 import numpy as np
 import pyarrow.compute as pc
 
+from keplink_jax.astrometry.non_gravitational import PRESSURE_PER_AREA, force_column, usual_laws
 from keplink_jax.astrometry.timescales import MJD_ZERO, calendar_to_mjd
-from keplink_jax.io.observations.designations import designation_in
+from keplink_jax.io.observations.designations import designation_in, is_comet
 from keplink_jax.io.orbits.published import Published
 from keplink_jax.io.tabular.dates import mjd_of_iso
 from keplink_jax.io.tabular.input_table import InputTable, plain
@@ -20,6 +21,7 @@ _ELEMENTS = {
     "mean_anomaly": ("ma", "M"),
 }
 _OTHERS = {"h": ("H",), "arc_days": ("data_arc", "Arc_length"), "apparitions": ("Num_opps",)}
+STRENGTHS, LAW = ("A1", "A2", "A3"), ("ALN", "R0", "NM", "NN", "NK", "DT")
 _FIRST_JULIAN_DATE = 1e6  # an epoch beyond this is no MJD
 _DAILY_SHARE = 0.01  # of its state, by which a body moves in a day
 
@@ -69,6 +71,25 @@ def _names(table: InputTable) -> np.ndarray:
     return np.array(list(map(designation_in, text)), object)
 
 
+def _forces(table: InputTable, names: np.ndarray) -> np.ndarray:
+    """JPL's parameters. Their sigmas are taken as independent."""
+
+    def numbers(*headers: str) -> np.ndarray:
+        return np.column_stack([table.numbers(table.find(header)) for header in headers])
+
+    if table.find(*STRENGTHS, "AMRAT") is None:
+        return np.full(len(names), None)
+    strengths, given = np.nan_to_num(numbers(*STRENGTHS)), numbers(*LAW)
+    strengths[:, :1] += PRESSURE_PER_AREA * np.nan_to_num(numbers("AMRAT"))
+    if (column := table.find("R0")) is not None:
+        table.refuse(table.numbers(column) <= 0, column, "but a distance is needed")
+    # A law that is spelt out differs from that of water ice, whatever the object.
+    is_icy = np.array([is_comet(name) for name in names], bool) | np.isfinite(given).any(axis=1)
+    sigma = np.nan_to_num(numbers(*(f"{name}_sigma" for name in STRENGTHS)))
+    laws = np.where(np.isnan(given), usual_laws(is_icy), given)
+    return force_column(strengths, laws, sigma[..., None] * np.eye(3, 9, 6))
+
+
 def read_element_table(table: InputTable) -> Published:
     """The rows that are sound. The table's ledger has the others."""
     columns = {name: table.find(*options) for name, options in (_ELEMENTS | _OTHERS).items()}
@@ -99,7 +120,8 @@ def read_element_table(table: InputTable) -> Published:
     dates = {text: mjd_of_iso(text) for text in set(seen)}
     return Published.of(
         table.line,
-        name=_names(table),
+        name=(names := _names(table)),
+        force=_forces(table, names),
         epoch=epoch,
         perihelion_date=_date(table, ("tp",), passage),
         rounding=np.fmax.reduce([size, step["e"], angles, timing]),

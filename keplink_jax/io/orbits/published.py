@@ -50,11 +50,17 @@ class Published(Rows):
     arc_days: np.ndarray
     apparitions: np.ndarray
     last_seen: np.ndarray
+    force: np.ndarray  # as in `Catalogue`
 
     @classmethod
     def of(cls, line: np.ndarray, **given: np.ndarray) -> Self:
         absent = {name: np.full(len(line), np.nan) for name in cls.__dataclass_fields__}
-        return cls(**absent | {"line": line} | given)
+        return cls(**absent | {"line": line, "force": np.full(len(line), None)} | given)
+
+
+def states_on(conic: Conic, days: np.ndarray) -> np.ndarray:
+    """So long after perihelion."""
+    return np.asarray(_STATES(conic=conic, days=days)) if len(days) else np.zeros((0, 6))
 
 
 def _relative_sigma(
@@ -105,7 +111,7 @@ def catalogue_of(rows: Published, ledger: Ledger) -> Catalogue:
     ledger.count("orbits whose epoch is outside 1553 to 2646, left out", (whole & ~dated).sum())
     kept = whole & dated
     rows, epoch, conic = rows[kept], epoch[kept], Conic._make(own[kept] for own in conic)
-    state = _STATES(conic=conic, days=days[kept]) if kept.any() else np.zeros((0, 6))
+    state = states_on(conic, days[kept])
 
     numbered = np.array([name.isdigit() for name in rows.name], bool)
     comet = np.array([is_comet(name) for name in rows.name], bool)
@@ -113,6 +119,7 @@ def catalogue_of(rows: Published, ledger: Ledger) -> Catalogue:
         rows.name,
         Orbit(state, epoch),
         h=np.where(comet, np.nan, rows.h),  # a comet's means something else
+        force=rows.force,
         relative_sigma=_relative_sigma(rows, q[kept], numbered, comet),
         last_seen=np.where(np.isnan(rows.last_seen), epoch, rows.last_seen),
         recovered=np.where(

@@ -11,6 +11,7 @@ from keplink_jax.io.archive.database import is_archive, reading
 from keplink_jax.io.archive.results import linkages_in
 from keplink_jax.io.observations.recognise import Input
 from keplink_jax.io.orbits.element_tables import is_element_table, read_element_table
+from keplink_jax.io.orbits.jpl_object import is_jpl_object, read_jpl_object
 from keplink_jax.io.orbits.mpc_text import is_mpc_text, read_mpc_text
 from keplink_jax.io.orbits.own_tables import is_own_table, read_own_table
 from keplink_jax.io.orbits.published import Published, catalogue_of
@@ -22,8 +23,8 @@ from keplink_jax.io.tabular.json_rows import read_json
 from keplink_jax.runtime.errors import InputError, Option
 
 OrbitInput: TypeAlias = Input | LinkResult
-_Blocks: TypeAlias = Iterable[InputTable | Published]
-_JSON_MARKS = (b'"Peri"', b'"fields"', b'"signature"')
+_Blocks: TypeAlias = Iterable[InputTable | Published | Catalogue]
+_JSON_MARKS = (b'"Peri"', b'"fields"', b'"signature"', b'"model_pars"', b'"spkid"')
 
 
 def _holds_orbits(names: list[str]) -> bool:
@@ -51,7 +52,7 @@ def _blocks(given: OrbitInput, ledger: Ledger, encoding: str | None) -> _Blocks 
     ends = data[:SNIFFED_BYTES] + data[-SNIFFED_BYTES:]
     if is_json(data) and any(mark in ends for mark in _JSON_MARKS):
         ledger.sources.append(Source(name, digest, "row"))
-        return read_json(data, ledger)
+        return [read_jpl_object(data, ledger)] if is_jpl_object(data) else read_json(data, ledger)
     if is_mpc_text(data):
         ledger.sources.append(Source(name, digest))
         return read_mpc_text(data, ledger)
@@ -61,7 +62,9 @@ def _blocks(given: OrbitInput, ledger: Ledger, encoding: str | None) -> _Blocks 
     return None
 
 
-def _catalogue(block: InputTable | Published, ledger: Ledger) -> Catalogue:
+def _catalogue(block: InputTable | Published | Catalogue, ledger: Ledger) -> Catalogue:
+    if isinstance(block, Catalogue):
+        return block
     if isinstance(block, Published):
         return catalogue_of(block, ledger)
     if is_own_table(list(map(plain, block.headers))):

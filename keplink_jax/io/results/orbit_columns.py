@@ -19,6 +19,13 @@ _AXES = ("x", "y", "z", "vx", "vy", "vz")
 COVARIANCE = {
     f"cov_{_AXES[j]}_{_AXES[k]}": (j, k) for j, k in combinations_with_replacement(range(6), 2)
 }
+FORCES, _STRENGTHS = "forces", ("a1", "a2", "a3")
+STRENGTH_COLUMNS = tuple(f"{name}_au_per_day2" for name in _STRENGTHS)
+FORCE_COVARIANCE = {
+    f"cov_{first}_{second}": (j, k)
+    for k, second in enumerate(_STRENGTHS, len(_AXES))
+    for j, first in enumerate((*_AXES, *_STRENGTHS)[:k])
+}
 RANGE_EPOCH, RANGE_ORBITS = "range_epoch_mjd_tt", "range_orbits"
 # A position to 15 m and a velocity to 15 cm a day. 256 of these fit in a spreadsheet's cell.
 _DRAW = " ".join(["%.3g", *["%.10f"] * 3, *["%.12f"] * 3])
@@ -36,7 +43,7 @@ def orbit_columns(orbit: Orbit, described: Description) -> dict[str, np.ndarray]
 
 
 def uncertainty_columns(
-    factor: Float[np.ndarray, "n 6 6"], slopes: Description, *, angles: bool
+    factor: Float[np.ndarray, "n 6 any"], slopes: Description, *, angles: bool
 ) -> dict[str, np.ndarray]:
     """From F, where the state's covariance is F F', and the elements' derivatives in the state."""
 
@@ -59,6 +66,19 @@ def covariance_columns(factor: Float[np.ndarray, "n 6 any"]) -> dict[str, np.nda
     turned = ecliptic_state(factor.mT)
     covariance = turned.mT @ turned
     return {name: covariance[:, j, k] for name, (j, k) in COVARIANCE.items()}
+
+
+def force_columns(
+    strengths: Float[np.ndarray, "n 3"], factor: Float[np.ndarray, "n 9 any"]
+) -> dict[str, np.ndarray]:
+    """From A1 to A3, and the factor of the state and those. What was not fitted is NaN."""
+    turned = np.concatenate([ecliptic_state(factor[:, :6].mT).mT, factor[:, 6:]], axis=1)
+    turned[~turned.any(axis=2)] = np.nan
+    covariance, sigma = turned @ turned.mT, np.linalg.norm(turned[:, 6:], axis=2)
+    columns = {}
+    for name, value, error in zip(STRENGTH_COLUMNS, strengths.T, sigma.T, strict=True):
+        columns |= {name: np.where(np.isnan(error), np.nan, value), f"sigma_{name}": error}
+    return columns | {name: covariance[:, j, k] for name, (j, k) in FORCE_COVARIANCE.items()}
 
 
 def range_columns(sampled: Sequence[SampleOrbits | None]) -> dict[str, np.ndarray]:

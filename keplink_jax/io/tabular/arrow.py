@@ -1,6 +1,7 @@
 """Parquet files, and tables already in memory."""
 
 import hashlib
+import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from types import SimpleNamespace
@@ -10,14 +11,18 @@ import numpy as np
 import pyarrow as pa
 
 from keplink_jax.astrometry.records import Ledger
+from keplink_jax.astrometry.units import icrs_angles, is_coordinate, is_quantity, is_time, mjd_tt_of
 from keplink_jax.io.source import MAX_LINES
-from keplink_jax.io.tabular.input_table import CHUNK_ROWS, InputTable
+from keplink_jax.io.tabular.input_table import CHUNK_ROWS, InputTable, plain
 from keplink_jax.runtime.errors import InputError
 
 if TYPE_CHECKING:
     import pyarrow.parquet as pq
 
-_UNIT_SUFFIXES = {"deg", "rad", "arcsec", "mas", "hourangle"}
+_UNIT_SUFFIXES = ("deg", "rad", "arcsec", "mas", "hourangle")
+_ANGLE_OR_ERROR = re.compile(
+    rf"(rms|sigma)?(ra|dec|rightascension|declination|sigma|(?<=rms)time)(err|error|sigma)?({'|'.join(_UNIT_SUFFIXES)})?"
+)
 
 
 class TableLike(Protocol):
@@ -67,34 +72,39 @@ def to_arrow(table: TableLike) -> pa.Table:
         kind = type(table).__name__
         raise InputError(f"cannot read observations from a {kind}; give a path or a table")
     try:
-        columns = [_column(table, name) for name in names]
-        return pa.table([cells for _, cells in columns], [name for name, _ in columns])
+        columns = [own for name in names for own in _without_units(str(name), table[name])]
+        return pa.table([_cells(column) for _, column in columns], [name for name, _ in columns])
     except (pa.ArrowException, TypeError, ValueError) as error:
         raise InputError(f"table: {error}") from None
 
 
-def _column(table: TableLike, key: str) -> tuple[str, pa.Array]:
-    """Its cells, and its name with any unit or time scale that it knows of."""
-    name, column = str(key), table[key]
-    if hasattr(column, "scale") and hasattr(column, "mjd"):  # an astropy Time knows its own scale
-        # Converting it would have astropy look for new leap seconds on the network.
-        return f"mjd_{column.scale}", pa.array(np.asarray(column.mjd))
-    unit = str(getattr(column, "unit", None) or "")
-    if (
-        unit
-        and name.lower().startswith(("ra", "dec", "rms", "sigma"))
-        and not name.lower().endswith(unit)
-    ):
-        name = f"{name}_{unit if unit in _UNIT_SUFFIXES else 'in_' + unit}"
+def _without_units(name: str, column: Any) -> list[tuple[str, Any]]:  # noqa: ANN401
+    """The columns that one of astropy's stands for, with the unit or time scale in their names."""
+    if is_coordinate(column):
+        return list(zip(("ra_rad", "dec_rad"), icrs_angles(column), strict=True))
+    if is_time(column):
+        is_usual = column.scale in ("utc", "tai", "tt", "tdb")
+        return [(f"mjd_{column.scale}", column.mjd) if is_usual else ("mjd_tt", mjd_tt_of(column))]
+    unit, bare = str(getattr(column, "unit", None) or ""), plain(name)
+    if not (unit and is_quantity(column) and _ANGLE_OR_ERROR.fullmatch(bare)):
+        return [(name, column)]
+    in_name = "s" if bare == "rmstime" else next(filter(bare.endswith, _UNIT_SUFFIXES), "")
+    wanted = in_name or (unit if unit in _UNIT_SUFFIXES else "deg")
+    if wanted != unit:
+        column = np.ma.masked_array(column.to(wanted).value, np.ma.getmaskarray(column))
+    return [(name if in_name else f"{name}_{wanted}", column)]
+
+
+def _cells(column: Any) -> pa.Array:  # noqa: ANN401
     if not isinstance(column, np.ndarray):
-        return name, column if isinstance(column, pa.Array | pa.ChunkedArray) else pa.array(
-            column, from_pandas=True
+        return (
+            column
+            if isinstance(column, pa.Array | pa.ChunkedArray)
+            else pa.array(column, from_pandas=True)
         )
     values = np.asarray(column)
     values = values.astype(values.dtype.newbyteorder("="))
-    return name, pa.array(
-        values, mask=np.ma.getmaskarray(column) if np.ma.is_masked(column) else None
-    )
+    return pa.array(values, mask=np.ma.getmaskarray(column) if np.ma.is_masked(column) else None)
 
 
 def arrow_digest(table: pa.Table) -> str:

@@ -6,7 +6,7 @@ latest time, and then from the epoch back to its earliest. Arrays have the lanes
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,8 +16,15 @@ from jaxtyping import Bool, Float, Int
 from numpy.polynomial import polynomial
 
 from keplink_jax.kernels.constants import MU, PLANET_MU
-from keplink_jax.kernels.dynamics.forces import Forces, perturbation, solar_pull
-from keplink_jax.kernels.dynamics.planets import BODY_RADII, SUN_RADIUS, Planets, planet_positions
+from keplink_jax.kernels.dynamics.forces import (
+    Forces,
+    Surroundings,
+    gaps_and_speeds,
+    other_asteroids,
+    perturbation,
+    solar_pull,
+)
+from keplink_jax.kernels.dynamics.planets import BODY_RADII, SUN_RADIUS
 from keplink_jax.kernels.dynamics.state import State
 from keplink_jax.kernels.lists.room import loops_are_fixed
 from keplink_jax.kernels.numerics.arrays import AnyArray, Lanes, Mask
@@ -30,8 +37,9 @@ _LONGEST_STEP_DAYS = 80.0  # one turn of Mercury, whose pull on the Sun every or
 # A step is at most these shares of the time to pass the Sun, to pass a planet, and to fall onto
 # one. Each is short enough for the four rounds of `_node_forces` to converge.
 _SOLAR_SHARE, _PASSING_SHARE, _FALLING_SHARE = 0.4, 0.6, 0.05
+# With precise planets. Over twenty years these err by 0.3 km at most, and the usual ones by 150.
+_PRECISE_STEP_DAYS, _PRECISE_SOLAR_SHARE = 24.0, 0.2
 _WEAK_BEYOND_AU = 1.0  # the step may grow with the distance from a planet once more beyond this
-_VELOCITY_BASE_DAYS = 0.01  # over which the planets' velocities are taken, to choose the step
 # A lane that needs more steps than these is taken to be captured.
 _SPARE_STEPS, _STEPS_PER_DAY = 1000, 0.5
 # Times that a step evaluates at once. Where there are more, it takes only the blocks that it meets,
@@ -65,19 +73,30 @@ class _Integration(NamedTuple):
     found: Trajectory
 
 
-def _step_length(state: State, time: Lanes, planets: Planets) -> tuple[Lanes, Mask]:
+def _passing(gap: Array, speed: Array) -> Array:
+    return _PASSING_SHARE * gap / speed * jnp.maximum(gap, _WEAK_BEYOND_AU)
+
+
+def _step_length(
+    state: State, time: Lanes, forces: Forces, others: Bool[Array, "16 lanes"] | None
+) -> tuple[Lanes, Mask]:
     """In days; and whether the body is inside the Sun or a planet."""
-    r, v = jax.lax.stop_gradient(state)
-    ends = planet_positions(planets, time + np.array([[0.0], [_VELOCITY_BASE_DAYS]]))
-    here, soon = (Vec._make(part[:, end] for part in ends) for end in range(2))
-    distance, gap = r.norm(), (here - r).norm()
-    speed = ((soon - here) * (1 / _VELOCITY_BASE_DAYS) - v).norm()
-    solar = _SOLAR_SHARE * distance / jnp.maximum(v.norm(), jnp.sqrt(MU / distance))
-    passing = _PASSING_SHARE * gap / speed * jnp.maximum(gap, _WEAK_BEYOND_AU)
-    falling = _FALLING_SHARE * jnp.sqrt(gap**3 / np.array(PLANET_MU)[:, None])
-    planetary = jnp.minimum(passing, falling).min(axis=0)
-    hit = (gap < BODY_RADII[:, None]).any(axis=0) | (distance < SUN_RADIUS)
-    return jnp.minimum(jnp.minimum(solar, planetary), _LONGEST_STEP_DAYS), hit
+    r, v = state = jax.lax.stop_gradient(state)
+    distance = r.norm()
+    is_precise = forces.asteroids is not None
+    share = _PRECISE_SOLAR_SHARE if is_precise else _SOLAR_SHARE
+    longest = _PRECISE_STEP_DAYS if is_precise else _LONGEST_STEP_DAYS
+    solar = share * distance / jnp.maximum(v.norm(), jnp.sqrt(MU / distance))
+    length, hit = jnp.minimum(solar, longest), distance < SUN_RADIUS
+    if forces.planets is not None:
+        gap, speed = gaps_and_speeds(forces.planets, state, time)
+        falling = _FALLING_SHARE * jnp.sqrt(gap**3 / np.array(PLANET_MU)[:, None])
+        length = jnp.minimum(length, jnp.minimum(_passing(gap, speed), falling).min(axis=0))
+        hit |= (gap < BODY_RADII[:, None]).any(axis=0)
+    if forces.asteroids is not None:
+        passing = _passing(*gaps_and_speeds(forces.asteroids, state, time))
+        length = jnp.minimum(length, passing.min(axis=0, where=others, initial=jnp.inf))
+    return length, hit
 
 
 def _advance(state: State, force: Vec, h: Lanes, tau: Float[AnyArray, "k #lanes"]) -> State:
@@ -141,17 +160,20 @@ def integrate(
     start: State, epoch: Lanes, times: Lanes, forces: Forces, parameters: Sequence[Lanes]
 ) -> Trajectory:
     """For `flow`: the states at `times`, shaped (k, lanes) and in any order."""
-    epoch, times, planets = jax.lax.stop_gradient((epoch, times, cast(Planets, forces.planets)))
+    epoch, times, forces = jax.lax.stop_gradient((epoch, times, forces))
+    others = other_asteroids(forces, start, epoch)
     wanted = times - epoch
     latest, earliest = jnp.maximum(wanted.max(axis=0), 0), jnp.minimum(wanted.min(axis=0), 0)
 
     def step(now: _Integration) -> _Integration:
         time, running = epoch + now.elapsed, now.direction != 0
-        length, hit = _step_length(now.state, time, planets)
+        length, hit = _step_length(now.state, time, forces, others)
         left = jnp.abs(jnp.where(now.direction > 0, latest, earliest) - now.elapsed)
         h = now.direction * jnp.minimum(length, left)
-        bodies = planet_positions(planets, time + h * _NODES[:, None])
-        force = _node_forces(now.state, h, partial(perturbation, forces, parameters, bodies))
+        around = Surroundings.at(forces, time + h * _NODES[:, None])
+        force = _node_forces(
+            now.state, h, partial(perturbation, forces, parameters, others, around)
+        )
         end = row_of(_advance(now.state, force, h, tau=np.ones((1, 1))), 0)
         fault = jnp.select(
             [hit, ~jnp.isfinite(length + left + end.r.x), now.steps_left <= 0],

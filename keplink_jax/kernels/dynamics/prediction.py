@@ -1,15 +1,17 @@
 """Where an orbit is, and where it is seen, in two-body or n-body dynamics."""
 
-import jax
+from collections.abc import Callable
+
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import ArrayLike, Float, PyTree
+from jaxtyping import ArrayLike, Float
 
 from keplink_jax.kernels.constants import TWO_PI
-from keplink_jax.kernels.dynamics.forces import Forces, perturbation, solar_pull
 from keplink_jax.kernels.dynamics.light_time import Order, light_path
-from keplink_jax.kernels.dynamics.planets import Planets, check_planets, covers, planet_positions
+from keplink_jax.kernels.dynamics.own_force import Force, chosen_forces, jit_with_force
+from keplink_jax.kernels.dynamics.planets import Perturbers, covers
 from keplink_jax.kernels.dynamics.propagation import flow
+from keplink_jax.kernels.dynamics.sensitivity import States, Times, integrated_states
 from keplink_jax.kernels.dynamics.state import (
     Orbit,
     State,
@@ -18,42 +20,27 @@ from keplink_jax.kernels.dynamics.state import (
     with_stand_ins,
 )
 from keplink_jax.kernels.numerics.arrays import Lanes
-from keplink_jax.kernels.numerics.derivatives import linearize
 from keplink_jax.kernels.numerics.lanes import flatten_batch, unflatten_batch
 from keplink_jax.kernels.numerics.shapes import as_array, common_batch
-from keplink_jax.kernels.numerics.sums import inner
 from keplink_jax.kernels.numerics.vectors import Vec
 
 
-@jax.custom_jvp
-def _nbody_states(
-    orbit: Orbit, times: Float[Array, "k lanes"], planets: Planets
-) -> Float[Array, "k lanes 6"]:
-    return flow(State.of(orbit.state), jnp.asarray(orbit.epoch), times, Forces(planets)).stack()
+def within_table(
+    planets: Perturbers | None, epoch: Lanes, times: Times, states_at: Callable[[Times], States]
+) -> States:
+    """NaN outside it. The step that ran off the table would spoil the times within it."""
+    covered = covers(planets, times)
+    states = states_at(jnp.where(covered, times, epoch[:, None]))
+    return jnp.where(covered[..., None], states, jnp.nan)
 
 
-@_nbody_states.defjvp
-def _nbody_states_jvp(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
-    # A loop of unknown length has no reverse mode, so both modes go through the transition matrix.
-    (orbit, times, planets), (orbit_change, times_change, _) = primals, tangents
-    forces = Forces(planets)
-
-    def rate(stacked: Array, time: Array) -> Array:
-        state, bodies = State.of(stacked), planet_positions(planets, time)
-        pull = solar_pull(state.r) + perturbation(forces, (), bodies, state)
-        return jnp.nan_to_num(State(state.v, pull).stack())
-
-    found, transition = linearize(
-        lambda start: flow(start, orbit.epoch, times, forces).stack(), State.of(orbit.state)
-    )
-    at_epoch = orbit_change.state - rate(orbit.state, orbit.epoch) * orbit_change.epoch[:, None]
-    carried = inner(jnp.nan_to_num(transition), at_epoch.T[..., None])
-    return found, carried + rate(found, times) * times_change[..., None]
-
-
-@jax.jit
+@jit_with_force
 def propagate(
-    orbit: Orbit, mjd_tt: Float[ArrayLike, "... k"], planets: Planets | None = None
+    orbit: Orbit,
+    mjd_tt: Float[ArrayLike, "... k"],
+    planets: Perturbers | None = None,
+    *,
+    force: Force | None = None,
 ) -> Float[Array, "... k 6"]:
     """The states of an orbit at other times, on any conic.
 
@@ -62,6 +49,9 @@ def propagate(
         mjd_tt: (..., k) MJD in TT, in any order. One number counts as k = 1.
         planets: Makes the motion n-body. A time that lies outside this table, or beyond an impact
             on the Sun or a planet, gives NaN; the other times are not affected.
+        force: A further acceleration, small beside the Sun's pull and smooth over weeks. It takes
+            one MJD and one state of shape (6,), and gives (3,) in ICRF and au/day^2. Values that it
+            closes over can be differentiated.
 
     Returns:
         (..., k, 6) heliocentric ICRF position (au) and velocity (au/day).
@@ -74,17 +64,17 @@ def propagate(
     orbit = checked_orbit("orbit", orbit)
     times = jnp.atleast_1d(as_array("mjd_tt", mjd_tt)).astype(float)
     batch = common_batch({"orbit": orbit_batch(orbit), "mjd_tt": times.shape[:-1]})
-    check_planets(planets)
-    if planets is None:
+    chosen = chosen_forces(planets, force)
+    if chosen.forces.is_two_body:
         start, epoch = State.of(orbit.state[..., None, :]), jnp.asarray(orbit.epoch[..., None])
-        return flow(start, epoch, times, Forces()).states.stack()
+        return flow(start, epoch, times, chosen.forces).states.stack()
 
     orbit = Orbit(jnp.broadcast_to(orbit.state, (*batch, 6)), jnp.broadcast_to(orbit.epoch, batch))
-    # The step that ran off the table would spoil the times within it, so none is taken.
-    covered = covers(planets, times)
-    times = jnp.where(covered, times, orbit.epoch[..., None])
-    states = _nbody_states(flatten_batch(orbit, batch), flatten_batch(times, batch).T, planets)
-    return jnp.where(covered[..., None], unflatten_batch(states.swapaxes(0, 1), batch), jnp.nan)
+    times = jnp.broadcast_to(times, (*batch, times.shape[-1]))
+    orbit, times = flatten_batch((orbit, times), batch)
+    epoch = jnp.asarray(orbit.epoch)
+    states = within_table(planets, epoch, times, lambda at: integrated_states(orbit, at, chosen))
+    return unflatten_batch(states, batch)
 
 
 def direction_angles(offset: Vec) -> tuple[Lanes, Lanes]:
@@ -93,17 +83,19 @@ def direction_angles(offset: Vec) -> tuple[Lanes, Lanes]:
     return jnp.arctan2(y, x) % TWO_PI, jnp.arctan2(z, jnp.hypot(x, y))
 
 
-@jax.jit
+@jit_with_force
 def predict(
     orbit: Orbit,
     mjd_tt: Float[ArrayLike, "... k"],
     observer_position: Float[ArrayLike, "... k 3"],
-    planets: Planets | None = None,
+    planets: Perturbers | None = None,
+    *,
+    force: Force | None = None,
 ) -> Float[Array, "... k 2"]:
     """Where an orbit is seen: astrometric, so with light time and without aberration.
 
     Args:
-        orbit, mjd_tt, planets: As for `propagate`. The times are those at which the light arrives.
+        orbit, mjd_tt, planets, force: As for `propagate`. The times are when the light arrives.
         observer_position: (..., k, 3) heliocentric ICRF at those times, au.
 
     Returns:
@@ -114,7 +106,7 @@ def predict(
     >>> print(f"{ra:.4f} {dec:.4f}")
     89.9967 0.0000
     """
-    states = propagate(orbit, mjd_tt, planets)
+    states = propagate(orbit, mjd_tt, planets, force=force)
     observer = as_array("observer_position", observer_position, 3)
     common_batch({"orbit and mjd_tt": states.shape[:-1], "observer_position": observer.shape[:-1]})
     known = jnp.isfinite(states).all(axis=-1)

@@ -32,9 +32,7 @@ def flow(
 
     It has forward derivatives in the state, the times and the `parameters` of `forces.other`.
     """
-    if forces.planets is None:
-        if forces.other is not None:
-            raise ValueError("a further force needs the planets too")
+    if forces.is_two_body:
         states = kepler_flow(start, times - epoch)
         return Trajectory(states, jnp.ones(times.shape, bool), jnp.zeros(epoch.shape, int))
     found = integrate(start, epoch, times, forces, parameters)

@@ -4,5 +4,5 @@ one tracklet               tracklet.py
 two attributables          conic.py, chord.py
 three or four              arcs.py
 any number of detections   corrections.py; and splits.py, the odds that they are one object
-any parameters             optimization.py
+with derivatives           differentiable/
 """

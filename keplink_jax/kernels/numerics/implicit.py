@@ -29,18 +29,17 @@ def implicit_root(
     data: PyTree,
     *,
     valid: Bool[Array, ""],
-    fixed: tuple[PyTree, ...] = (),
 ) -> Float[Array, "n"]:
-    """One lane's `root` of equations(root, data, *fixed) = 0, with its derivative in `data`.
+    """One lane's `root` of equations(root, data) = 0, with its derivative in `data`.
 
     A root that is not `valid` has the derivative zero.
     """
-    return _implicit_root(equations, root, data, fixed, valid)
+    return _implicit_root(equations, root, data, valid)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _implicit_root(
-    equations: Callable[..., Array], root: Array, data: PyTree, fixed: PyTree, valid: Array
+    equations: Callable[..., Array], root: Array, data: PyTree, valid: Array
 ) -> Array:
     return root
 
@@ -49,13 +48,13 @@ def _implicit_root(
 def _implicit_root_jvp(
     equations: Callable[..., Array], primals: PyTree, tangents: PyTree
 ) -> tuple[Array, Array]:
-    (root, data, fixed, valid), (_, data_change, _, _) = primals, tangents
-    root = _implicit_root(equations, root, data, fixed, valid)
+    (root, data, valid), (_, data_change, _) = primals, tangents
+    root = _implicit_root(equations, root, data, valid)
 
     def at_root(given: PyTree) -> Array:
-        return equations(root, mask_inputs(valid, given), *fixed)
+        return equations(root, mask_inputs(valid, given))
 
-    slope = jax.jacfwd(equations)(root, mask_inputs(valid, data), *fixed)
+    slope = jax.jacfwd(equations)(root, mask_inputs(valid, data))
     _, change = jax.jvp(at_root, (data,), (data_change,))
     return root, jnp.where(valid, -solve_dense(slope, change), 0.0)
 

@@ -6,10 +6,14 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
+from keplink_jax.kernels.dynamics.forces import Forces
 from keplink_jax.kernels.dynamics.light_time import Order, light_path
-from keplink_jax.kernels.dynamics.planets import Planets
-from keplink_jax.kernels.dynamics.prediction import propagate
-from keplink_jax.kernels.dynamics.state import POSITION, Orbit, State
+from keplink_jax.kernels.dynamics.non_gravitational import given_force
+from keplink_jax.kernels.dynamics.own_force import ChosenForces
+from keplink_jax.kernels.dynamics.planets import Perturbers, Planets
+from keplink_jax.kernels.dynamics.prediction import within_table
+from keplink_jax.kernels.dynamics.sensitivity import plain_states
+from keplink_jax.kernels.dynamics.state import POSITION, STATE_SIZE, Orbit, State
 from keplink_jax.kernels.numerics.arrays import Numbers
 from keplink_jax.kernels.numerics.derivatives import linearize_with_extra
 from keplink_jax.kernels.numerics.fusion import stored
@@ -25,12 +29,16 @@ class Views(NamedTuple, Generic[Numbers]):
 
 def view_orbits(
     *,
-    planets: Planets | None,
+    planets: Perturbers | None,
     orbit: Orbit,
     mjd_tt: Float[Array, "lanes k"],
     observer_position: Float[Array, "lanes k 3"],
 ) -> Views[Array]:
-    states = propagate(orbit, mjd_tt, planets)
+    """The orbit's state may be followed by the parameters of `given_force`."""
+    start = Orbit(orbit.state[:, :STATE_SIZE], epoch := jnp.asarray(orbit.epoch))
+    parameters = list(jnp.transpose(orbit.state[:, STATE_SIZE:]))
+    chosen = ChosenForces(Forces.of(planets, given_force if parameters else None), parameters)
+    states = within_table(planets, epoch, mjd_tt, lambda at: plain_states(start, at, chosen))
     offset = light_path(State.of(states), Vec.of(observer_position), Order.SECOND).offset
     return Views(states, jnp.stack(offset, axis=-1))
 

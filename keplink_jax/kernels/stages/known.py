@@ -35,6 +35,12 @@ def conic_states(*, conic: Conic, days: Lanes) -> Float[Array, "lanes 6"]:
     return state_on(conic, days).stack()
 
 
+def conic_slopes(*, conic: Conic, days: Lanes) -> Float[Array, "lanes 6 6"]:
+    """The derivatives of those by the conic's five numbers, and then by the days."""
+    _, slopes = linearize(lambda at: state_on(*at).stack(), (conic, days))
+    return jnp.moveaxis(slopes, 0, -1)
+
+
 def _transition(state: State, days: Lanes) -> Float[Array, "lanes 6 6"]:
     """On a conic."""
     _, slopes = stored(linearize(lambda at: kepler_flow(at, days), stored(state)))

@@ -50,6 +50,10 @@ class Attempt:
         return int((~self.rejected).sum())
 
     @property
+    def distance(self) -> float:
+        return float(length(self.middle[POSITION]))
+
+    @property
     def cost(self) -> float:
         return self.chi2 - thresholds.DETECTION_WORTH * self.kept
 
@@ -180,7 +184,7 @@ class Determination(NamedTuple):
     """Of one object."""
 
     solutions: list[Attempt]  # of the same tracklets, the best first; they fit about equally well
-    most_kept: int  # detections, by any orbit; even one that holds too few to be a solution
+    best: Attempt | None  # even one that holds too few to be a solution
 
 
 def _solutions(tracklets: TrackletTable, best: Attempt, found: list[Attempt]) -> list[Attempt]:
@@ -207,6 +211,6 @@ def determine(
     else:
         search.run()
     return [
-        Determination(_solutions(tracklets, own, found), own.kept) if own else Determination([], 0)
+        Determination(_solutions(tracklets, own, found) if own else [], own)
         for found, own in zip(search.found, map(search.best, range(len(objects))), strict=True)
     ]

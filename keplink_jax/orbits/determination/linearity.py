@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float
 from keplink_jax.astrometry.orbit_classes import UNBOUND_SIGMAS, shape_of
 from keplink_jax.data.tracklets import TrackletTable
 from keplink_jax.kernels.constants import MU
-from keplink_jax.kernels.dynamics.state import POSITION, Orbit
+from keplink_jax.kernels.dynamics.state import POSITION, STATE_SIZE, Orbit
 from keplink_jax.kernels.numerics.sphere import length
 from keplink_jax.kernels.stages.elements import energy_slopes
 from keplink_jax.orbits import thresholds
@@ -25,16 +25,21 @@ _SURELY_LINEAR = 1e-6  # a width whose square no astrometry can show
 
 
 def _relative_factor(
-    attempts: Sequence[Attempt], orbits: FinalOrbits
+    distance: Float[np.ndarray, "n"],
+    state: Float[np.ndarray, "n 6"],
+    factor: Float[np.ndarray, "n 6 6"],
 ) -> Float[np.ndarray, "n 6 6"]:
-    distance = length(np.array([own.middle[POSITION] for own in attempts]))
-    circular = np.sqrt(MU / length(orbits.state[:, POSITION]))
-    return orbits.factor / np.repeat(np.column_stack([distance, circular]), 3, axis=1)[..., None]
+    circular = np.sqrt(MU / length(state[:, POSITION]))
+    return factor / np.repeat(np.column_stack([distance, circular]), 3, axis=1)[..., None]
 
 
-def widths(attempts: Sequence[Attempt], orbits: FinalOrbits) -> Float[np.ndarray, "n"]:
-    """As `thresholds.py` defines them."""
-    squares = (_relative_factor(attempts, orbits) ** 2).reshape(-1, 2, 18).sum(axis=2)
+def widths(
+    distance: Float[np.ndarray, "n"],
+    state: Float[np.ndarray, "n 6"],
+    factor: Float[np.ndarray, "n 6 6"],
+) -> Float[np.ndarray, "n"]:
+    """As `thresholds.py` defines them. The distance is from the observer."""
+    squares = (_relative_factor(distance, state, factor) ** 2).reshape(-1, 2, 18).sum(axis=2)
     return np.asarray(np.sqrt(squares.max(axis=1)))
 
 
@@ -48,7 +53,10 @@ def are_linear(
     linear = width < _SURELY_LINEAR
     if not len(which := np.flatnonzero(~linear & (width < thresholds.GOOD_WIDTH))):
         return linear
-    weakest = np.linalg.svd(_relative_factor(attempts, orbits)[which]).Vh[:, :2]
+    distance = np.array([own.distance for own in attempts])
+    weakest = np.linalg.svd(_relative_factor(distance, orbits.state, orbits.factor)[which]).Vh[
+        :, :2
+    ]
     offsets = thresholds.TRIED_SIGMAS * _TRIALS @ weakest @ orbits.factor[which].mT
     own = np.repeat(which, len(_TRIALS)).tolist()
     guess = Orbit(orbits.state[own] + np.concatenate(offsets), orbits.epoch[own])
@@ -63,12 +71,15 @@ def are_linear(
     return linear
 
 
-def held_bound(state: Float[np.ndarray, "6"], factor: Float[np.ndarray, "6 6"]) -> np.ndarray:
-    """The nearest bound state, if the orbit is unbound by too few sigmas to say so."""
-    if not shape_of(state).inverse_a < 0:
+def held_bound(state: Float[np.ndarray, "n"], factor: Float[np.ndarray, "n n"]) -> np.ndarray:
+    """The nearest bound state, if the orbit is unbound by too few sigmas to say so.
+
+    Other unknowns may follow the state, and move with it.
+    """
+    if not shape_of(state[:STATE_SIZE]).inverse_a < 0:
         return state
-    energy, slopes = _ENERGY(state=state[None])
-    changes = np.asarray(slopes[0]) @ factor
+    energy, slopes = _ENERGY(state=state[None, :STATE_SIZE])
+    changes = np.asarray(slopes[0]) @ factor[:STATE_SIZE]
     sigmas = float(energy[0]) / (sigma := np.linalg.norm(changes))
     if sigmas > UNBOUND_SIGMAS:
         return state

@@ -1,6 +1,7 @@
 """What each object's detections say of its orbit: one, one of several, or a whole range."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from keplink_jax.data.tracklets import TrackletTable
 from keplink_jax.kernels.dynamics.state import POSITION, Orbit
 from keplink_jax.kernels.numerics.sphere import length
 from keplink_jax.orbits import thresholds
-from keplink_jax.orbits.determination.attempts import Determination, as_guesses, determine
+from keplink_jax.orbits.determination.attempts import Attempt, Determination, as_guesses, determine
 from keplink_jax.orbits.determination.first_guesses import Guess
 from keplink_jax.orbits.determination.linearity import are_linear, widths
 from keplink_jax.orbits.determination.verdicts import Case, Quality, Solution, Verdict
@@ -19,20 +20,32 @@ from keplink_jax.orbits.ranging.judgement import judge_by_range
 from keplink_jax.runtime.groups import Ragged
 
 
+def _kept_by(tracklets: TrackletTable, attempt: Attempt) -> Arc:
+    return Arc.of(tracklets, attempt.members).without(attempt.rejected)
+
+
+def _partial(tracklets: TrackletTable, found: Determination) -> Verdict | None:
+    solutions, best = found
+    if solutions or best is None or len(best.members) < thresholds.DECISIVE_TRACKLETS:
+        return None
+    return Verdict(_kept_by(tracklets, best), orbit=Orbit(best.state, tracklets.epoch[best.anchor]))
+
+
 def _cases(
     tracklets: TrackletTable, objects: Sequence[np.ndarray], found: Sequence[Determination]
 ) -> list[Case]:
     cases = [
-        Case(Arc.of(tracklets, own[0].members).without(own[0].rejected), most_kept)
-        if own
-        else Case(Arc.of(tracklets, members), most_kept)
-        for members, (own, most_kept) in zip(objects, found, strict=True)
+        Case(
+            _kept_by(tracklets, own[0]) if own else Arc.of(tracklets, members),
+            best.kept if best else 0,
+        )
+        for members, (own, best) in zip(objects, found, strict=True)
     ]
     if not (attempts := [attempt for own in found for attempt in own.solutions]):
         return cases
     fitted, rejected = as_guesses(attempts), Ragged.of([own.rejected for own in attempts], bool)
     orbits = final_orbits(tracklets, fitted, rejected, thresholds.FIT_PRIOR_WEIGHT)
-    width = widths(attempts, orbits)
+    width = widths(np.array([own.distance for own in attempts]), orbits.state, orbits.factor)
     linear = are_linear(tracklets, attempts, orbits, width)
     few = fitted.members.length < thresholds.DECISIVE_TRACKLETS
     scatter = orbits.scatter * (few & (orbits.scatter > thresholds.DOUBTFUL_SCATTER))
@@ -69,7 +82,13 @@ def _guess_from(tracklets: TrackletTable, verdict: Verdict) -> Guess | None:
 
 def judge(tracklets: TrackletTable, objects: Sequence[np.ndarray]) -> list[Verdict]:
     """For each object's tracklets (ascending)."""
-    verdicts = _verdicts(tracklets, _cases(tracklets, objects, determine(tracklets, objects)))
+    found = determine(tracklets, objects)
+    verdicts = [
+        replace(verdict, partial=_partial(tracklets, own))
+        for verdict, own in zip(
+            _verdicts(tracklets, _cases(tracklets, objects, found)), found, strict=True
+        )
+    ]
     guesses = {k: guess for k, own in enumerate(verdicts) if (guess := _guess_from(tracklets, own))}
     if not guesses:
         return verdicts

@@ -7,22 +7,30 @@ import pyarrow as pa
 from jaxtyping import Float, Int
 from scipy.special import ndtr
 
-from keplink_jax.astrometry.brightness import absolute_magnitudes
 from keplink_jax.astrometry.centres import centres_of
+from keplink_jax.astrometry.non_gravitational import ForceModel
 from keplink_jax.astrometry.orbit_classes import shape_of
 from keplink_jax.astrometry.sample_orbits import SampleOrbits, weighted_quantiles
 from keplink_jax.data.tracklets import TrackletTable
 from keplink_jax.io.results.mpc import BETWEEN_NAMES
-from keplink_jax.io.results.orbit_columns import ELEMENTS, covariance_columns, range_columns
+from keplink_jax.io.results.orbit_columns import (
+    ELEMENTS,
+    FORCES,
+    covariance_columns,
+    force_columns,
+    range_columns,
+)
 from keplink_jax.io.tabular.versions import FORMAT_VERSION
 from keplink_jax.io.tabular.write import make_table
-from keplink_jax.kernels.constants import ARCSEC, NEAR_EARTH_AU
-from keplink_jax.kernels.dynamics.photometry import dimming
-from keplink_jax.kernels.dynamics.state import POSITION, Orbit
-from keplink_jax.kernels.numerics.sphere import angle_between, sky_basis
+from keplink_jax.kernels.constants import NEAR_EARTH_AU
+from keplink_jax.kernels.dynamics.non_gravitational import AS_STRENGTHS, STRENGTHS, UNKNOWNS
+from keplink_jax.kernels.dynamics.planets import PrecisePlanets
+from keplink_jax.kernels.dynamics.state import STATE_SIZE, Orbit
 from keplink_jax.orbits.description import describe_arcs, describe_orbits
+from keplink_jax.orbits.determination.residuals import SkyMisses
 from keplink_jax.orbits.determination.verdicts import Quality, Verdict
-from keplink_jax.orbits.n_body import propagate_with_errors
+from keplink_jax.orbits.moid import earth_moids
+from keplink_jax.orbits.precise.paths import paths_of
 from keplink_jax.orbits.views import stacked, views_of
 from keplink_jax.runtime.groups import Ragged
 
@@ -41,42 +49,44 @@ def _spread_out(
     return whole
 
 
-def _residual_columns(tracklets: TrackletTable, fitted: Sequence[Verdict]) -> dict[str, np.ndarray]:
-    seen, kept = tracklets.stated, Ragged.of([own.kept.rows for own in fitted])
-    rows, observer = kept.values, seen.observer_position[kept.values]
-    orbits = stacked([own.orbit for own in fitted if own.orbit])
-    state, offset = views_of(tracklets.planets, orbits, kept.owner, seen.mjd_tt[rows], observer)
-    miss = angle_between(offset, sky_basis(seen.ra[rows], seen.dec[rows]).sight)
-    absolute = tracklets.magnitude[rows] - dimming(state[:, POSITION], observer)
-    return {
-        "rms_arcsec": np.sqrt(np.bincount(kept.owner, miss**2 / 2) / kept.length) / ARCSEC,
-        "h_mag": absolute_magnitudes(absolute, seen.tracklet[rows], kept.owner, len(fitted)),
-    }
+def _states_at(planets: PrecisePlanets, orbits: Orbit, epoch: np.ndarray) -> np.ndarray:
+    return views_of(planets, orbits, np.arange(len(epoch)), epoch).state
 
 
-def _states_at(tracklets: TrackletTable, orbits: Orbit, epoch: np.ndarray) -> np.ndarray:
-    return views_of(tracklets.planets, orbits, np.arange(len(epoch)), epoch).state
+def _orbits_of(fitted: Sequence[Verdict]) -> tuple[Orbit, Float[np.ndarray, "n unknowns unknowns"]]:
+    """With all the unknowns of a final fit. A factor is zero for an orbit drawn from a range."""
+    unknowns, factor = (
+        np.zeros((len(fitted), UNKNOWNS)),
+        np.zeros((len(fitted), UNKNOWNS, UNKNOWNS)),
+    )
+    unknowns[:, :STATE_SIZE], epochs = stacked([own.orbit for own in fitted if own.orbit])
+    for k, own in enumerate(fitted):
+        if own.final:
+            unknowns[k], factor[k] = own.final.orbit.state, own.final.factor
+        elif own.factor is not None:
+            factor[k, :STATE_SIZE, :STATE_SIZE] = own.factor
+    return Orbit(unknowns, epochs), factor
 
 
-def _orbits_of(fitted: Sequence[Verdict]) -> tuple[Orbit, Float[np.ndarray, "n 6 6"]]:
-    """With their factors, which are zero for an orbit that was drawn from a range."""
-    factor = [np.zeros((6, 6)) if own.factor is None else own.factor for own in fitted]
-    return stacked([own.orbit for own in fitted if own.orbit]), np.reshape(factor, (-1, 6, 6))
-
-
-def _orbit_columns(
-    tracklets: TrackletTable, fitted: Sequence[Verdict], epoch: float | None
-) -> tuple[Orbit, dict[str, np.ndarray]]:
+def _at_epoch(
+    tracklets: TrackletTable,
+    planets: PrecisePlanets,
+    fitted: Sequence[Verdict],
+    epoch: float | None,
+) -> tuple[Orbit, Float[np.ndarray, "n 9 unknowns"]]:
+    """The states and then A1 to A3, with their factors."""
     orbit, factor = _orbits_of(fitted)
-    state, epochs = np.array(orbit.state), np.array(orbit.epoch)
     if epoch is None:
-        drawn = np.flatnonzero([own.factor is None for own in fitted])
         rows = np.array([own.kept.rows[len(own.kept.rows) // 2] for own in fitted], np.int64)
-        epochs[drawn] = tracklets.stated.mjd_tt[rows[drawn]]
-        state[drawn] = _states_at(tracklets, Orbit(state[drawn], orbit.epoch[drawn]), epochs[drawn])
-    elif fitted:
-        (state, factor), epochs[:] = propagate_with_errors(tracklets, orbit, factor, epoch), epoch
-    return Orbit(state, epochs), describe_orbits(Orbit(state, epochs), factor)
+        is_drawn = [own.factor is None for own in fitted]
+        epochs = np.where(is_drawn, tracklets.stated.mjd_tt[rows], orbit.epoch)
+    else:
+        epochs = np.full(len(fitted), float(epoch))
+    values, spread = np.asarray(orbit.state @ AS_STRENGTHS.T), AS_STRENGTHS @ factor
+    if len(moved := np.flatnonzero(epochs != orbit.epoch)):
+        state, slopes = paths_of(planets, orbit, moved, epochs[moved])
+        values[moved, :STATE_SIZE], spread[moved, :STATE_SIZE] = state, slopes @ factor[moved]
+    return Orbit(values, epochs), spread
 
 
 def _range_row(
@@ -104,7 +114,7 @@ def _range_row(
 
 
 def _add_ranges(
-    tracklets: TrackletTable,
+    planets: PrecisePlanets,
     fitted: Sequence[Verdict],
     orbit: Orbit,
     columns: dict[str, np.ndarray],
@@ -113,7 +123,7 @@ def _add_ranges(
     sampled = {k: own.samples for k, own in enumerate(fitted) if own.samples}
     count = np.array([len(own.weight) for own in sampled.values()], np.int64)
     draws = stacked([own.orbits for own in sampled.values()])
-    states = _states_at(tracklets, draws, np.repeat(orbit.epoch[list(sampled)], count))
+    states = _states_at(planets, draws, np.repeat(orbit.epoch[list(sampled)], count))
     for (k, samples), own in zip(sampled.items(), np.split(states, np.cumsum(count)), strict=False):
         for name, value in _range_row(samples, own, np.asarray(orbit.state[k])).items():
             if fitted[k].factor is None or not name.startswith(("sigma_", "cov_")):
@@ -121,11 +131,11 @@ def _add_ranges(
 
 
 def _second_columns(
-    tracklets: TrackletTable, fitted: Sequence[Verdict], epochs: np.ndarray
+    planets: PrecisePlanets, fitted: Sequence[Verdict], epochs: np.ndarray
 ) -> dict[str, np.ndarray]:
     rows = np.flatnonzero([own.second is not None for own in fitted])
     seconds = stacked([own.second for own in fitted if own.second])
-    described = describe_orbits(Orbit(_states_at(tracklets, seconds, epochs[rows]), epochs[rows]))
+    described = describe_orbits(Orbit(_states_at(planets, seconds, epochs[rows]), epochs[rows]))
     columns = {f"second_{name}": described[name] for name in (*ELEMENTS, "q_au")}
     chance = np.array([own.second_probability for own in fitted])
     return _spread_out(columns, rows, len(fitted)) | {"second_probability": np.round(chance, 4)}
@@ -133,8 +143,10 @@ def _second_columns(
 
 def fit_rows(
     tracklets: TrackletTable,
+    planets: PrecisePlanets,
     objects: dict[str, np.ndarray],
     verdicts: Sequence[Verdict],
+    misses: SkyMisses,
     epoch: float | None,
 ) -> pa.Table:
     """`objects` are the tracklets under each name. See `fit` for the epoch."""
@@ -142,17 +154,18 @@ def fit_rows(
     fitted = [own for own in verdicts if own.orbit]
     members = [np.unique(own.kept.tracklet) for own in verdicts]
     arcs = describe_arcs(tracklets, Ragged.of(members))
-    orbit, described = _orbit_columns(tracklets, fitted, epoch)
+    (values, epochs), factor = _at_epoch(tracklets, planets, fitted, epoch)
+    orbit = Orbit(values[:, :STATE_SIZE], epochs)
+    described = describe_orbits(orbit, factor[:, :STATE_SIZE])
     with np.errstate(divide="ignore", invalid="ignore"):
         near = ndtr((NEAR_EARTH_AU - described["q_au"]) / described["sigma_q_au"])
     ends = {name: np.full(len(rows), np.nan) for name in _ENDS}
-    _add_ranges(tracklets, fitted, orbit, described | ends | {"neo_probability": near})
+    _add_ranges(planets, fitted, orbit, described | ends | {"neo_probability": near})
 
-    residuals = _residual_columns(tracklets, fitted)
     rejected = arcs["n_observations"][rows] - [len(own.kept.rows) for own in fitted]
-    first = {"rms_arcsec": residuals["rms_arcsec"], "n_rejected": rejected, **described}
-    later = {"h_mag": residuals["h_mag"], "neo_probability": np.round(near, 4), **ends}
-    later |= _second_columns(tracklets, fitted, np.asarray(orbit.epoch))
+    first = {"rms_arcsec": misses.rms_arcsec[rows], "n_rejected": rejected, **described}
+    later = {"h_mag": misses.h_mag[rows], "neo_probability": np.round(near, 4), **ends}
+    later |= _second_columns(planets, fitted, np.asarray(orbit.epoch))
 
     converged = np.zeros(len(verdicts), bool)
     reason = np.array([own.reason for own in verdicts], object)
@@ -160,7 +173,15 @@ def fit_rows(
     reason[rows[~converged[rows]]] = "the orbit hits the Sun or a planet before that epoch"
     quality = np.where(converged, [own.quality for own in verdicts], Quality.UNDETERMINED)
     centre, names = np.full(len(verdicts), "", object), tracklets.name
-    centre[rows] = centres_of(*_orbits_of(fitted))  # during its arc, whatever the epoch
+    factors = [np.zeros((6, 6)) if own.factor is None else own.factor for own in fitted]
+    during_arc = stacked([own.orbit for own in fitted if own.orbit])
+    centre[rows] = centres_of(during_arc, np.reshape(factors, (-1, 6, 6)))
+    forces = np.full(len(verdicts), "", object)
+    forces[rows] = [str(own.final.model if own.final else ForceModel.GRAVITY) for own in fitted]
+    last = {
+        "moid_au": earth_moids(orbit),
+        **force_columns(np.asarray(values[:, STRENGTHS]), factor),
+    }
     left_out = [
         BETWEEN_NAMES.join(names[np.setdiff1d(*own)])
         for own in zip(objects.values(), members, strict=True)
@@ -179,5 +200,7 @@ def fit_rows(
             **_spread_out(later, rows, len(verdicts)),
             **range_columns([own.samples for own in verdicts]),
             "centre": centre,
+            FORCES: forces,
+            **_spread_out(last, rows, len(verdicts)),
         }
     )

@@ -2,18 +2,22 @@
 
 from dataclasses import dataclass, field
 from enum import StrEnum
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from jaxtyping import Float
 
+from keplink_jax.astrometry.radar import Radar
 from keplink_jax.astrometry.sample_orbits import SampleOrbits
+from keplink_jax.kernels.dynamics.non_gravitational import AS_STRENGTHS
 from keplink_jax.kernels.dynamics.state import Orbit
 from keplink_jax.orbits import thresholds
 from keplink_jax.orbits.determination.linearity import held_bound
+from keplink_jax.orbits.precise.fitting import FinalFit
 from keplink_jax.orbits.ranging.arcs import Arc
 
 NOT_LINEAR = "the orbits that fit spread farther than a covariance describes"
+KEPT_BOUND = "kept bound, since an unbound orbit fits little better"
 
 
 class Quality(StrEnum):
@@ -49,6 +53,17 @@ class Verdict:
     samples: SampleOrbits | None = None  # unless the quality is good
     second: Orbit | None = None
     second_probability: float = np.nan
+    partial: "Verdict | None" = None  # an orbit that fits too few of the detections to count
+    final: FinalFit | None = None  # where the orbit is from that
+    radar: Radar = field(default_factory=Radar.of)
+
+    @property
+    def followed(self) -> Orbit:
+        """Its orbit, which it must have, with the parameters of any force."""
+        if self.final is None:
+            return cast(Orbit, self.orbit)
+        unknowns, epoch = self.final.orbit
+        return Orbit(np.append(AS_STRENGTHS @ unknowns, self.final.model.law), epoch)
 
 
 @dataclass
@@ -69,8 +84,7 @@ class Case:
 
     def good(self, solution: Solution) -> Verdict:
         is_moved = not np.array_equal((orbit := solution.bound).state, solution.orbit.state)
-        reason = "kept bound, since an unbound orbit fits little better" if is_moved else ""
-        return Verdict(self.kept, Quality.GOOD, reason, orbit, solution.factor)
+        return Verdict(self.kept, Quality.GOOD, KEPT_BOUND * is_moved, orbit, solution.factor)
 
     def unranged(self) -> Verdict:
         """Where no range was found. A least-squares orbit is then still the best that is known."""

@@ -27,9 +27,9 @@ def offsets_about(centre: Float[np.ndarray, "times 3"], others: np.ndarray) -> n
 
 
 def linear_covariance(
-    points: Float[np.ndarray, "times 12 2"],
+    points: Float[np.ndarray, "times ends 2"],
 ) -> Float[np.ndarray, "times 2 2"]:
-    """From the ends of a covariance's axes: first six ahead, then six behind."""
+    """From the ends of a covariance's axes: first those ahead, then those behind."""
     ahead, behind = np.split(points, 2, axis=1)
     parts = np.hstack([(ahead - behind) / AXIS_SIGMAS, (ahead + behind) * _BEND_SHARE]) / 2
     return np.asarray(parts.mT @ parts + _LEAST_SIGMA**2 * np.eye(2))

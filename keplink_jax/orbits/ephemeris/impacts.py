@@ -8,16 +8,13 @@ from jaxtyping import Float
 from keplink_jax.astrometry.catalogue import Catalogue
 from keplink_jax.astrometry.orbit_classes import shape_of
 from keplink_jax.astrometry.sample_orbits import SampleOrbits, weighted_quantiles
-from keplink_jax.astrometry.solar_system import earth_position
-from keplink_jax.kernels.constants import AU_KM, DAY_S, NEAR_EARTH_AU
-from keplink_jax.kernels.dynamics.planets import Planets
-from keplink_jax.kernels.dynamics.state import POSITION, Orbit
-from keplink_jax.kernels.numerics.sphere import length
+from keplink_jax.kernels.constants import EARTH, NEAR_EARTH_AU
+from keplink_jax.kernels.dynamics.planets import Perturbers
+from keplink_jax.kernels.dynamics.state import Orbit
+from keplink_jax.orbits.ephemeris.encounters import last_moments
 from keplink_jax.orbits.ephemeris.regions import drawn_samples
-from keplink_jax.orbits.views import TIMES, stacked, views_of
+from keplink_jax.orbits.views import stacked, views_of
 
-_GROUND = 6371.0 / AU_KM  # the Earth's mean radius
-_PRECISION_DAYS = 0.1 / DAY_S
 _OBJECTS_AT_ONCE = 200  # with all their draws
 
 
@@ -26,25 +23,15 @@ class Impacts(NamedTuple):
     mjd_tt: Float[np.ndarray, "objects"]  # its own orbit's, or else the median; NaN if none hits
 
 
-def impact_times(planets: Planets, orbits: Orbit, until: Float[np.ndarray, "n"]) -> np.ndarray:
-    """When each reaches the ground, between its epoch and `until`; else NaN.
-
-    The integrator gives no state beyond an impact, so this narrows in on the last that it gives.
-    """
+def impact_times(planets: Perturbers, orbits: Orbit, until: Float[np.ndarray, "n"]) -> np.ndarray:
+    """When each reaches the ground, between its epoch and `until`; else NaN."""
     found, everyone = np.full(len(until), np.nan), np.arange(len(until))
     which = np.flatnonzero(np.isnan(views_of(planets, orbits, everyone, until).state[:, 0]))
-    if not len(which):
-        return found
-    before, after, lane = np.asarray(orbits.epoch)[which], until[which], np.arange(len(which))
-    while True:
-        times = np.linspace(before, after, TIMES, axis=1)
-        states = views_of(planets, orbits, np.repeat(which, TIMES), times.ravel()).state
-        distance = length(states[:, POSITION] - earth_position(times.ravel())).reshape(times.shape)
-        last = np.clip(np.cumprod(distance > _GROUND, axis=1).sum(axis=1) - 1, 0, TIMES - 2)
-        before, after = times[lane, last], times[lane, last + 1]
-        if (after - before).max() < _PRECISION_DAYS:
-            found[which] = np.where(distance[lane, last] < 1.1 * _GROUND, before, np.nan)
-            return found
+    if len(which):
+        lost, earth = Orbit(orbits.state[which], orbits.epoch[which]), np.full(len(which), EARTH)
+        last = last_moments(planets, lost, earth, until[which], stops_at_closest=False)
+        found[which] = np.where(last.is_impact, last.mjd_tt, np.nan)
+    return found
 
 
 def _share_and_time(samples: SampleOrbits | None, times: np.ndarray) -> tuple[float, float]:
@@ -59,11 +46,10 @@ def _share_and_time(samples: SampleOrbits | None, times: np.ndarray) -> tuple[fl
 
 
 def find_impacts(
-    planets: Planets, catalogue: Catalogue, until: Float[np.ndarray, "objects"]
+    planets: Perturbers, catalogue: Catalogue, until: Float[np.ndarray, "objects"]
 ) -> Impacts:
     """Each object's from its epoch on. Errors that were only estimated give no probability."""
-    ranged = np.array([own is not None for own in catalogue.samples], bool)
-    measured = ranged | (catalogue.has_covariance & np.isnan(catalogue.relative_sigma))
+    ranged, measured = catalogue.has_samples, catalogue.has_measured_errors
     impacts = Impacts(np.where(measured, 0.0, np.nan), np.full(len(until), np.nan))
     near = np.flatnonzero(ranged | (shape_of(catalogue.state).q < NEAR_EARTH_AU))
     for start in range(0, len(near), _OBJECTS_AT_ONCE):
@@ -71,7 +57,7 @@ def find_impacts(
         sampled = [drawn_samples(catalogue, k) if measured[k] else None for k in some]
         parts, count = [], []
         for k, samples in zip(some, sampled, strict=True):
-            parts += [catalogue[[k]].orbits, *([samples.orbits] if samples else [])]
+            parts += [catalogue[[k]].followed, *([samples.orbits] if samples else [])]
             count.append(1 + (len(samples.weight) if samples else 0))
         orbits = stacked(parts)
         last = np.maximum(np.repeat(until[some], count), orbits.epoch)

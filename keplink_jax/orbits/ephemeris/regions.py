@@ -9,8 +9,8 @@ from scipy.special import ndtri
 
 from keplink_jax.astrometry.catalogue import Catalogue
 from keplink_jax.astrometry.sample_orbits import SampleOrbits
-from keplink_jax.kernels.dynamics.planets import Planets
-from keplink_jax.kernels.dynamics.state import Orbit
+from keplink_jax.kernels.dynamics.planets import Perturbers, PrecisePlanets
+from keplink_jax.kernels.dynamics.state import STATE_SIZE, Orbit
 from keplink_jax.kernels.numerics.sphere import length
 from keplink_jax.kernels.stages.index.draws import even_points
 from keplink_jax.orbits.ephemeris.ellipses import (
@@ -19,9 +19,11 @@ from keplink_jax.orbits.ephemeris.ellipses import (
     linear_covariance,
     offsets_about,
 )
+from keplink_jax.orbits.precise.asteroids import precise_planets
 from keplink_jax.orbits.ranging.draws import DRAWS
 from keplink_jax.orbits.views import stacked, views_of
 from keplink_jax.runtime.groups import ranges, runs
+from keplink_jax.runtime.tables import on_every_device
 
 _WIDEST_CARRIED = np.radians(1.0)  # a sigma beyond this takes draws instead
 _LEAST_SURVIVING = 0.01  # of the weight: with less, the object is taken to have hit
@@ -60,21 +62,40 @@ class Region(NamedTuple):
         return Region(rows, state, offset, covariance, points, self.samples)
 
 
-def _axes(state: np.ndarray, factor: np.ndarray) -> Float[np.ndarray, "6 6"]:
+def _orbit_and_axes(
+    catalogue: Catalogue, k: int
+) -> tuple[Orbit, Float[np.ndarray, "axes columns"]]:
     """One-sigma offsets, the first along the weakest line: where the orbits bend most."""
-    scale = np.repeat(length(state.reshape(2, 3)), 3)[:, None]
-    return np.asarray(np.linalg.svd(factor / scale).Vh @ factor.T)
+    own, factor = catalogue[[k]].followed, catalogue.followed_factor(k)
+    scale = np.repeat(length(catalogue.state[k].reshape(2, 3)), 3)[:, None]
+    return own, np.asarray(np.linalg.svd(factor[:STATE_SIZE] / scale).Vh @ factor.T)
 
 
-def drawn_samples(catalogue: Catalogue, k: int) -> SampleOrbits | None:
+def axis_orbits(catalogue: Catalogue, k: int) -> Orbit:
+    """An object's own; and if it has a covariance, those ahead on each axis, then those behind."""
+    if catalogue.factor[k] is None:
+        return catalogue[[k]].followed
+    (state, epoch), axes = _orbit_and_axes(catalogue, k)
+    states = np.vstack([state, state + AXIS_SIGMAS * axes, state - AXIS_SIGMAS * axes])
+    return Orbit(states, np.repeat(epoch, len(states)))
+
+
+def drawn_samples(catalogue: Catalogue, k: int, draws: int = DRAWS) -> SampleOrbits | None:
     """An object's own range of orbits, or else draws from its covariance, if it has one."""
     if catalogue.samples[k] is not None or catalogue.factor[k] is None:
         return catalogue.samples[k]
-    half = ndtri(even_points(DRAWS // 2, 6).astype(float)).T
+    (state, _), axes = _orbit_and_axes(catalogue, k)
+    half = ndtri(even_points(draws // 2, len(axes)).astype(float)).T
     half = half @ np.linalg.inv(np.linalg.cholesky(half.T @ half / len(half))).T
-    state = catalogue.state[k]
-    states = state + np.vstack([half, -half]) @ _axes(state, catalogue.factor[k])
-    return SampleOrbits(states, np.full(DRAWS, 1 / DRAWS), catalogue.epoch[k])
+    states = np.asarray(state + np.vstack([half, -half]) @ axes)
+    return SampleOrbits(states, np.full(draws, 1 / draws), catalogue.epoch[k])
+
+
+def planets_for(catalogue: Catalogue, dates: np.ndarray) -> PrecisePlanets:
+    """The table that takes these orbits to these dates."""
+    epochs = [own.epoch for own in catalogue.samples if own is not None]
+    dates = np.hstack([dates, catalogue.epoch, epochs])
+    return on_every_device(precise_planets(np.nanmin(dates), np.nanmax(dates)))
 
 
 class _Job(NamedTuple):
@@ -84,13 +105,9 @@ class _Job(NamedTuple):
 
     def orbits(self, catalogue: Catalogue) -> Orbit:
         """The object's own first."""
-        own = Orbit(catalogue.state[self.object], catalogue.epoch[self.object])
         if self.samples:
-            return stacked([own, self.samples.orbits])
-        if (factor := catalogue.factor[self.object]) is None:
-            return stacked([own])
-        axes = AXIS_SIGMAS * _axes(np.asarray(own.state), factor)
-        return stacked([own, Orbit(own.state + np.vstack([axes, -axes]), np.full(12, own.epoch))])
+            return stacked([catalogue[[self.object]].followed, self.samples.orbits])
+        return axis_orbits(catalogue, self.object)
 
     def region(self, state: np.ndarray, offset: np.ndarray) -> Region:
         """Given the views of its orbits, each shaped (times, orbits, ...)."""
@@ -113,7 +130,7 @@ class _Job(NamedTuple):
 
 
 def _run(
-    planets: Planets, catalogue: Catalogue, looks: Looks, jobs: Sequence[_Job]
+    planets: Perturbers, catalogue: Catalogue, looks: Looks, jobs: Sequence[_Job]
 ) -> Iterator[Region]:
     own = [job.orbits(catalogue) for job in jobs]
     count, times = np.array([(len(a.epoch), len(b.rows)) for a, b in zip(own, jobs, strict=True)]).T
@@ -127,7 +144,7 @@ def _run(
 
 
 def _in_batches(
-    planets: Planets, catalogue: Catalogue, looks: Looks, jobs: Sequence[_Job]
+    planets: Perturbers, catalogue: Catalogue, looks: Looks, jobs: Sequence[_Job]
 ) -> Iterator[tuple[_Job, Region]]:
     most = _VIEWS_AT_ONCE // DRAWS
     jobs = [
@@ -141,7 +158,7 @@ def _in_batches(
 
 
 def find_regions(
-    planets: Planets, catalogue: Catalogue, looks: Looks, *, draws: bool = True
+    planets: Perturbers, catalogue: Catalogue, looks: Looks, *, draws: bool = True
 ) -> Iterator[Region]:
     """For every look at an object that has an orbit, in no order.
 
@@ -163,7 +180,7 @@ def find_regions(
 
 
 def forecast_places(
-    planets: Planets,
+    planets: Perturbers,
     catalogue: Catalogue,
     looks: Looks,
     report: Callable[[int], None] = lambda _: None,

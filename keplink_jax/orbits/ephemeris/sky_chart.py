@@ -14,7 +14,6 @@ from keplink_jax.orbits.ephemeris.regions import Region
 if TYPE_CHECKING:  # matplotlib is slow to import, so the function that needs it does that itself
     from matplotlib.axes import Axes
 
-FORMATS = ("png", "pdf", "svg")
 MOST_PANELS, _COLUMNS, _PANEL_INCHES = 12, 3, 4.2
 _UNITS = ((3600.0, "deg"), (60.0, "arcmin"), (1.0, "arcsec"))  # in arcsec
 _MARGIN = 1.3  # times the ellipse's reach

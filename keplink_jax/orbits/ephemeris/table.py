@@ -19,10 +19,15 @@ from keplink_jax.kernels.dynamics.state import POSITION, VELOCITY
 from keplink_jax.kernels.numerics.sphere import dot, length, sky_angles, sky_basis
 from keplink_jax.orbits.ephemeris.ellipses import Ellipse
 from keplink_jax.orbits.ephemeris.impacts import find_impacts
-from keplink_jax.orbits.ephemeris.regions import Looks, Region, find_regions, forecast_places
+from keplink_jax.orbits.ephemeris.regions import (
+    Looks,
+    Region,
+    find_regions,
+    forecast_places,
+    planets_for,
+)
 from keplink_jax.runtime.bars import Bars
 from keplink_jax.runtime.groups import spread_evenly
-from keplink_jax.runtime.tables import on_every_device
 
 IMPACT_DAYS = 30.0  # for an impact, beyond an object's last date
 _CERTAIN = 0.99  # the probability of an impact from which no place is given after it
@@ -62,9 +67,7 @@ class Ephemeris:
         latest = np.fmax(self._viewpoints.mjd_tt, catalogue.epoch[self._which])
         np.fmax.at(last, self._which, latest)
         self._impact_until = np.minimum(last + IMPACT_DAYS, solar_system.LAST_MJD)
-        epochs = [own.epoch for own in catalogue.samples if own is not None]
-        dates = np.hstack([self._viewpoints.mjd_tt, catalogue.epoch, epochs, self._impact_until])
-        self._planets = on_every_device(solar_system.planets(np.nanmin(dates), np.nanmax(dates)))
+        self._planets = planets_for(catalogue, np.append(self._looks.mjd_tt, self._impact_until))
 
     def panels(self, most: int) -> Iterator[tuple[str, Region]]:
         """Rows spread evenly over the table, each with a title."""

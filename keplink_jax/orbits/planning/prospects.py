@@ -12,15 +12,14 @@ from keplink_jax.astrometry.catalogue import Catalogue
 from keplink_jax.astrometry.orbit_classes import shape_of
 from keplink_jax.kernels.constants import ARCSEC, NEAR_EARTH_AU
 from keplink_jax.kernels.dynamics.photometry import dimming
-from keplink_jax.kernels.dynamics.planets import Planets
+from keplink_jax.kernels.dynamics.planets import PrecisePlanets
 from keplink_jax.kernels.dynamics.state import POSITION
 from keplink_jax.kernels.numerics.sphere import angle_between
 from keplink_jax.orbits.ephemeris.ellipses import Ellipse
-from keplink_jax.orbits.ephemeris.regions import Looks, forecast_places
+from keplink_jax.orbits.ephemeris.regions import Looks, forecast_places, planets_for
 from keplink_jax.orbits.planning.sky import ObservingNight, Telescope
 from keplink_jax.orbits.views import views_of
 from keplink_jax.runtime.rows import Rows
-from keplink_jax.runtime.tables import on_every_device
 
 _AT_ONCE = 5000  # objects, which bounds the memory for their views
 _MAGNITUDE_SIGMA = 0.4  # of a forecast: its H, its phase and its light curve
@@ -44,26 +43,24 @@ class Outlook(NamedTuple):
     days_left: Float[np.ndarray, "n"]  # until its last chance; infinite if it will not be lost
 
 
-def planets_for(catalogue: Catalogue, night: ObservingNight) -> Planets:
-    epochs = [own.epoch for own in catalogue.samples if own is not None]
+def planets_from(night: ObservingNight, catalogue: Catalogue) -> PrecisePlanets:
     last = min(night.viewpoints.mjd_tt[-1] + _LATER[-1], solar_system.LAST_MJD)
-    dates = np.hstack([night.viewpoints.mjd_tt, last, catalogue.epoch, epochs])
-    return on_every_device(solar_system.planets(np.nanmin(dates), np.nanmax(dates)))
+    return planets_for(catalogue, np.append(night.viewpoints.mjd_tt, last))
 
 
 def views_through(
-    planets: Planets, catalogue: Catalogue, night: ObservingNight
+    planets: PrecisePlanets, catalogue: Catalogue, night: ObservingNight
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each one's offset from the observer and its magnitude, at each of the night's times."""
     mjd_tt, observer = night.viewpoints.mjd_tt, night.viewpoints.position
     which, time = np.divmod(np.arange(len(catalogue) * len(mjd_tt)), len(mjd_tt))
-    state, offset = views_of(planets, catalogue.orbits, which, mjd_tt[time], observer[time])
+    state, offset = views_of(planets, catalogue.followed, which, mjd_tt[time], observer[time])
     magnitude = catalogue.h[which] + dimming(state[:, POSITION], observer[time])
     return offset.reshape(-1, len(mjd_tt), 3), magnitude.reshape(-1, len(mjd_tt))
 
 
 def _chances(
-    planets: Planets, catalogue: Catalogue, night: ObservingNight, telescope: Telescope
+    planets: PrecisePlanets, catalogue: Catalogue, night: ObservingNight, telescope: Telescope
 ) -> Chances:
     offset, magnitude = views_through(planets, catalogue, night)
     is_up = night.altitude(offset) >= telescope.min_altitude_deg
@@ -77,7 +74,7 @@ def _chances(
 
 
 def chances_tonight(
-    planets: Planets, catalogue: Catalogue, night: ObservingNight, telescope: Telescope
+    planets: PrecisePlanets, catalogue: Catalogue, night: ObservingNight, telescope: Telescope
 ) -> Chances:
     """One of unknown brightness is taken to be bright enough."""
     parts = (catalogue[k : k + _AT_ONCE] for k in range(0, len(catalogue) or 1, _AT_ONCE))
@@ -92,7 +89,7 @@ def _in_field(covariance: Float[np.ndarray, "n 2 2"], telescope: Telescope) -> n
 
 
 def _days_left(
-    planets: Planets, catalogue: Catalogue, night: ObservingNight, telescope: Telescope
+    planets: PrecisePlanets, catalogue: Catalogue, night: ObservingNight, telescope: Telescope
 ) -> np.ndarray:
     """To its last date in reach, before the first on which it is well placed and not findable."""
     days = _LATER[night.viewpoints.mjd_tt[-1] + _LATER < solar_system.LAST_MJD]
@@ -112,7 +109,7 @@ def _days_left(
 
 
 def outlook(
-    planets: Planets,
+    planets: PrecisePlanets,
     catalogue: Catalogue,
     mjd_utc: np.ndarray,
     night: ObservingNight,

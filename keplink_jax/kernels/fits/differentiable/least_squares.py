@@ -1,5 +1,6 @@
 """The least-squares orbit of some detections, as a differentiable function of them."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -12,13 +13,11 @@ from keplink_jax.kernels.dynamics.detections import (
     check_detections,
     complete_detections,
 )
-from keplink_jax.kernels.dynamics.forces import Forces
-from keplink_jax.kernels.dynamics.planets import Planets, check_planets, covers
-from keplink_jax.kernels.dynamics.propagation import flow
-from keplink_jax.kernels.dynamics.state import Orbit, State, checked_orbit, orbit_batch
-from keplink_jax.kernels.fits.corrections import Controls, OrbitProblem, sky_residuals
-from keplink_jax.kernels.fits.whitening import whiten
-from keplink_jax.kernels.numerics.implicit import implicit_root
+from keplink_jax.kernels.dynamics.own_force import Force, chosen_forces, jit_with_force
+from keplink_jax.kernels.dynamics.planets import Perturbers, covers
+from keplink_jax.kernels.dynamics.state import Orbit, checked_orbit, orbit_batch
+from keplink_jax.kernels.fits.corrections import Controls, OrbitProblem
+from keplink_jax.kernels.fits.differentiable.derivatives import Estimate, Settled, with_derivatives
 from keplink_jax.kernels.numerics.lanes import flatten_batch, unflatten_batch
 from keplink_jax.kernels.numerics.shapes import as_array
 from keplink_jax.kernels.status import Status
@@ -46,39 +45,21 @@ class OrbitFit(NamedTuple):
     status: Int[Array, "..."]
 
 
-class _Fixed(NamedTuple):
-    """What the derivative of one fit leaves as it is."""
-
-    epoch: Float[Array, ""]
-    kept: Bool[Array, "k"]
-    forces: Forces
-
-
-def _half_chi2(state: Float[Array, "6"], seen: Detections, fixed: _Fixed) -> Array:
-    seen = jax.tree.map(lambda leaf: leaf[None], seen)
-    times = jnp.transpose(seen.mjd_tt)
-    states = flow(State.of(state[None]), fixed.epoch[None], times, fixed.forces).states
-    white = whiten(sky_residuals(states, seen)[..., None], seen, fixed.kept[None])
-    return 0.5 * (white.independent**2).sum()
-
-
-def _normal_equations(state: Array, seen: Detections, fixed: _Fixed) -> Float[Array, "6"]:
-    return jax.jacfwd(_half_chi2)(state, seen, jax.lax.stop_gradient(fixed))
-
-
-@jax.jit
+@jit_with_force
 def fit_orbit(
     guess: Orbit,
     detections: Detections,
-    planets: Planets | None = None,
+    planets: Perturbers | None = None,
     *,
     reject: bool = True,
     iterations: int = 40,
+    force: Force | None = None,
 ) -> OrbitFit:
     """The orbit that minimises chi-square, by Gauss-Newton. Batch shapes broadcast.
 
-    The state is differentiable in the detections, through the normal equations and never through
-    the iteration. The other results carry no derivatives.
+    The state, covariance, residuals and chi-square have derivatives, in both modes: by the
+    detections and their errors, the epoch, and the values that `force` closes over. They hold with
+    the outliers as they are, and are zero unless the status is OK.
 
     Args:
         guess: With the batch shape (...). Its epoch is held fixed, and is best inside the arc.
@@ -87,6 +68,7 @@ def fit_orbit(
             `used`; an unused time outside it gets a residual of NaN.
         reject: Whether to leave out outliers.
         iterations: After so many, the status is `NOT_CONVERGED`.
+        force: As for `propagate`.
 
     Returns:
         The `orbit`, its `covariance` (..., 6, 6) in au and au/day, `residuals` (..., k, 2) in rad,
@@ -106,37 +88,32 @@ def fit_orbit(
     guess = checked_orbit("guess", guess)
     check_detections(detections)
     seen = complete_detections(detections, "detections.", {"guess": orbit_batch(guess)})
-    check_planets(planets)
+    chosen = chosen_forces(planets, force)
     for name, option in (("reject", reject), ("iterations", iterations)):
         if as_array(name, option).ndim:
             raise ValueError(f"{name} must be one value for the whole batch")
     batch = seen.mjd_tt.shape[:-1]
     guess = Orbit(jnp.broadcast_to(guess.state, (*batch, 6)), jnp.broadcast_to(guess.epoch, batch))
-    guess, seen = flatten_batch((jax.lax.stop_gradient(guess), seen), batch)
+    guess, seen = flatten_batch((guess, seen), batch)
+    astray = ~covers(planets, jnp.asarray(seen.mjd_tt)) & ~seen.used
+    seen = seen._replace(mjd_tt=jnp.where(astray, guess.epoch[:, None], seen.mjd_tt))
 
-    astray = jnp.zeros_like(seen.used)
-    if planets is not None:
-        astray = ~covers(planets, jnp.asarray(seen.mjd_tt)) & ~seen.used
-        seen = seen._replace(mjd_tt=jnp.where(astray, guess.epoch[:, None], seen.mjd_tt))
-    forces, how = Forces(planets), Controls(_TOLERANCE, leniency=1.0 * reject, prior_weight=0.0)
-    problem = OrbitProblem(forces, how, guess.epoch, jax.lax.stop_gradient(seen))
-    end = problem.fit(guess.state, jnp.zeros_like(seen.used), iterations)
-    end = jax.tree.map(jnp.asarray, end)
+    start, given, (forces, parameters) = jax.lax.stop_gradient((guess, seen, chosen))
+    if (other := forces.other) is not None:  # its parameters are not among the unknowns
+        forces = replace(forces, other=lambda time, state, _: other(time, state, parameters))
+    how = Controls(_TOLERANCE, leniency=1.0 * reject, prior_weight=0.0)
+    problem = OrbitProblem(forces, how, start.epoch, given)
+    end = jax.tree.map(jnp.asarray, problem.fit(start.state, jnp.zeros_like(seen.used), iterations))
 
-    def with_derivative(orbit: Orbit, given: Detections, kept: Array, status: Array) -> Array:
-        state, epoch = map(jnp.asarray, orbit)
-        fixed = _Fixed(epoch=epoch, kept=kept, forces=forces)
-        converged = status == Status.OK
-        return implicit_root(_normal_equations, state, given, valid=converged, fixed=(fixed,))
-
-    solved = guess._replace(state=end.unknowns)
-    state = jax.vmap(with_derivative)(solved, seen, seen.used & ~end.rejected, end.status)
+    found = Estimate(end.unknowns, end.factor @ end.factor.mT, end.residuals, end.chi2)
+    settled = Settled(kept=seen.used & ~end.rejected, converged=end.status == Status.OK)
+    found = with_derivatives(found, settled, jnp.asarray(guess.epoch), seen, chosen)
     fit = OrbitFit(
-        orbit=guess._replace(state=state),
-        covariance=end.factor @ end.factor.mT,
-        residuals=jnp.where(astray[..., None], jnp.nan, end.residuals),
+        orbit=guess._replace(state=found.state),
+        covariance=found.covariance,
+        residuals=jnp.where(astray[..., None], jnp.nan, found.residuals),
         rejected=end.rejected,
-        chi2=end.chi2,
+        chi2=found.chi2,
         status=end.status,
     )
     return unflatten_batch(fit, batch)

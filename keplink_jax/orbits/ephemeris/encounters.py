@@ -1,0 +1,149 @@
+"""When orbits pass closest to a planet or the Moon, or hit it."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from keplink_jax.astrometry.solar_system import perturber_state
+from keplink_jax.kernels.constants import AU_KM, DAY_S, PLANET_MU
+from keplink_jax.kernels.dynamics.planets import BODIES, Perturbers
+from keplink_jax.kernels.dynamics.state import POSITION, STATE_SIZE, VELOCITY, Orbit
+from keplink_jax.kernels.numerics.sphere import dot, length
+from keplink_jax.orbits.views import TIMES, views_of
+from keplink_jax.runtime.rows import Rows
+
+# au; mean, in the order of PLANET_MU. The integrator goes on to the polar radius.
+GROUND = np.array([2440.1, 6052.1, 6371, 1737.4, 3389.5, 69_911, 58_232, 25_362, 24_622]) / AU_KM
+_PRECISION_DAYS = 0.1 / DAY_S
+# Two closest approaches to one body within so many days count as one. Only a satellite has them.
+_STEP_DAYS = 2.0
+
+
+@dataclass
+class Encounters(Rows):
+    orbit: Int[np.ndarray, "n"]
+    body: Int[np.ndarray, "n"]  # its place in PLANET_MU
+    mjd_tt: Float[np.ndarray, "n"]
+    relative: Float[np.ndarray, "n 6"]  # to the body
+    is_impact: Bool[np.ndarray, "n"]  # it is then on the ground
+
+    @classmethod
+    def none(cls) -> "Encounters":
+        rows = np.zeros(0, np.int64)
+        return cls(rows, rows, np.zeros(0), np.zeros((0, STATE_SIZE)), np.zeros(0, bool))
+
+    @property
+    def distance(self) -> Float[np.ndarray, "n"]:
+        return length(self.relative[:, POSITION])
+
+    @property
+    def speed(self) -> Float[np.ndarray, "n"]:
+        return length(self.relative[:, VELOCITY])
+
+    @property
+    def momentum(self) -> Float[np.ndarray, "n 3"]:
+        """About the body. Unlike the distance, this is linear in the orbit right through an impact."""
+        return np.cross(self.relative[:, POSITION], self.relative[:, VELOCITY])
+
+    @property
+    def grazing_momentum(self) -> Float[np.ndarray, "n"]:
+        """With less than this and the same energy, it hits."""
+        mu, ground = np.take(PLANET_MU, self.body), GROUND[self.body]
+        return np.asarray(
+            ground * np.sqrt(self.speed**2 + 2 * mu * (1 / ground - 1 / self.distance))
+        )
+
+
+def _body_states(body: Int[np.ndarray, "n"], times: Float[np.ndarray, "n k"]) -> np.ndarray:
+    states = np.zeros((*times.shape, STATE_SIZE))
+    for number in np.unique(body).tolist():
+        own = times[body == number]
+        states[body == number] = perturber_state(number, own.ravel()).reshape(*own.shape, -1)
+    return states
+
+
+def _states_at(planets: Perturbers, orbits: Orbit, times: Float[np.ndarray, "n k"]) -> np.ndarray:
+    which = np.repeat(np.arange(len(times)), times.shape[1])
+    return views_of(planets, orbits, which, times.ravel()).state.reshape(*times.shape, STATE_SIZE)
+
+
+def _approaches(relative: Float[np.ndarray, "... 6"]) -> Bool[np.ndarray, "..."]:
+    return dot(relative[..., POSITION], relative[..., VELOCITY]) < 0
+
+
+def last_moments(
+    planets: Perturbers,
+    orbits: Orbit,
+    body: Int[np.ndarray, "n"],
+    until: Float[np.ndarray, "n"],
+    *,
+    stops_at_closest: bool,
+) -> Encounters:
+    """Each orbit's last before it hits its body or is lost, or before it begins to recede.
+
+    The integrator gives no state beyond an impact, so this narrows in on the last that it gives.
+    """
+    before, after, lane = np.asarray(orbits.epoch), until, np.arange(len(until))
+    while True:
+        times = np.linspace(before, after, TIMES, axis=1)
+        relative = _states_at(planets, orbits, times) - _body_states(body, times)
+        ended = ~(length(relative[..., POSITION]) > GROUND[body, None])[:, 1:]
+        if stops_at_closest:
+            ended |= _approaches(relative[:, :-1]) & ~_approaches(relative[:, 1:])
+        last = np.where(ended.any(axis=1), ended.argmax(axis=1), TIMES - 2)
+        before, after = times[lane, last], times[lane, last + 1]
+        if (after - before).max() < _PRECISION_DAYS:
+            height = length(relative[lane, last, POSITION]) - GROUND[body]
+            reach = _PRECISION_DAYS * length(relative[lane, last, VELOCITY])
+            is_impact = height < np.where(
+                np.isnan(relative[lane, last + 1, 0]), GROUND[body] / 10, reach
+            )
+            return Encounters(lane, body, before, relative[lane, last], is_impact)
+
+
+class Search(NamedTuple):
+    """For the encounters of some orbits."""
+
+    start: float  # MJD in TT
+    stop: float
+    within: float  # au
+
+
+def find_encounters(
+    planets: Perturbers, orbits: Orbit, leader: Int[np.ndarray, "n"], search: Search
+) -> Encounters:
+    """All within reach. Each orbit's reach is longer by its distance from that of its `leader`.
+
+    They go forward together, and each stretch begins where the last has ended.
+    """
+    steps = int(np.ceil((search.stop - search.start) / _STEP_DAYS))
+    dates, (state, epoch) = np.linspace(search.start, search.stop, steps + 1), map(np.array, orbits)
+    parameters, starts, about = state[:, STATE_SIZE:], [], []
+    for first in range(0, steps, TIMES - 1):
+        times = dates[first : first + TIMES]
+        states = _states_at(planets, Orbit(state, epoch), np.tile(times, (len(state), 1)))
+        reach = search.within + np.nan_to_num(length((states - states[leader])[..., POSITION]))
+        for body in range(BODIES):
+            relative = states - perturber_state(body, times)
+            least = length(relative[..., POSITION]) - _STEP_DAYS * length(relative[..., VELOCITY])
+            is_lost = np.isnan(states[:, 1:, 0])
+            ends = (_approaches(relative[:, :-1]) & ~_approaches(relative[:, 1:])) | is_lost
+            orbit, step = np.nonzero(ends & (least < reach)[:, :-1])
+            starts.append(np.hstack([states[orbit, step], parameters[orbit]]))
+            about.append(
+                (orbit, 0 * orbit + body, times[step], times[step + 1], reach[orbit, step])
+            )
+        state, epoch = np.hstack([states[:, -1], parameters]), np.full(len(state), times[-1])
+    orbit, bodies, before, after, reach = map(np.concatenate, zip(*about, strict=True))
+    if not len(orbit):
+        return Encounters.none()
+    found = last_moments(
+        planets, Orbit(np.vstack(starts), before), bodies, after, stops_at_closest=True
+    )
+    found.orbit = orbit
+    # An orbit that was lost elsewhere may have been still on its way to this body.
+    left = -dot(found.relative[:, POSITION], found.relative[:, VELOCITY]) / found.speed**2
+    is_closest = np.abs(left) < _STEP_DAYS / 1000
+    return found[found.is_impact | (is_closest & (found.distance < reach))]
