@@ -34,7 +34,8 @@ def search_of(start: float | str, stop: float | str, within: float) -> Search:
         raise InputError(f"{Option.STOP} {stop} is not after {Option.START} {start}")
     if not 0 < within < np.inf:
         raise InputError(f"{Option.WITHIN} must be a positive distance in au, not {within}")
-    return Search(*np.minimum(utc_and_tt(dates, "utc").tt, LAST_MJD), within)
+    first, last = np.minimum(utc_and_tt(dates, "utc").tt, LAST_MJD)
+    return Search(first, last, within)
 
 
 def find_approaches(

@@ -144,7 +144,7 @@ def fit(
         observations: From `read_observations`, or anything that it reads. Radar counts too.
         epoch: MJD in TT; by default each object's middle detection.
         forces: Which are fitted besides "gravity": "a2" for the Yarkovsky effect, "area" for that
-            and the pressure of sunlight, or "comet" for jets. "auto" takes those that the data show.
+            and sunlight's pressure, or "comet" for jets. "auto" takes those that the data show.
         residuals: A CSV or Parquet file in which to write a row for each observation.
         plot: A PNG, PDF or SVG file in which to draw the residuals of up to 12 objects.
         progress: Show it on stderr.

@@ -36,7 +36,7 @@ def planets(first_mjd: float, last_mjd: float, *, precise: bool = False) -> Pert
     Args:
         first_mjd, last_mjd: The earliest and latest of all epochs and times, MJD in TT. Each is one
             number, within the years 1553 to 2646.
-        precise: Add the 16 massive asteroids and the Earth's oblateness, as `fit` and `ephemeris` do.
+        precise: Add the 16 massive asteroids and the other small terms of `fit` and `ephemeris`.
 
     Returns:
         A pytree of the planets' and the Moon's heliocentric positions (au). It reaches 200 days

@@ -60,7 +60,7 @@ def _number(name: str, value: Any) -> np.ndarray:  # noqa: ANN401
 
 def _plain(name: str, value: Any) -> Any:  # noqa: ANN401
     if isinstance(value, Orbit | Detections):
-        return value._make(map(_plain, value._fields, value))
+        return type(value)(*map(_plain, value._fields, value))
     if isinstance(value, Attributable):
         plain = {own.name: _plain(own.name, getattr(value, own.name)) for own in fields(value)}
         return replace(value, **plain)

@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float
 
 from keplink_jax.kernels.dynamics.non_gravitational import SUNLIGHT, WATER_ICE, Law
 from keplink_jax.kernels.dynamics.state import STATE_SIZE
+from keplink_jax.kernels.numerics.matrices import triangle_of
 
 AUTO = "auto"  # in place of a `ForceModel`: the one that the data show
 # A1 in au/day^2 for 1 m^2/kg: the Sun's 1,361 W/m^2 at 1 au, all absorbed.
@@ -36,7 +37,7 @@ class NonGravitational(NamedTuple):
 
     @property
     def parameters(self) -> Float[np.ndarray, "9"]:
-        return np.append(self.strengths, self.law)
+        return np.array([*self.strengths, *self.law])
 
 
 def force_column(
@@ -52,12 +53,12 @@ def force_column(
 
 
 def usual_laws(is_comet: Bool[np.ndarray, "n"]) -> Float[np.ndarray, "n 6"]:
-    return np.where(is_comet[:, None], WATER_ICE, SUNLIGHT)
+    return np.where(is_comet[:, None], np.array(WATER_ICE), np.array(SUNLIGHT))
 
 
 def parted_factor(
     joint: Float[np.ndarray, "9 any"],
 ) -> tuple[Float[np.ndarray, "6 6"], Float[np.ndarray, "3 9"]]:
     """The factors of the state and of `NonGravitational`, from any of their joint covariance."""
-    lower = np.linalg.qr(np.pad(joint, ((0, 0), (0, len(joint)))).T, mode="r").T
+    lower = triangle_of(joint.T).T
     return lower[:STATE_SIZE, :STATE_SIZE], lower[STATE_SIZE:]

@@ -71,7 +71,7 @@ class Radar(Rows):
 
     @classmethod
     def of(cls, echoes: Sequence[Echo] = (), source: int = 0) -> Self:
-        kinds = {"line": np.int64, "from_centre": bool}
+        kinds: dict[str, type] = {"line": np.int64, "from_centre": bool}
         kinds |= dict.fromkeys(("mjd_utc", "value", "sigma", "one_unit"), float)
         columns = {
             name: np.array([getattr(own, name) for own in echoes], kinds.get(name, object))

@@ -42,15 +42,16 @@ _MEASURED = ("F51", "F52", "G96", "703", "691", "I41")
 _LAS_CUMBRES = ("E10", "F65", "K91", "K92", "K93", "Q63", "Q64", "V37", "W85", "W86", "W87")
 _MAUNAKEA = ("568", "T09", "T12", "T14")
 _PUBLISHED_ARCSEC = {
-    "X05": 0.2,
+    **dict.fromkeys(("X05", *_MAUNAKEA), 0.2),
     **dict.fromkeys(("645", "673", "H01"), 0.3),
     **dict.fromkeys(_LAS_CUMBRES, 0.4),
-    **dict.fromkeys(("689", "950", "W84", *_MAUNAKEA), 0.5),
+    **dict.fromkeys(("689", "950", "W84"), 0.5),
     **dict.fromkeys(("644", "G45", "291", "608"), 0.6),
     **dict.fromkeys(("D29", "E12"), 0.75),
     **dict.fromkeys(("699", "T05", "T08"), 0.8),
 }
 _ANY_OTHER_PUBLISHED_ARCSEC = 1.0
+_MAUNAKEA_ARCSEC = {"Gaia": 0.1, "USNO": 0.5}  # by how its star catalogue's name begins
 # In that scheme no night counts for more than four detections: it shares a quarter of the variance.
 _PUBLISHED_PARTS = np.sqrt([0.75, 0.25])
 COARSE_ARCSEC = 2.0  # finer rounding is already part of a station's default
@@ -130,8 +131,8 @@ class FaintErrors(Rows):
         return np.nan_to_num(sigma)
 
 
-def _era_floor(mode: np.ndarray, mjd: np.ndarray) -> np.ndarray:
-    """Zero for digital detectors."""
+def era_floor(mode: np.ndarray, mjd: np.ndarray) -> np.ndarray:
+    """In arcsec; zero for digital detectors."""
     floor = np.select([mjd < _MJD_1890, mjd < _MJD_1950], [_OLDEST_FLOOR, _OLD_FLOOR], _PLATE_FLOOR)
     # PMT is Hipparcos.
     analogue = (mjd < DIGITAL_SINCE_MJD) & (mode != "CCD") & (mode != "PMT")
@@ -141,12 +142,13 @@ def _era_floor(mode: np.ndarray, mjd: np.ndarray) -> np.ndarray:
 
 
 def _published_errors(records: Records, usual: Float[np.ndarray, "n 2"]) -> np.ndarray:
-    """Never below the usual. With Gaia's stars, the published sigma of Maunakea is below them."""
+    """Never below the usual."""
     codes, which = factorize(records.station)
-    sigma = np.array([_PUBLISHED_ARCSEC.get(code, _ANY_OTHER_PUBLISHED_ARCSEC) for code in codes])
-    with_gaia = np.strings.startswith(records.catalog.astype("U4"), "Gaia")
-    stays = np.isin(codes, _MEASURED)[which] | (np.isin(codes, _MAUNAKEA)[which] & with_gaia)
-    return np.asarray(np.maximum(usual, (sigma[which] * ~stays)[:, None] * _PUBLISHED_PARTS))
+    by_code = [_PUBLISHED_ARCSEC.get(code, _ANY_OTHER_PUBLISHED_ARCSEC) for code in codes]
+    sigma = np.where(np.isin(codes, _MEASURED), 0.0, by_code)[which]
+    for stars, arcsec in _MAUNAKEA_ARCSEC.items():
+        sigma[np.isin(codes, _MAUNAKEA)[which] & (records.catalog.astype("U4") == stars)] = arcsec
+    return np.asarray(np.maximum(usual, sigma[:, None] * _PUBLISHED_PARTS))
 
 
 def weigh(records: Records, stations: Mapping[str, Station], published: bool = False) -> Weights:
@@ -155,7 +157,7 @@ def weigh(records: Records, stations: Mapping[str, Station], published: bool = F
     usual = np.array([default_errors(code) for code in codes])[which]
     default, shared = (_published_errors(records, usual) if published else usual).T
     users = np.array([stations.get(code, Station()).sigma_arcsec for code in codes])[which]
-    floor = _era_floor(records.mode, records.mjd_utc)
+    floor = era_floor(records.mode, records.mjd_utc)
     default = np.maximum(default, floor)
     rounding = np.where(records.rounding > COARSE_ARCSEC, records.rounding, 0.0) / np.sqrt(12)
     unstated = np.hypot(np.where(np.isfinite(users), users, default), rounding)

@@ -6,7 +6,6 @@ cannot be used keeps its fault, and `fit` tells of it.
 
 import re
 from collections.abc import Iterator
-from typing import cast
 
 import numpy as np
 
@@ -23,7 +22,7 @@ _STATIONS = {
     **{"-1": "251", "-2": "254", "-9": "256", "-13": "252", "-14": "253", "-25": "257"},
     **{"-35": "263", "-36": "264", "-38": "255", "-43": "265", "-73": "259"},
 }
-_TIME = r"(\d{4})[- ](\d\d)[- ](\d\d)[T ]+(\d\d):(\d\d)(?::(\d\d(?:\.\d*)?))?Z?"
+_TIME = r"(\d{4})[- ](\d\d)[- ](\d\d)[T ]+(\d\d):(\d\d)(?::(\d\d(?:\.\d*)?))?(?:Z|\+00:?00)?"
 # Mail turns its tabs into spaces, and a spreadsheet into commas or semicolons.
 _LISTED = re.compile(
     rf"(?P<name>.*?)~(?P<time>{_TIME})~(?P<value>\S+?)~(?P<sigma>\S+?)~(?P<unit>us|Hz)~"
@@ -149,18 +148,24 @@ def echoes_of_obs80(lines: list[str], numbers: list[int]) -> list[Echo]:
     return echoes
 
 
-def echoes_of_table(table: InputTable, rows: np.ndarray, names: np.ndarray) -> list[Echo]:
+def echoes_of_table(table: InputTable, rows: np.ndarray, names: np.ndarray) -> Iterator[Echo]:
     """Of ADES, whose delay is in seconds, and its sigma in microseconds."""
     headers = ("obsTime", "delay", "rmsDelay", "doppler", "rmsDoppler", "trx", "rcv", "com", "frq")
-    columns = [table.words(table.find(header)) for header in (*headers, "provID")]
-    echoes = []
+    columns = {header: table.words(table.find(header)) for header in (*headers, "provID")}
     for row in np.flatnonzero(rows):
-        time, delay, rms_delay, shift, rms_shift, trx, rcv, com, frq, provisional = (
-            cast(str, column[row]) for column in columns
+        cell = {header: column[row] for header, column in columns.items()}
+        common = _unreadable(table.line[row], names[row])._replace(
+            mjd_utc=_mjd(cell["obsTime"]),
+            transmitter=_station(cell["trx"].removesuffix(".0")),
+            receiver=_station(cell["rcv"].removesuffix(".0")),
+            from_centre=_number(cell["com"]) != 0,
+            frequency_mhz=_number(cell["frq"]),
+            provisional=cell["provID"],
         )
-        measured = [(1e6 * _number(delay), _number(rms_delay), "us")] * bool(delay)
-        measured += [(_number(shift), _number(rms_shift), "Hz")] * bool(shift)
-        stations = (_station(code.removesuffix(".0")) for code in (trx, rcv))
-        how = (*stations, _number(com) != 0, _number(frq), provisional)
-        echoes += [Echo(table.line[row], names[row], _mjd(time), *own, *how) for own in measured]
-    return echoes
+        if cell["delay"]:
+            yield common._replace(
+                value=1e6 * _number(cell["delay"]), sigma=_number(cell["rmsDelay"])
+            )
+        if cell["doppler"]:
+            shift, sigma = _number(cell["doppler"]), _number(cell["rmsDoppler"])
+            yield common._replace(value=shift, sigma=sigma, unit="Hz")

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 import pytest
 from oracle import ARCSEC, AU_KM, LIGHT, ellipse, separation
-from rebound_system import EPOCH, add_relativity, position, solar_system
+from rebound_system import EPOCH, add_small_forces, position, solar_system
 
 import keplink_jax as kl
 from keplink_jax.kernels.dynamics.detections import complete_detections
@@ -82,7 +82,7 @@ def test_the_quick_map_has_most_of_the_planets_pull(name):
 
 
 def pushed(pointer):
-    add_relativity(pointer)
+    add_small_forces(pointer, None)
     sun, body = pointer.contents.particles[0], pointer.contents.particles[-1]
     velocity = np.subtract(body.vxyz, sun.vxyz)
     x, y, z = THRUST * velocity / np.linalg.norm(velocity)

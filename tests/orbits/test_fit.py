@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from near import EPOCH, chi2_in_ellipse, from_the_earth, nights, observed, together, true_places
-from oracle import ARCSEC, MU, STATE, columns, covariance_of, ellipse, groups, read_csv, to_icrf
+from oracle import ARCSEC, MU, columns, ellipse, groups, read_csv, sigmas_off
 
 import keplink_jax as kl
 from keplink_jax.io.tabular.write import make_table, write_table
@@ -45,10 +45,8 @@ def fitted(detections):
 @pytest.mark.parametrize("name", ["flyby", "minimoon", "one night", "belt", "visitor"])
 def test_a_good_orbit_holds_the_truth(rows, name):
     row = rows[name]
-    miss = to_icrf(columns([row], *STATE)[0]) - OBJECTS[name][0]
-    turn = to_icrf(np.eye(6)).T
     assert (row["quality"], row["reason"], row["range_orbits"]) == ("good", "", "")
-    assert miss @ np.linalg.solve(turn @ covariance_of(row) @ turn.T, miss) < 25  # 6 dof
+    assert sigmas_off(row, OBJECTS[name][0]) < 5  # 6 dof
     assert (row["e"] > 1) == (name == "visitor")
 
 

@@ -152,3 +152,9 @@ def groups(result, status="confirmed"):
     for row in result.members.to_pylist():
         wanted.get(row["linkage"], set()).add(row["tracklet"])
     return {frozenset(names) for names in wanted.values()}
+
+
+def sigmas_off(row, state):
+    """The Mahalanobis distance of an ICRF state from a row's orbit."""
+    miss, turned = to_icrf(columns([row], *STATE)[0]) - state, to_icrf(np.eye(6)).T
+    return np.sqrt(miss @ np.linalg.solve(turned @ covariance_of(row) @ turned.T, miss))

@@ -9,18 +9,35 @@ from oracle import AU_KM, BODIES, LIGHT, MU
 EPOCH = 60_000.0
 
 
-def add_relativity(pointer):
-    """The Sun's Schwarzschild term on the asteroid. REBOUND alone is Newtonian."""
+def add_small_forces(pointer, push):
+    """On the asteroid: the Sun's Schwarzschild term, which REBOUND lacks, and any push."""
     sun, asteroid = pointer.contents.particles[0], pointer.contents.particles[-1]
     r, v = np.subtract(asteroid.xyz, sun.xyz), np.subtract(asteroid.vxyz, sun.vxyz)
     distance = np.sqrt(r @ r)
     extra = MU / (LIGHT**2 * distance**3) * ((4 * MU / distance - v @ v) * r + 4 * (r @ v) * v)
+    extra += push(r, v) if push else 0.0
     asteroid.ax += extra[0]
     asteroid.ay += extra[1]
     asteroid.az += extra[2]
 
 
-def solar_system(asteroid):
+def marsden(a1, a2, a3, icy=False):
+    """The acceleration at (r, v) of Marsden, Sekanina and Yeomans, or that with 1 / r^2."""
+
+    def push(r, v):
+        x, pole = np.sqrt(r @ r), np.cross(r, v)
+        g = (
+            0.111262 * (x / 2.808) ** -2.15 * (1 + (x / 2.808) ** 5.093) ** -4.6142
+            if icy
+            else x**-2
+        )
+        pole /= np.sqrt(pole @ pole)
+        return g * (a1 * r / x + a2 * np.cross(pole, r / x) + a3 * pole)
+
+    return push
+
+
+def solar_system(asteroid, push=None):
     """The Sun, the planets and the Moon, then the asteroid with this heliocentric state."""
     simulation = rebound.Simulation()
     simulation.G = MU
@@ -35,7 +52,7 @@ def solar_system(asteroid):
     for mass, state in [*bodies, (0.0, asteroid + bodies[0][1])]:
         simulation.add(m=mass, **dict(zip(("x", "y", "z", "vx", "vy", "vz"), state, strict=True)))
     simulation.N_active = len(bodies)
-    simulation.additional_forces = add_relativity
+    simulation.additional_forces = lambda pointer: add_small_forces(pointer, push)
     simulation.force_is_velocity_dependent = 1
     return simulation
 

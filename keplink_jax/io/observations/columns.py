@@ -153,9 +153,8 @@ def _skip_other_kinds(table: InputTable) -> bool:
     if table.find(*_RADAR, *_OFFSET) is None:
         return False
     radar, offset = (first_text(table, marks) != "" for marks in (_RADAR, _OFFSET))
-    table.ledger.add_radar(
-        echoes_of_table(table, radar, first_text(table, (*DESIGNATIONS, *NAMES)))
-    )
+    names = first_text(table, (*DESIGNATIONS, *NAMES))
+    table.ledger.add_radar(list(echoes_of_table(table, radar, names)))
     table.ledger.count("natural-satellite offset records skipped", offset.sum())
     table.good &= ~radar & ~offset
     return not table.good.any()

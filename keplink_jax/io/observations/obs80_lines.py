@@ -28,6 +28,7 @@ SECOND_LINES, RADAR_SECOND_LINES = b"svwt", b"rq"
 _WITHOUT_POSITION = SECOND_LINES + RADAR_SECOND_LINES + b"RQO"
 
 _RECORD = re.compile(rb"(?m)^.{15}\d{4}[ a-z]\d\d [ \d]\d\.\d.{17}[-+ ][ \d]\d")
+_RADAR_RECORD = re.compile(rb"(?m)^.{14}R\d{4} \d\d \d\d\.\d{6}.{48}\r?$")
 _DAMAGED_RECORD = re.compile(rf"{DATE.pattern}\s*\d\d\s+\d\d\s+\d\d[.,]\d+\s*[-+]?\s?\d\d?\s+\d\d")
 _DATE_IN_PROSE = re.compile(rf"{DATE.pattern}(?=\W*$|\W+[A-Za-z])")
 _SNIFFED_LINES = 500  # for a damaged record: room for a mail's headers
@@ -51,7 +52,7 @@ class _Line(NamedTuple):
 
 
 def is_obs80(data: bytes) -> bool:
-    return _RECORD.search(data[:SNIFFED_BYTES]) is not None
+    return any(own.search(data[:SNIFFED_BYTES]) for own in (_RECORD, _RADAR_RECORD))
 
 
 def is_damaged_obs80(data: bytes) -> bool:

@@ -75,7 +75,7 @@ def force_columns(
     turned = np.concatenate([ecliptic_state(factor[:, :6].mT).mT, factor[:, 6:]], axis=1)
     turned[~turned.any(axis=2)] = np.nan
     covariance, sigma = turned @ turned.mT, np.linalg.norm(turned[:, 6:], axis=2)
-    columns = {}
+    columns: dict[str, np.ndarray] = {}
     for name, value, error in zip(STRENGTH_COLUMNS, strengths.T, sigma.T, strict=True):
         columns |= {name: np.where(np.isnan(error), np.nan, value), f"sigma_{name}": error}
     return columns | {name: covariance[:, j, k] for name, (j, k) in FORCE_COVARIANCE.items()}

@@ -21,7 +21,8 @@ if TYPE_CHECKING:
 
 _UNIT_SUFFIXES = ("deg", "rad", "arcsec", "mas", "hourangle")
 _ANGLE_OR_ERROR = re.compile(
-    rf"(rms|sigma)?(ra|dec|rightascension|declination|sigma|(?<=rms)time)(err|error|sigma)?({'|'.join(_UNIT_SUFFIXES)})?"
+    r"rmstime|(rms|sigma)?(ra|dec|sigma)(j2000|star|lination|err|error|sigma)?"
+    + f"({'|'.join(_UNIT_SUFFIXES)})?"
 )
 
 

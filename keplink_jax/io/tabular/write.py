@@ -45,11 +45,11 @@ def _write_csv(file: IO[bytes], table: pa.Table, header: bool) -> None:
             needs_quotes |= bool(pc.any(pc.match_substring_regex(column, '[,"\r\n]')).as_py())
     if header:
         file.write((",".join(table.column_names) + "\n").encode())
-    csv.write_csv(
-        table,
-        file,
-        csv.WriteOptions(include_header=False, quoting_style="needed" if needs_quotes else "none"),
+    options = csv.WriteOptions(
+        include_header=False, quoting_style="needed" if needs_quotes else "none"
     )
+    for batch in filter(len, table.to_batches()):  # for an empty one, Arrow writes stray bytes
+        csv.write_csv(batch, file, options)
 
 
 def write_chunks(file: IO[bytes], chunks: Iterable[pa.Table], parquet: bool) -> None:

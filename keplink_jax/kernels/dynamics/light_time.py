@@ -5,13 +5,17 @@ taken to stand still meanwhile, which errs by 0.01 arcsec.
 """
 
 from enum import IntEnum
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
+
+import numpy as np
 
 from keplink_jax.kernels.constants import LIGHT_SPEED
 from keplink_jax.kernels.dynamics.forces import solar_pull
 from keplink_jax.kernels.dynamics.state import State
-from keplink_jax.kernels.numerics.arrays import Lanes, Numbers
+from keplink_jax.kernels.numerics.arrays import Lanes
 from keplink_jax.kernels.numerics.vectors import Vec
+
+Distance = TypeVar("Distance", float, np.ndarray, Lanes)
 
 
 class Order(IntEnum):
@@ -26,7 +30,7 @@ class LightPath(NamedTuple):
     delay: Lanes  # days
 
 
-def light_time(distance: Numbers) -> Numbers:
+def light_time(distance: Distance) -> Distance:
     """Days, for a distance in au."""
     return distance / LIGHT_SPEED
 

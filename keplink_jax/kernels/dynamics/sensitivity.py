@@ -25,13 +25,13 @@ from keplink_jax.kernels.dynamics.forces import (
 from keplink_jax.kernels.dynamics.own_force import ChosenForces
 from keplink_jax.kernels.dynamics.propagation import flow
 from keplink_jax.kernels.dynamics.state import STATE_SIZE, Orbit, State, with_stand_ins
-from keplink_jax.kernels.numerics.arrays import Tree
+from keplink_jax.kernels.numerics.arrays import AnyArray, Tree
 
 Times = Float[Array, "lanes k"]
 States = Float[Array, "lanes k 6"]
 
 
-def varies(change: Array | SymbolicZero) -> bool:
+def varies(change: AnyArray | SymbolicZero) -> bool:
     return not isinstance(change, SymbolicZero)
 
 

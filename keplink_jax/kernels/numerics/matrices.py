@@ -5,6 +5,7 @@ from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Float
 
@@ -81,6 +82,14 @@ def solve_dense(matrix: Float[Array, "n n"], vector: Float[Array, "n"]) -> Float
     table = jnp.hstack([matrix * scale[:, None], jnp.diag(scale)])
     inverse = jax.lax.fori_loop(0, size, eliminate, table)[:, size:]
     return inverse @ vector
+
+
+def triangle_of(
+    rows: Float[np.ndarray, "... rows columns"],
+) -> Float[np.ndarray, "... columns columns"]:
+    """R, where R'R is the same as for these rows; on the host."""
+    spare = np.zeros((*rows.shape[:-2], rows.shape[-1], rows.shape[-1]))
+    return np.asarray(np.linalg.qr(np.concatenate([rows, spare], axis=-2), mode="r"))
 
 
 class LinearSolution(NamedTuple):

@@ -1,4 +1,4 @@
-"""The last step of `fit`: the orbits that deserve it are fitted again, with every force and radar."""
+"""The last step of `fit`: orbits are fitted again, with every force and with radar."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -12,6 +12,7 @@ from keplink_jax.data.tracklets import TrackletTable
 from keplink_jax.io.observations.designations import is_comet
 from keplink_jax.kernels.dynamics.planets import PrecisePlanets
 from keplink_jax.kernels.dynamics.state import STATE_SIZE, Orbit
+from keplink_jax.kernels.numerics.matrices import triangle_of
 from keplink_jax.orbits import thresholds
 from keplink_jax.orbits.determination.linearity import held_bound, widths
 from keplink_jax.orbits.determination.residuals import sky_misses
@@ -24,6 +25,7 @@ from keplink_jax.orbits.determination.verdicts import (
 from keplink_jax.orbits.precise.echoes import at_centre_of_mass
 from keplink_jax.orbits.precise.fitting import Beginning, FinalFit, final_fits
 from keplink_jax.orbits.precise.thresholds import COMET_INVERSE_A, COMET_PERIHELION
+from keplink_jax.orbits.ranging.arcs import Arc
 
 _NO_CONVERGENCE = "the final fit, with every force and any radar, does not converge"
 
@@ -54,7 +56,7 @@ def _verdict_after(before: Verdict, fit: FinalFit | None) -> Verdict:
         failed = replace(before, quality=Quality.UNDETERMINED, reason=_NO_CONVERGENCE)
         return failed if was_good else before
     unknowns = held_bound(np.asarray(fit.orbit.state), fit.factor)
-    state, factor = unknowns[:STATE_SIZE], np.linalg.qr(fit.factor[:STATE_SIZE].T, mode="r").T
+    state, factor = unknowns[:STATE_SIZE], triangle_of(fit.factor[:STATE_SIZE].T).T
     (width,) = widths(np.array([fit.distance]), state[None], factor[None])
     holds_enough = fit.kept.mean() >= 1 - thresholds.FIT_MOST_REJECTED
     if not was_good and not (holds_enough and width < thresholds.SURE_WIDTH):
@@ -64,7 +66,7 @@ def _verdict_after(before: Verdict, fit: FinalFit | None) -> Verdict:
         doubt = doubt or f"it misses {(~fit.kept).sum()} of the {len(fit.kept)} observations"
     kept = fit.arc.without(~fit.kept)
     return Verdict(
-        kept._make(own[np.argsort(kept.tracklet, kind="stable")] for own in kept),
+        Arc(*(own[np.argsort(kept.tracklet, kind="stable")] for own in kept)),
         Quality.UNDETERMINED if doubt else Quality.GOOD,
         reason=doubt or KEPT_BOUND * (not np.array_equal(unknowns, fit.orbit.state)),
         orbit=Orbit(state, fit.orbit.epoch),

@@ -63,7 +63,7 @@ class Verdict:
         if self.final is None:
             return cast(Orbit, self.orbit)
         unknowns, epoch = self.final.orbit
-        return Orbit(np.append(AS_STRENGTHS @ unknowns, self.final.model.law), epoch)
+        return Orbit(np.array([*AS_STRENGTHS @ unknowns, *self.final.model.law]), epoch)
 
 
 @dataclass

@@ -30,8 +30,8 @@ from keplink_jax.runtime.groups import best_in_group, runs
 _DRAWS = 1024  # from a covariance; a probability below a thousandth is then not seen
 _ORBITS_AT_ONCE, _OBJECTS_AT_ONCE = 4096, 200
 _SAME_PASS_DAYS = 60.0  # within which two orbits' encounters with one body are the same
-# An encounter is linear if the axes' ends bend by less than this share of their spread. The distance
-# is then linear too, if that spread is less than the second share of the whole miss.
+# An encounter is linear if the axes' ends bend by less than the first share of their spread, and
+# that spread is less than the second share of the whole miss.
 _MOST_BEND, _MOST_SPREAD = 0.1, 0.5
 _ONE_SIGMA = 0.683
 _CHORDS = np.linspace(-1, 1, 4001)  # across a planet, over which a Gaussian is added up
@@ -70,9 +70,9 @@ def _same_pass(found: Encounters, at: Encounters) -> Int[np.ndarray, "some"]:
 
 
 def _linear(k: int, found: Encounters, ends: int) -> list[_Approach] | None:
-    """From the encounters of its own orbit and of so many on its axes. None unless all are linear."""
+    """From the encounters of its orbit and of so many on its axes. None unless all are linear."""
     approaches, explained = [], found.orbit == 0
-    for row in np.flatnonzero(found.orbit == 0):
+    for row in np.flatnonzero(found.orbit == 0).tolist():
         at = found[[row]]
         if not ends:
             approaches.append(_Approach(k, at))
@@ -89,12 +89,12 @@ def _linear(k: int, found: Encounters, ends: int) -> list[_Approach] | None:
         )
         if not (is_straight and is_narrow):
             return None
-        sigmas = (
+        distance, days = (
             float(np.linalg.norm(own) / 2 / AXIS_SIGMAS)
             for own in (ahead.distance - behind.distance, ahead.mjd_tt - behind.mjd_tt)
         )
         chance = _share_within(at.grazing_momentum[0], momentum, spread / AXIS_SIGMAS)
-        approaches.append(_Approach(k, at, *sigmas, chance, "linear"))
+        approaches.append(_Approach(k, at, distance, days, chance, "linear"))
     return approaches if explained.all() else None
 
 
@@ -116,7 +116,7 @@ def _sampled(k: int, found: Encounters, samples: SampleOrbits) -> Iterator[_Appr
         )
         return _Approach(k, at, distance, days, chance, "sampled", note)
 
-    for number, row in enumerate(own):
+    for number, row in enumerate(own.tolist()):
         yield approach(row, weight[hits & (nearest == number)].sum())
     others = np.flatnonzero(hits & (nearest == len(own)))
     others = others[np.lexsort((found.mjd_tt[others], found.body[others]))]
@@ -155,13 +155,27 @@ def _approaches_of(
         yield from _sampled(k, found, drawn[k])
 
 
+def _worth_following(
+    planets: PrecisePlanets, catalogue: Catalogue, some: Int[np.ndarray, "n"], search: Search
+) -> list[int]:
+    """Errors that were only estimated give no chance of an impact, and so no row by themselves."""
+    if not len(estimated := some[~catalogue[some].has_measured_errors]):
+        return list(some.tolist())
+    found = find_encounters(
+        planets, catalogue[estimated].followed, np.arange(len(estimated)), search
+    )
+    return list(np.setdiff1d(some, np.delete(estimated, found.orbit)).tolist())
+
+
 def approach_table(catalogue: Catalogue, search: Search, bars: Bars) -> pa.Table:
     """In the order of the objects, and then of time."""
-    planets, found = planets_for(catalogue, np.array([search.start, search.stop])), []
-    known = np.flatnonzero(np.isfinite(catalogue.state[:, 0])).tolist()
+    planets = planets_for(catalogue, np.array([search.start, search.stop]))
+    found: list[_Approach] = []
+    known = np.flatnonzero(np.isfinite(catalogue.state[:, 0]))
     for first in range(0, len(known), _OBJECTS_AT_ONCE):
         bars.update("following", first, len(known))
-        found += _approaches_of(planets, catalogue, known[first : first + _OBJECTS_AT_ONCE], search)
+        some = _worth_following(planets, catalogue, known[first : first + _OBJECTS_AT_ONCE], search)
+        found += _approaches_of(planets, catalogue, some, search)
     bars.update("following", len(known), len(known))
     found.sort(key=lambda own: (own.object, own.at.mjd_tt[0]))
 

@@ -44,7 +44,7 @@ class Encounters(Rows):
 
     @property
     def momentum(self) -> Float[np.ndarray, "n 3"]:
-        """About the body. Unlike the distance, this is linear in the orbit right through an impact."""
+        """About the body. Unlike the distance, this stays linear in the orbit through an impact."""
         return np.cross(self.relative[:, POSITION], self.relative[:, VELOCITY])
 
     @property

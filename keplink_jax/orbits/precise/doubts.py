@@ -26,7 +26,7 @@ def missing_force(needed: ForceModel) -> str:
 
 
 def _trend(miss: Float[np.ndarray, "nights 2"], sigma: Float[np.ndarray, "nights"]) -> int:
-    """The number of nights in a row that miss in one direction, if that is beyond chance; else 0."""
+    """How many nights in a row miss in one direction, if that is beyond chance; else 0."""
     size = np.hypot(*miss.T)
     is_off, direction = size > thresholds.TREND_SIGMAS * sigma, miss / (size[:, None] + 1e-300)
     cos = (direction[1:] * direction[:-1]).sum(axis=1) * (is_off[1:] & is_off[:-1])
@@ -50,5 +50,6 @@ def misfit(equations: Equations, found: Adjustment) -> str:
         return f"{count} nights in a row miss the orbit in one direction: {_SUSPECTS}"
     allowed = max(thresholds.WORST_NIGHT_SIGMA, thresholds.WORST_NIGHT_RATIO * np.median(sigma))
     if fit.night_sigma > allowed:
-        return f"whole nights miss the orbit by some {fit.night_sigma / ARCSEC:.1f} arcsec: {_SUSPECTS}"
+        arcsec = fit.night_sigma / ARCSEC
+        return f"whole nights miss the orbit by some {arcsec:.1f} arcsec: {_SUSPECTS}"
     return ""

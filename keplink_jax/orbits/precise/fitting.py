@@ -13,7 +13,9 @@ from jaxtyping import Bool, Float, Int
 
 from keplink_jax.astrometry.non_gravitational import ForceModel
 from keplink_jax.astrometry.radar import Radar
+from keplink_jax.astrometry.weights import era_floor
 from keplink_jax.data.tracklets import TrackletTable
+from keplink_jax.kernels.constants import ARCSEC
 from keplink_jax.kernels.dynamics.non_gravitational import UNKNOWNS
 from keplink_jax.kernels.dynamics.planets import PrecisePlanets
 from keplink_jax.kernels.dynamics.state import POSITION, STATE_SIZE, Orbit
@@ -82,6 +84,8 @@ class _Iteration:
         run = np.cumsum(opens) - 1
         season = group_numbers(run, (begins - begins[opens][run]) // thresholds.LONGEST_SEASON_DAYS)
         shared = np.maximum.reduceat(seen.shared_sigma[arc.rows], first)
+        plates = era_floor(seen.records.mode[arc.rows[first]], begins)
+        least = thresholds.COMA_SEASON_SIGMA if begun.has_coma else thresholds.SEASON_SIGMA
         equations = Equations(
             optical=np.zeros(0),
             covariance=sigma[:, None] * sigma[..., None] * np.where(np.eye(2), 1.0, correlation),
@@ -89,6 +93,7 @@ class _Iteration:
             night=night,
             first=first,
             season=season,
+            season_sigma=np.maximum(least, thresholds.OLD_CATALOGUE_SHARE * plates * ARCSEC),
             has_coma=begun.has_coma,
             shared_sigma=np.maximum(shared, thresholds.COMA_SIGMA * begun.has_coma),
             rate=dot(tracklets.axes(leading).across, tracklets.rate[leading, None]),
@@ -179,9 +184,10 @@ def final_fits(
         radar = _radar_rows(tracklets, planets, orbits, [own.begun.radar for own in going])
         anchors = [own.begun.kept.anchor for own in going]
         distance = length(orbits.state[:, POSITION] - tracklets.observer[anchors])
-        for k, *linearized in zip(list(busy), optical, radar, distance, strict=True):
+        is_free = iteration < thresholds.FREE_ITERATIONS
+        for j, k in enumerate(list(busy)):
             try:
-                fits[k] = busy[k].advance(*linearized, iteration < thresholds.FREE_ITERATIONS)
+                fits[k] = busy[k].advance(optical[j], radar[j], distance[j], is_free)
                 has_ended = fits[k] is not None or not np.isfinite(busy[k].unknowns).all()
             except np.linalg.LinAlgError:  # what is left fixes no orbit
                 has_ended = True

@@ -18,6 +18,7 @@ from scipy.special import logsumexp
 from keplink_jax.astrometry.non_gravitational import ForceModel
 from keplink_jax.kernels.dynamics.non_gravitational import UNKNOWNS
 from keplink_jax.kernels.dynamics.state import STATE_SIZE
+from keplink_jax.kernels.numerics.matrices import triangle_of
 from keplink_jax.orbits.precise import thresholds
 from keplink_jax.orbits.precise.thresholds import NIGHT_SIGMAS, PRIORS
 from keplink_jax.runtime.groups import group_numbers
@@ -35,6 +36,7 @@ class Equations(NamedTuple):
     night: Int[np.ndarray, "n"]
     first: Int[np.ndarray, "nights"]  # its first detection
     season: Int[np.ndarray, "nights"]
+    season_sigma: Float[np.ndarray, "nights"]  # of an offset that its whole season shares, rad
     has_coma: bool
     shared_sigma: Float[np.ndarray, "nights"]  # stated or assumed, rad
     rate: Float[np.ndarray, "nights 2"]  # on the sky, rad/day
@@ -59,14 +61,6 @@ class LinearFit(NamedTuple):
         return np.asarray(rows @ np.append(self.solution, 1.0))
 
 
-def _triangle(
-    rows: Float[np.ndarray, "... rows columns"],
-) -> Float[np.ndarray, "... columns columns"]:
-    """Rows that say the same."""
-    spare = np.zeros((*rows.shape[:-2], rows.shape[-1], rows.shape[-1]))
-    return np.asarray(np.linalg.qr(np.concatenate([rows, spare], axis=-2), mode="r"))
-
-
 def _free(model: ForceModel) -> list[int]:
     return [*range(STATE_SIZE), *(STATE_SIZE + k for k in PRIORS[model])]
 
@@ -76,7 +70,7 @@ def _of_model(triangles: np.ndarray, model: ForceModel) -> np.ndarray:
     widths = list(PRIORS[model].values())
     prior = np.eye(len(widths), STATE_SIZE + len(widths) + 1, STATE_SIZE) / np.c_[widths]
     prior = np.broadcast_to(prior, (len(triangles), *prior.shape))
-    return _triangle(np.concatenate([triangles[..., [*_free(model), -1]], prior], axis=1))
+    return triangle_of(np.concatenate([triangles[..., [*_free(model), -1]], prior], axis=1))
 
 
 class NightMeans:
@@ -91,7 +85,7 @@ class NightMeans:
         self.mean_covariance = np.linalg.inv(equations.by_night(weight))
         self.means = self.mean_covariance @ equations.by_night(weight @ optical)
         within = (whitening @ (optical - self.means[night]))[kept.nights[night]]
-        self._within = _triangle(within.reshape(-1, UNKNOWNS + 1))
+        self._within = triangle_of(within.reshape(-1, UNKNOWNS + 1))
 
         # Along these axes a mean has the variance 1 + sensitivity * night_sigma^2.
         shared = equations.shared_sigma[:, None, None] ** 2 * np.eye(2)
@@ -117,7 +111,7 @@ class NightMeans:
             len(night_sigmas), -1, UNKNOWNS + 1
         )
         within = np.broadcast_to(self._within, (len(rows), *self._within.shape))
-        return _triangle(np.concatenate([rows, within], axis=1))
+        return triangle_of(np.concatenate([rows, within], axis=1))
 
     @cached_property
     def _tried(self) -> tuple[np.ndarray, np.ndarray]:
@@ -168,8 +162,7 @@ class NightMeans:
         own = group_numbers(equations.season, equations.station[equations.first])
         variances, axes = np.linalg.eigh(by_season(own, fit.residuals(rows)[..., None]))
         covariance = (axes * np.maximum(variances, 1)) @ axes.T
-        sigma = thresholds.COMA_SEASON_SIGMA if equations.has_coma else thresholds.SEASON_SIGMA
-        covariance += by_season(equations.season, offsets * sigma)
+        covariance += by_season(equations.season, offsets * equations.season_sigma[:, None, None])
         free = np.diag(fit.factor.any(axis=1) * 1.0)
         return np.asarray(fit.factor @ np.linalg.cholesky(covariance) @ free)
 

@@ -15,8 +15,8 @@ PRIORS: dict[ForceModel, dict[int, float]] = {
     ForceModel.AREA: {0: 1e-8, 1: 1e-10},
     ForceModel.COMET: {2: 3e-7, 3: 1e-7, 4: 1e-7},
 }
-# The chance that noise alone gains as much as a force must: about four sigma. Jets on what looks like
-# an asteroid need seven, since few have them and old astrometry has many small faults.
+# The chance that noise alone gains as much as a force must: about four sigma. Jets on what looks
+# like an asteroid need seven, since few have them and old astrometry has many small faults.
 FALSE_FORCE, FALSE_JETS = 1e-4, 1e-12
 # Share of the nights. A force that fits so many fewer than are fitted without it is the wrong one.
 MOST_LOST = 0.05
@@ -28,7 +28,7 @@ NIGHT_SIGMAS = np.geomspace(0.005, 500, 21) * ARCSEC
 USUAL_NIGHT_SIGMA, NIGHT_SIGMA_SPREAD = 0.04 * ARCSEC, 1.0
 # days/rad. A night that is off by 0.3 arcsec is taken to have a clock that is off by a second.
 CLOCK_PER_ANGLE = (1 / DAY_S) / (0.3 * ARCSEC)
-# Standard errors by which a station's scatter within nights must exceed its sigmas, to replace them.
+# Standard errors by which a station's scatter within nights must exceed its sigmas, to count.
 SCATTER_SIGMAS = 3.0
 # rad. A coma's centre of light is off the nucleus, by what the aperture and the seeing make of it,
 # and no stated error holds that. This is what a night shares of the usual weight of 1 arcsec.
@@ -38,6 +38,9 @@ COMA_SIGMA = 0.5 * ARCSEC
 SEASON_SIGMA, COMA_SEASON_SIGMA, LONGEST_SEASON_DAYS = 0.02 * ARCSEC, 0.3 * ARCSEC, 365.0
 # 1/au and au. Nearly all that come from farther than a period of 200 years, and so near, are comets.
 COMET_INVERSE_A, COMET_PERIHELION = 1 / 34, 10.0
+# Or that of the old star catalogues' frames, as a share of the error of a plate of that time. It
+# comes to half an arcsec after 1950, like the error of FK4's equinox, and to one before.
+OLD_CATALOGUE_SHARE = 0.2
 
 # --- Outliers
 # Of a whole night or an echo, 2 dof at most: to be left out, and to come back. It is five sigma,
@@ -59,5 +62,5 @@ LONGEST_STEP = 0.3  # of the distance from the observer; no fit is linear beyond
 TREND_SIGMAS, FALSE_TREND = 2.5, 1e-3
 # Von Mises's, of the angle between two nights' misses in a trend: about 35 degrees.
 TREND_CONCENTRATION = 3.0
-# rad, and as a multiple of a night's own error. No catalogue, clock or coma explains more than both.
+# rad, and times a night's own error. No catalogue, clock or coma explains more than both.
 WORST_NIGHT_SIGMA, WORST_NIGHT_RATIO = 1.0 * ARCSEC, 3.0

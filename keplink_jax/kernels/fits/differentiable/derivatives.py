@@ -65,7 +65,9 @@ def _linearization(path: _Path, times: Array, seen: Detections, kept: Array) -> 
 
     def residuals(shift: Array) -> tuple[Array, Array]:
         states = State.of((path.states + path.transition @ shift).swapaxes(0, 1))
-        found = sky_residuals(shifted(states, (seen.mjd_tt - times).T, Order.FIRST), seen)
+        found = sky_residuals(
+            shifted(states, jnp.transpose(seen.mjd_tt - times), Order.FIRST), seen
+        )
         return found, found
 
     slopes, raw = jax.jacfwd(residuals, has_aux=True)(jnp.zeros(STATE_SIZE))
