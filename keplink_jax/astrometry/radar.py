@@ -73,7 +73,7 @@ class Radar(Rows):
     def of(cls, echoes: Sequence[Echo] = (), source: int = 0) -> Self:
         kinds: dict[str, type] = {"line": np.int64, "from_centre": bool}
         kinds |= dict.fromkeys(("mjd_utc", "value", "sigma", "one_unit"), float)
-        columns = {
+        columns: dict[str, np.ndarray] = {
             name: np.array([getattr(own, name) for own in echoes], kinds.get(name, object))
             for name in cls.__dataclass_fields__.keys() - {"source"}
         }

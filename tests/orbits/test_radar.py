@@ -99,7 +99,8 @@ def rwo(echoes):
                 time.strftime("%Y %m %d %H:%M:%S"),
                 "-14 " + {"256": "-9"}.get(code, "-14"),
             )
-            yield f" 2023DW  {kind} c   {date} {value:.5f} {sigma:.5f} {sigma:.5f} F 0.0 0.0 {stations} 0.1 1"
+            measure = f"{value:.5f} {sigma:.5f} {sigma:.5f}"
+            yield f" 2023DW  {kind} c   {date} {measure} F 0.0 0.0 {stations} 0.1 1"
 
 
 @pytest.fixture(scope="module")

@@ -17,7 +17,7 @@ pytestmark = pytest.mark.slow
 PRINTS = {
     "1_the_paper": r"keplink: \[ *2\.644",
     "2_batch_run": '"purity": 1.0',
-    "3_differentiable_fitting": r"G96 is (1[5-9]|2[0-4])\.",
+    "3_differentiable_fitting": r"(?s)is (1[5-9]|2[0-4])\.. s.*is 3\.0e-9.*MJD (\d+)\n.*MJD \2",
 }
 COLAB_PYTHON, COLAB_HAS = "python3.13", ("jax==0.7.2", "jaxlib==0.7.2", "numpy==2.1.3")
 

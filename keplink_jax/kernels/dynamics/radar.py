@@ -1,4 +1,4 @@
-"""A radar echo's delay and Doppler shift, after Yeomans et al. (1992).
+"""A radar echo's delay and Doppler shift.
 
 Each leg's light time is solved about the barycentre, with the Sun's relativistic delay. The air and
 the rates of the stations' clocks are left out: together they are below 0.1 microseconds.

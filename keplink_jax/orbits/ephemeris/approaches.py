@@ -21,15 +21,20 @@ from keplink_jax.kernels.constants import AU_KM, DAY_S, PLANET_NAMES
 from keplink_jax.kernels.dynamics.planets import PrecisePlanets
 from keplink_jax.kernels.dynamics.state import Orbit
 from keplink_jax.orbits.ephemeris.ellipses import AXIS_SIGMAS
-from keplink_jax.orbits.ephemeris.encounters import Encounters, Search, find_encounters
+from keplink_jax.orbits.ephemeris.encounters import (
+    SAME_PASS_DAYS,
+    Encounters,
+    Search,
+    find_encounters,
+)
 from keplink_jax.orbits.ephemeris.regions import axis_orbits, drawn_samples, planets_for
 from keplink_jax.orbits.views import stacked
 from keplink_jax.runtime.bars import Bars
 from keplink_jax.runtime.groups import best_in_group, runs
 
-_DRAWS = 1024  # from a covariance; a probability below a thousandth is then not seen
+# From a covariance. A probability below a thousandth is then not seen; a sigma alone needs fewer.
+_DRAWS, _FEW_DRAWS = 1024, 64
 _ORBITS_AT_ONCE, _OBJECTS_AT_ONCE = 4096, 200
-_SAME_PASS_DAYS = 60.0  # within which two orbits' encounters with one body are the same
 # An encounter is linear if the axes' ends bend by less than the first share of their spread, and
 # that spread is less than the second share of the whole miss.
 _MOST_BEND, _MOST_SPREAD = 0.1, 0.5
@@ -65,7 +70,7 @@ def _share_within(
 def _same_pass(found: Encounters, at: Encounters) -> Int[np.ndarray, "some"]:
     """The rows of the other orbits that are this encounter of the first; one at most of each."""
     apart = np.abs(found.mjd_tt - at.mjd_tt)
-    rows = np.flatnonzero((found.orbit > 0) & (found.body == at.body) & (apart < _SAME_PASS_DAYS))
+    rows = np.flatnonzero((found.orbit > 0) & (found.body == at.body) & (apart < SAME_PASS_DAYS))
     return rows[best_in_group(found.orbit[rows], apart[rows])]
 
 
@@ -105,7 +110,7 @@ def _sampled(k: int, found: Encounters, samples: SampleOrbits) -> Iterator[_Appr
     # Each impact counts once: for the nearest in time of those encounters.
     apart = np.abs(found.mjd_tt[:, None] - found.mjd_tt[own])
     apart[found.body[:, None] != found.body[own]] = np.inf
-    nearest = np.column_stack([apart, np.full(len(found), _SAME_PASS_DAYS)]).argmin(axis=1)
+    nearest = np.column_stack([apart, np.full(len(found), SAME_PASS_DAYS)]).argmin(axis=1)
 
     def approach(row: int, chance: float, note: str = "") -> _Approach:
         at, rows = found[[row]], _same_pass(found, found[[row]])
@@ -120,7 +125,7 @@ def _sampled(k: int, found: Encounters, samples: SampleOrbits) -> Iterator[_Appr
         yield approach(row, weight[hits & (nearest == number)].sum())
     others = np.flatnonzero(hits & (nearest == len(own)))
     others = others[np.lexsort((found.mjd_tt[others], found.body[others]))]
-    is_new = np.diff(found.mjd_tt[others], prepend=0) > _SAME_PASS_DAYS
+    is_new = np.diff(found.mjd_tt[others], prepend=0) > SAME_PASS_DAYS
     for same in runs(np.cumsum(is_new | (np.diff(found.body[others], prepend=-1) != 0))):
         rows = others[same]
         note = "its own orbit passes far off; this is one of those that fit and hit"
@@ -128,14 +133,16 @@ def _sampled(k: int, found: Encounters, samples: SampleOrbits) -> Iterator[_Appr
 
 
 def _encounters_of(
-    planets: PrecisePlanets, sets: Sequence[Orbit], search: Search
+    planets: PrecisePlanets, sets: Sequence[Orbit], search: Search, *, are_samples: bool = False
 ) -> Iterator[Encounters]:
     """Of each set, whose first orbit leads it. Orbits are numbered within their set."""
     sizes = np.array([len(own.epoch) for own in sets], np.int64)
     for batch in runs((np.cumsum(sizes) - sizes) // _ORBITS_AT_ONCE):
         first = np.cumsum(sizes[batch]) - sizes[batch]
         leader = np.repeat(first, sizes[batch])
-        found = find_encounters(planets, stacked(sets[batch]), leader, search)
+        found = find_encounters(
+            planets, stacked(sets[batch]), leader, search, are_samples=are_samples
+        )
         led_by, found.orbit = leader[found.orbit], found.orbit - leader[found.orbit]
         yield from (found[led_by == own] for own in first)
 
@@ -149,9 +156,13 @@ def _approaches_of(
         if (linear := _linear(k, found, len(sets[k].epoch) - 1)) is None:
             to_sample.append(k)
         yield from linear or ()
-    drawn = {k: own for k in to_sample if (own := drawn_samples(catalogue, k, _DRAWS))}
+    draws = np.where(catalogue[to_sample].has_measured_errors, _DRAWS, _FEW_DRAWS).tolist()
+    counted = zip(to_sample, draws, strict=True)
+    drawn = {k: own for k, count in counted if (own := drawn_samples(catalogue, k, count))}
     orbits = [stacked([catalogue[[k]].followed, own.orbits]) for k, own in drawn.items()]
-    for k, found in zip(drawn, _encounters_of(planets, orbits, search), strict=True):
+    for k, found in zip(
+        drawn, _encounters_of(planets, orbits, search, are_samples=True), strict=True
+    ):
         yield from _sampled(k, found, drawn[k])
 
 

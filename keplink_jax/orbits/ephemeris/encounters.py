@@ -1,5 +1,6 @@
 """When orbits pass closest to a planet or the Moon, or hit it."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -19,6 +20,7 @@ GROUND = np.array([2440.1, 6052.1, 6371, 1737.4, 3389.5, 69_911, 58_232, 25_362,
 _PRECISION_DAYS = 0.1 / DAY_S
 # Two closest approaches to one body within so many days count as one. Only a satellite has them.
 _STEP_DAYS = 2.0
+SAME_PASS_DAYS = 60.0  # within which two orbits' encounters with one body are the same
 
 
 @dataclass
@@ -111,39 +113,74 @@ class Search(NamedTuple):
     within: float  # au
 
 
-def find_encounters(
-    planets: Perturbers, orbits: Orbit, leader: Int[np.ndarray, "n"], search: Search
-) -> Encounters:
-    """All within reach. Each orbit's reach is longer by its distance from that of its `leader`.
+@dataclass
+class _Brackets(Rows):
+    """Steps in which an orbit passes closest to a body, or is lost."""
 
-    They go forward together, and each stretch begins where the last has ended.
-    """
+    orbit: Int[np.ndarray, "n"]
+    body: Int[np.ndarray, "n"]
+    state: Float[np.ndarray, "n columns"]  # at the first of the two dates
+    dates: Float[np.ndarray, "n 2"]
+    least: Float[np.ndarray, "n"]  # au; it comes no closer
+    reach: Float[np.ndarray, "n"]
+
+
+def _brackets(
+    planets: Perturbers, orbits: Orbit, leader: Int[np.ndarray, "n"], search: Search
+) -> Iterator[_Brackets]:
+    """The orbits go forward together, and each stretch begins where the last has ended."""
     steps = int(np.ceil((search.stop - search.start) / _STEP_DAYS))
     dates, (state, epoch) = np.linspace(search.start, search.stop, steps + 1), map(np.array, orbits)
-    parameters, starts, about = state[:, STATE_SIZE:], [], []
+    parameters = state[:, STATE_SIZE:]
     for first in range(0, steps, TIMES - 1):
         times = dates[first : first + TIMES]
         states = _states_at(planets, Orbit(state, epoch), np.tile(times, (len(state), 1)))
         reach = search.within + np.nan_to_num(length((states - states[leader])[..., POSITION]))
+        is_lost = np.isnan(states[:, 1:, 0])
         for body in range(BODIES):
             relative = states - perturber_state(body, times)
-            least = length(relative[..., POSITION]) - _STEP_DAYS * length(relative[..., VELOCITY])
-            is_lost = np.isnan(states[:, 1:, 0])
-            ends = (_approaches(relative[:, :-1]) & ~_approaches(relative[:, 1:])) | is_lost
-            orbit, step = np.nonzero(ends & (least < reach)[:, :-1])
-            starts.append(np.hstack([states[orbit, step], parameters[orbit]]))
-            about.append(
-                (orbit, 0 * orbit + body, times[step], times[step + 1], reach[orbit, step])
+            nears = _approaches(relative)
+            at = orbit, step = np.nonzero((nears[:, :-1] & ~nears[:, 1:]) | is_lost)
+            least = length(relative[at][:, POSITION]) - _STEP_DAYS * length(
+                relative[at][:, VELOCITY]
             )
+            start, ends = np.hstack([states[at], parameters[orbit]]), times[step[:, None] + [0, 1]]
+            found = _Brackets(orbit, np.full(len(orbit), body), start, ends, least, reach[at])
+            yield found[least < found.reach]
         state, epoch = np.hstack([states[:, -1], parameters]), np.full(len(state), times[-1])
-    orbit, bodies, before, after, reach = map(np.concatenate, zip(*about, strict=True))
-    if not len(orbit):
+
+
+def _beside_leader(found: _Brackets, leader: Int[np.ndarray, "n"]) -> Bool[np.ndarray, "brackets"]:
+    beside = np.zeros(len(found), bool)
+    for row in np.flatnonzero(leader[found.orbit] == found.orbit):
+        is_then = np.abs(found.dates[:, 0] - found.dates[row, 0]) < SAME_PASS_DAYS
+        beside |= (
+            is_then & (leader[found.orbit] == found.orbit[row]) & (found.body == found.body[row])
+        )
+    return beside
+
+
+def find_encounters(
+    planets: Perturbers,
+    orbits: Orbit,
+    leader: Int[np.ndarray, "n"],
+    search: Search,
+    *,
+    are_samples: bool = False,
+) -> Encounters:
+    """All within reach. Each orbit's reach is longer by its distance from that of its `leader`.
+
+    Samples lie far apart, so of theirs only the impacts count, and those that the leader has too.
+    """
+    steps = _Brackets.concatenate(list(_brackets(planets, orbits, leader, search)))
+    if are_samples:
+        steps = steps[(steps.least < GROUND[steps.body]) | _beside_leader(steps, leader)]
+    if not len(steps):
         return Encounters.none()
-    found = last_moments(
-        planets, Orbit(np.vstack(starts), before), bodies, after, stops_at_closest=True
-    )
-    found.orbit = orbit
+    start = Orbit(steps.state, steps.dates[:, 0])
+    found = last_moments(planets, start, steps.body, steps.dates[:, 1], stops_at_closest=True)
+    found.orbit = steps.orbit
     # An orbit that was lost elsewhere may have been still on its way to this body.
     left = -dot(found.relative[:, POSITION], found.relative[:, VELOCITY]) / found.speed**2
     is_closest = np.abs(left) < _STEP_DAYS / 1000
-    return found[found.is_impact | (is_closest & (found.distance < reach))]
+    return found[found.is_impact | (is_closest & (found.distance < steps.reach))]

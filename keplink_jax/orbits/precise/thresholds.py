@@ -33,11 +33,11 @@ SCATTER_SIGMAS = 3.0
 # rad. A coma's centre of light is off the nucleus, by what the aperture and the seeing make of it,
 # and no stated error holds that. This is what a night shares of the usual weight of 1 arcsec.
 COMA_SIGMA = 0.5 * ARCSEC
+# 1/au and au. Nearly all with a period over 200 years that come so near the Sun are comets.
+COMET_INVERSE_A, COMET_PERIHELION = 1 / 34, 10.0
 # rad: the offset that all stations share for a season. It is that of a body's centre of light, and
 # of the bending of light, which is not modelled; or that of a coma towards its tail.
 SEASON_SIGMA, COMA_SEASON_SIGMA, LONGEST_SEASON_DAYS = 0.02 * ARCSEC, 0.3 * ARCSEC, 365.0
-# 1/au and au. Nearly all that come from farther than a period of 200 years, and so near, are comets.
-COMET_INVERSE_A, COMET_PERIHELION = 1 / 34, 10.0
 # Or that of the old star catalogues' frames, as a share of the error of a plate of that time. It
 # comes to half an arcsec after 1950, like the error of FK4's equinox, and to one before.
 OLD_CATALOGUE_SHARE = 0.2
