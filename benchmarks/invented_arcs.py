@@ -9,7 +9,7 @@ from keplink_jax.astrometry.solar_system import earth_state
 from keplink_jax.kernels.constants import ARCSEC, AU_KM, DAY_S, EARTH, MU, PLANET_MU
 
 KM_S = DAY_S / AU_KM
-PLANETS = kl.planets(58_000, 63_000)
+PLANETS = kl.planets(58_000, 63_000, precise=True)
 TRACKLET = np.arange(4) * 0.01  # days
 
 

@@ -47,7 +47,7 @@ _OBJECTS_AT_ONCE = 100  # enough to fill the tiles, and few enough for progress 
 _NO_OPTICAL = "no optical astrometry has that designation"
 
 
-class Fitted(NamedTuple):
+class FitTables(NamedTuple):
     orbits: pa.Table
     residuals: pa.Table
 
@@ -89,7 +89,7 @@ def fit_objects(
     epoch: float | None = None,
     forces: str = AUTO,
     only: Container[str] | None = None,
-) -> Iterator[Fitted]:
+) -> Iterator[FitTables]:
     """The tables of `fit`, in parts."""
     tracklets = TrackletTable(observations.with_published_errors().debiased())
     objects = [own for own in _objects(tracklets).items() if only is None or own[0] in only]
@@ -113,7 +113,7 @@ def fit_objects(
             residuals = pa.concat_tables([strays_rows, residuals])
         for line in _radar_remarks(residuals):
             warn(line)
-        yield Fitted(fit_rows(tracklets, planets, some, verdicts, misses, epoch), residuals)
+        yield FitTables(fit_rows(tracklets, planets, some, verdicts, misses, epoch), residuals)
     bars.update("fitting", len(objects), len(objects))
 
 
@@ -172,7 +172,7 @@ def fit(
     named = require_tracklets(as_table(observations, told=progress))
     with progress_bars(progress) as bars:
         parts = list(fit_objects(named, bars, epoch=epoch, forces=forces))
-    found = Fitted._make(map(pa.concat_tables, zip(*parts, strict=True)))
+    found = FitTables._make(map(pa.concat_tables, zip(*parts, strict=True)))
     if residuals is not None:
         write_table(Path(residuals), [found.residuals])
     if plot is not None:

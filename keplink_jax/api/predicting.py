@@ -38,6 +38,7 @@ from keplink_jax.io.orbits.requests import (
     Requests,
     listed_requests,
     regular_requests,
+    rows_named,
 )
 from keplink_jax.io.source import FilePath
 from keplink_jax.orbits.ephemeris.sky_chart import MOST_PANELS, chart_regions
@@ -71,10 +72,10 @@ class Sources(NamedTuple):
 
 def chosen_rows(names: np.ndarray, objects: Sequence[str]) -> np.ndarray:
     """Of these objects, or else of all; each once."""
-    row = {name: k for k, name in enumerate(names)}
-    for name in (name for name in objects if name not in row):
+    rows = rows_named(names, objects or names)
+    for name in (objects[k] for k in np.flatnonzero(rows < 0)):
         raise InputError(f"{Option.OBJECTS_WANTED} {name!r} is not among the objects given")
-    return np.array([row[name] for name in dict.fromkeys(objects) or row], np.int64)
+    return np.array(list(dict.fromkeys(rows)), np.int64)
 
 
 @dataclass(frozen=True, kw_only=True)

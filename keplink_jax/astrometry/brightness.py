@@ -6,12 +6,12 @@ from jaxtyping import Float
 from keplink_jax.kernels.dynamics.photometry import NIGHT_SIGMA, agreement_odds, log_normal
 from keplink_jax.runtime.groups import factorize, median_in_groups
 
-# V less each band: round figures for an asteroid of ordinary colour, good to about 0.2 mag. Any
-# other band is taken as unfiltered, like C.
+# V less each band. The first are what the MPC adds; it takes a blank band for a plate's blue. The
+# rest are round figures for an asteroid of ordinary colour. Any other band is unfiltered, like C.
 _TO_VISUAL = {
+    **{"g": -0.28, "r": 0.23, "i": 0.39, "z": 0.37, "y": 0.36, "w": -0.16, "G": 0.24, "": -0.8},
     **{"U": -1.3, "B": -0.8, "V": 0.0, "R": 0.4, "I": 0.8, "C": 0.4, "W": 0.4, "L": 0.2, "Y": 0.7},
-    **{"J": 1.2, "H": 1.4, "K": 1.7, "G": 0.28, "v": 0.0, "c": -0.05, "o": 0.33, "w": -0.13},
-    **{"u": -1.8, "g": -0.35, "r": 0.14, "i": 0.32, "z": 0.26, "y": 0.32},
+    **{"J": 1.2, "H": 1.4, "K": 1.7, "v": 0.0, "c": -0.05, "o": 0.33, "u": -1.8},
 }
 _POSSIBLE = (-5.0, 35.0)  # as in ADES; surveys write 99 or -999 for none
 _BIN = 0.25  # mag, of the histogram of a run's magnitudes

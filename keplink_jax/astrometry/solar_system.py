@@ -58,6 +58,11 @@ def perturber_state(number: int, mjd_tt: Float[np.ndarray, "n"]) -> Float[np.nda
     return _barycentric(_PERTURBERS[number], mjd_tt) - sun_state(mjd_tt)
 
 
+def pluto_state(mjd_tt: Float[np.ndarray, "n"]) -> Float[np.ndarray, "n 6"]:
+    """Likewise, of the centre of mass of Pluto and its moons."""
+    return _barycentric(((0, 9),), mjd_tt) - sun_state(mjd_tt)
+
+
 def earth_state(mjd_tt: Float[np.ndarray, "n"]) -> Float[np.ndarray, "n 6"]:
     """Heliocentric ICRF, in au and au/day."""
     return perturber_state(EARTH, mjd_tt)

@@ -11,6 +11,7 @@ MJD_ZERO = 2_400_000.5
 _EPOCH = np.datetime64("1858-11-17", "us")
 TT_MINUS_TAI = 32.184  # s
 UTC_BEGINS = 36_934.0  # 1960; earlier dates are UT
+_GREGORIAN_BEGINS, _JULIAN_LAG_DAYS = -100_840, 13  # an MJD; and the lag in this century
 _WILDEST_MJD = 1e7  # a date is cut to this, which keeps it finite until it is refused
 
 # Historical TT - UT in seconds by year, good to a few seconds after 1800.
@@ -63,6 +64,13 @@ def calendar_to_mjd(year: np.ndarray, month: np.ndarray, day: np.ndarray) -> np.
     _, mjd, status = erfa.ufunc.cal2jd(whole_year, whole_month, whole_day)
     exists = (status == 0) & (whole_year == year) & (whole_month == month)
     return np.where(exists, mjd + (day - whole_day), np.nan)
+
+
+def historical_to_mjd(year: np.ndarray, month: np.ndarray, day: np.ndarray) -> np.ndarray:
+    """The same for any year, in the Julian calendar before 1582 October 15. The year 0 is 1 BC."""
+    cycles = (np.nan_to_num(year) - 2000) // 4  # of that calendar; 2000 to 2003 are one
+    julian = calendar_to_mjd(year - 4 * cycles, month, day) + 1461 * cycles + _JULIAN_LAG_DAYS
+    return np.where(julian < _GREGORIAN_BEGINS, julian, calendar_to_mjd(year, month, day))
 
 
 def iso_dates(mjd: np.ndarray, unit: str = "us") -> np.ndarray:

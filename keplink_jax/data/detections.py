@@ -18,10 +18,16 @@ from keplink_jax.astrometry.weights import (
     FaintErrors,
     weigh,
 )
-from keplink_jax.data.identity import detection_ids, group_ids
+from keplink_jax.data.identity import column_digest, detection_ids, group_ids
 from keplink_jax.kernels.constants import ARCSEC
 from keplink_jax.kernels.dynamics.detections import Detections
 from keplink_jax.runtime.groups import Ragged, ranges
+
+PLACES = "times, places or stations"
+CONTENTS = (
+    *(PLACES, "stated errors", "rmsTime", "magnitudes", "bands", "modes", "designations"),
+    *("observers' positions", "corrections to times or places"),
+)
 
 
 @dataclass(frozen=True, repr=False)
@@ -68,6 +74,27 @@ class DetectionTable:
 
     def ids(self) -> UInt64[np.ndarray, "rows"]:
         return detection_ids(self.records)
+
+    def contents(self) -> dict[str, int]:
+        """A digest of each thing that a search reads of the detections, by the names in CONTENTS.
+
+        It holds nothing that is computed, which a later release might do otherwise.
+        """
+        r, ids = self.records, self.ids()
+        places = (
+            self.mjd_tt - r.mjd_tt,
+            self.ra - np.radians(r.ra_deg),
+            self.dec - np.radians(r.dec_deg),
+        )
+        replaced = np.where(self.learned[:, None], 0.0, self.sigma - weigh(r, self.stations).sigma)
+        columns = (
+            (),
+            (r.rms_ra, r.rms_dec, r.rms_correlation, r.rounding, *replaced.T),
+            *((own,) for own in (r.rms_time, r.magnitude, r.band, r.mode, r.mpc_name)),
+            (r.frame, *r.offset.T),
+            places,
+        )
+        return {name: column_digest(ids, *own) for name, own in zip(CONTENTS, columns, strict=True)}
 
     def tracklet_ids(self) -> UInt64[np.ndarray, "tracklets"]:
         return group_ids(Ragged(self.ids(), self.size))

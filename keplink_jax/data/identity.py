@@ -5,7 +5,6 @@ detections'. So neither a name, a file nor the order of rows changes one, and no
 Checkpoints and archives store these numbers: a change here is a change of their formats.
 """
 
-import re
 import zlib
 from collections.abc import Iterable, Sequence
 
@@ -19,10 +18,9 @@ from keplink_jax.runtime.groups import Ragged, factorize, rank_in_group
 
 # Times and angles are rounded to these, so that the last bits of a conversion do not matter.
 _TIME_STEP_DAYS, _ANGLE_STEP_DEG = 1e-3 / DAY_S, 1e-7
-# A name is "k" and six of these: a valid trkSub that fits an 80-column record, and in lower case so
-# that it cannot be read as a packed designation.
+# A name is "k" and six of these, as `FORMED_NAME` says: a valid trkSub that fits an 80-column
+# record, and in lower case so that it cannot be read as a packed designation.
 _NAME_LETTERS, _NAME_LENGTH = np.frombuffer(b"0123456789abcdefghijklmnopqrstuvwxyz", np.uint8), 6
-FORMED_NAME = re.compile("k[0-9a-z]{6}")
 
 
 def _scrambled(x: UInt64[np.ndarray, "n"]) -> UInt64[np.ndarray, "n"]:
@@ -43,6 +41,18 @@ def detection_ids(records: Records) -> UInt64[np.ndarray, "rows"]:
     ):
         ids = _scrambled(_scrambled(ids) + np.rint(column / step).astype(np.int64).view(np.uint64))
     return ids
+
+
+def column_digest(ids: UInt64[np.ndarray, "rows"], *columns: np.ndarray) -> int:
+    """Of what these detections hold, in any order. Those of two tables add up, modulo 2^64."""
+    for column in columns:
+        if column.dtype == object:
+            texts, which = factorize(column)
+            bits = np.array([zlib.crc32(own.encode()) for own in texts], np.uint64)[which]
+        else:
+            bits = np.nan_to_num(column + 0.0, nan=np.inf).view(np.uint64)
+        ids = _scrambled(_scrambled(ids) + bits)
+    return int(ids.sum())
 
 
 def ids_of_rows(table: pa.Table) -> UInt64[np.ndarray, "rows"]:

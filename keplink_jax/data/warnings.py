@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float
 from keplink_jax.astrometry.records import Frame, Records
 from keplink_jax.data.detections import DetectionTable
 from keplink_jax.data.rounding import Doubt, coarse_places, coarse_times
+from keplink_jax.io.tabular.spelling import roughly
 from keplink_jax.kernels.constants import EARTH_RADIUS
 from keplink_jax.kernels.numerics.sphere import dot, length
 from keplink_jax.runtime.groups import factorize
@@ -98,9 +99,28 @@ def _of_the_spacecraft(r: Records) -> Iterator[Doubt]:
         )
 
 
+def _of_the_names(detections: DetectionTable) -> Iterator[str]:
+    """Of all files together. In the MPC's designations, case is meant to matter."""
+    if not len(named := detections.first_row[detections.names != ""]):
+        return
+    first, size = detections.records[named], detections.size[detections.names != ""]
+    for column in (np.where(first.designation == "", first.name, ""), first.designation):
+        names, which = factorize(np.where(first.mpc_name == "", column, ""))
+        alike = factorize(np.array(list(map(roughly, names)), object)).which
+        if len(twins := np.flatnonzero(np.bincount(alike)[alike] > 1)):
+            one, other, *_ = np.flatnonzero(alike == alike[twins[0]])
+            source = detections.sources[first.source[np.argmax(which == other)]]
+            yield (
+                f"{source.name}: names such as {names[one]!r} and {names[other]!r} differ only in "
+                "case or alphabet, and are taken to be different "
+                f"({size[np.isin(which, twins)].sum():,} detections)"
+            )
+
+
 def warnings_of(detections: DetectionTable, zenith: Float[np.ndarray, "n 3"]) -> Iterator[str]:
     """File by file. The `zenith` is NaN off the ground."""
     r = detections.records
+    yield from _of_the_names(detections)
     for k, source in enumerate(detections.sources):
         if not (own := r.source == k).any():
             continue

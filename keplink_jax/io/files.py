@@ -1,7 +1,10 @@
 """Writing so that an interruption or a full disk leaves the old content or the new, whole."""
 
+import glob
 import os
+import secrets
 import shutil
+import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
@@ -12,6 +15,8 @@ from keplink_jax.runtime.errors import InputError, Option
 
 FileContent: TypeAlias = bytes | Callable[[IO[bytes]], object]  # or what writes it
 _LOCK = ".keplink.lock"
+_DRAFT_BYTES, _LONGEST_STEM = 6, 50  # of a draft's name: its random part, and the letters before
+_ABANDONED_S = 86_400.0  # since a draft was last written to
 _held: ContextVar[tuple[Path, ...]] = ContextVar("held", default=())
 
 
@@ -53,18 +58,35 @@ def refuse_overwrite(path: Path, overwrite: bool) -> None:
         raise InputError(f"{path} exists already; pass {Option.OVERWRITE} to replace it")
 
 
+def _draft_stem(path: Path) -> str:
+    return f".{path.name[:_LONGEST_STEM]}."
+
+
+def remove_drafts(path: Path, older_than_s: float = 0.0) -> None:
+    """Those of this file that killed runs have left."""
+    pattern = f"{glob.escape(_draft_stem(path))}{'?' * 2 * _DRAFT_BYTES}.partial"
+    for draft in path.parent.glob(pattern):
+        with suppress(OSError):
+            if not older_than_s or time.time() - draft.stat().st_mtime > older_than_s:
+                draft.unlink()
+
+
 @contextmanager
 def replacing(path: Path) -> Iterator[IO[bytes]]:
-    """A file that takes the place of `path` once it is whole and on the disk."""
+    """A file that takes the place of `path` once it is whole and on the disk.
+
+    Each writer has a draft of its own, so of two at once the one that ends last wins.
+    """
     if path.exists() and not path.is_file():  # a pipe or device cannot be replaced
         with open(path, "wb") as stream:
             yield stream
         return
     path = path.resolve()
     path.parent.mkdir(parents=True, exist_ok=True)
-    draft = path.with_name(f".{path.name}.partial")
+    remove_drafts(path, older_than_s=_ABANDONED_S)
+    draft = path.with_name(f"{_draft_stem(path)}{secrets.token_hex(_DRAFT_BYTES)}.partial")
     try:
-        with open(draft, "wb") as file:
+        with open(draft, "xb") as file:
             yield file
             file.flush()
             os.fsync(file.fileno())

@@ -68,7 +68,7 @@ def search(
     # What is there to link?
     detections, known = stage(set_known_aside, given, None if run.news else catalogue, monitor)
     detections = with_earlier_detections(detections, earlier)
-    resume(run, detections, earlier)
+    resume(run, detections, earlier, catalogue)
     errors = stage(measure_scatter, detections).updated(share.errors)
     errors = errors.updated(run.news.errors) if run.news else errors
     formed = share.sift(stage(form_tracklets, detections, errors, settings, monitor))

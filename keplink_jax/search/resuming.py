@@ -13,19 +13,21 @@ from typing import Any
 
 import numpy as np
 
+from keplink_jax.astrometry.catalogue import Catalogue
 from keplink_jax.astrometry.stations import Station, users_stations
 from keplink_jax.astrometry.weights import ErrorTable
-from keplink_jax.data.detections import DetectionTable
+from keplink_jax.data.detections import CONTENTS, PLACES, DetectionTable
 from keplink_jax.data.linkages import Linkages
 from keplink_jax.data.tracklets import TrackletTable
 from keplink_jax.io.results.link_result import LinkResult, owners_of
+from keplink_jax.io.results.orbit_columns import STATE
 from keplink_jax.kernels.fits.splits import SplitOdds
 from keplink_jax.orbits.n_body import ONE_ITERATION, fit_groups
 from keplink_jax.orbits.pairs import PairOrbits
 from keplink_jax.runtime.errors import InputError
 from keplink_jax.runtime.groups import Ragged
 from keplink_jax.runtime.monitor import Monitor
-from keplink_jax.search.checkpoint import VERSION
+from keplink_jax.search.checkpoint import VERSION, Checkpoint
 from keplink_jax.search.form.forming import form_tracklets, tabulate_tracklets
 from keplink_jax.search.grow.given import earlier_guesses
 from keplink_jax.search.propose.budget import plan_budget
@@ -58,21 +60,44 @@ def _describe_detections(detections: DetectionTable, order: np.ndarray) -> dict[
     return {"observations": observations, "station file": own_stations(stations, r.station)}
 
 
-def _describe_run(detections: DetectionTable, earlier: LinkResult | None, run: Run) -> dict:
-    """What must be the same for a checkpoint to apply. Names and the order of rows need not be."""
+def describe_catalogue(catalogue: Catalogue | None) -> dict[str, object]:
+    """By what is given of it, since computed states may differ in their last bits."""
+    if catalogue is None:
+        return {"catalogued objects": None}
+    columns = catalogue.epoch, catalogue.h, catalogue.last_seen
+    names = "|".join(catalogue.name).encode()
+    return {"catalogued objects": _digest(names, *(own.tobytes() for own in columns))}
+
+
+def _describe_run(
+    detections: DetectionTable, earlier: LinkResult | None, catalogue: Catalogue | None, run: Run
+) -> dict:
+    """What must be the same for a checkpoint to apply. Names and the order of rows need not be.
+
+    An earlier checkpoint has fewer of these entries, and is held to those that it has.
+    """
     order = np.lexsort((detections.names == "", detections.tracklet_ids()))
     linked = [] if earlier is None else [owners_of(earlier), earlier.residuals["ra_deg"].to_numpy()]
+    states = [] if earlier is None else [earlier.linkages[own].to_numpy() for own in STATE]
     return {
         **_describe_detections(detections, order),
+        **detections.contents(),
         "unnamed detections": int((detections.names == "").sum()),
         "earlier orbits": _digest(*(column.tobytes() for column in linked)),
+        "states of earlier orbits": _digest(*(column.tobytes() for column in states)),
+        **describe_catalogue(catalogue),
         **asdict(run.settings),
     }
 
 
-def _require_same(run: Run, stored: Mapping[str, object], now: Mapping[str, object]) -> None:
-    if changed := [name for name, was in stored.items() if now.get(name) != was]:
-        raise run.checkpoint.refusal(f"is of a run with other {', '.join(changed)}")
+def require_same(
+    saved: Checkpoint, stored: Mapping[str, object], now: Mapping[str, object]
+) -> None:
+    changed = [name for name, was in stored.items() if now.get(name) != was]
+    if PLACES in changed:  # every digest of the detections then differs
+        changed = [name for name in changed if name not in CONTENTS] or [PLACES]
+    if changed:
+        raise saved.refusal(f"is of a run with other {', '.join(changed)}")
 
 
 def _old_linkages(tracklets: TrackletTable, arrays: Mapping[str, np.ndarray]) -> Linkages:
@@ -105,7 +130,9 @@ def _upgrade(
     tracklets = tabulate_tracklets(formed, detections, errors)
     now = _describe_detections(tracklets.stated, tracklets.source) | asdict(run.settings)
     members = earlier_guesses(tracklets, earlier).members.lists()
-    _require_same(run, header["run"], now | {"earlier orbits": _digest(repr(members).encode())})
+    require_same(
+        run.checkpoint, header["run"], now | {"earlier orbits": _digest(repr(members).encode())}
+    )
 
     arcs = ShortArcs.from_arrays(arrays, "arcs.") if "arcs.odds" in arrays else ShortArcs.none()
     found = Findings(_old_linkages(tracklets, arrays), Seeds.from_arrays(arrays, "triplets."), arcs)
@@ -126,20 +153,22 @@ def _upgrade(
     keep("link_over_years" if over_years else "link_over_days", progress, tracklets, finished=False)
 
 
-def resume(run: Run, detections: DetectionTable, earlier: LinkResult | None) -> None:
+def resume(
+    run: Run, detections: DetectionTable, earlier: LinkResult | None, catalogue: Catalogue | None
+) -> None:
     """Load the run's checkpoint, if it has one. Its stages then give their saved results."""
     checkpoint, counts = run.checkpoint, run.monitor.counts
     counts.update(dict.fromkeys((*STEPS, REFITTED), 0))
     if checkpoint.path is None:
         return
-    checkpoint.run = _describe_run(detections, earlier, run)
+    checkpoint.run = _describe_run(detections, earlier, catalogue, run)
     if not checkpoint.path.exists():
         return
     try:
         with checkpoint.reading(), open(checkpoint.path, "rb") as file, np.load(file) as archive:
             header = json.loads(str((arrays := dict(archive)).pop("header")))
             if (version := header["version"]) == VERSION:
-                _require_same(run, header["run"], checkpoint.run)
+                require_same(run.checkpoint, header["run"], checkpoint.run)
                 checkpoint.arrays = arrays
             elif version in range(1, VERSION):
                 _upgrade(run, header, arrays, detections, earlier)

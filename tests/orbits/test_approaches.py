@@ -176,5 +176,5 @@ def test_jpls_object_brings_its_covariance_and_its_law(tmp_path):
     one_sigma = 3600 * np.hypot(east, moved["dec_deg"] - plain["dec_deg"])
     assert plain["sigma_major_arcsec"] == pytest.approx(one_sigma, rel=0.01)
     del later["orbit"]["covariance"]["labels"]
-    with pytest.raises(kl.InputError, match=r"jpl\.json: .* lacks 'labels'"):
+    with pytest.raises(kl.InputError, match=r"jpl\.json, row 1: .* lacks 'labels'"):
         places_of(tmp_path, later)

@@ -148,7 +148,7 @@ def test_rms_time_widens_the_error_along_the_motion():
 
 def test_a_path_that_curves_and_speeds_up_is_one_object():
     days = np.append(np.linspace(0, 0.1, 12), 0.1 + 0.033 * (1 - 0.7 ** np.arange(1, 9)))
-    table = observed("a", from_the_earth(0.001, [-12, 0.5, 0.3]), days)
+    table = observed("a", from_the_earth(0.001, [-12, 0.5, 0.3]), days, oblate=True)
     sight = np.column_stack([table["ra_rad"], table["dec_rad"]])
     rates = np.hypot(*np.diff(sight, axis=0).T) / np.diff(days)
     assert rates.max() > 30 * rates.min()

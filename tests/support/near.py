@@ -38,12 +38,12 @@ def nights(*days, size=4):
     return (np.array(days, float)[:, None] + 0.01 * np.arange(size)).ravel()
 
 
-def true_places(state, days, station="G96", push=None):
+def true_places(state, days, station="G96", **forces):
     """Right ascension and declination in rad, so many days after EPOCH."""
     mjd = EPOCH + np.asarray(days, float)
     blank = {"tracklet": np.arange(len(mjd)), "mjd_tt": mjd, "ra": 0 * mjd, "dec": 0 * mjd}
     observers, places = kl.read_observations(blank, station=station).observer_position, []
-    simulation = solar_system(state, push)
+    simulation = solar_system(state, **forces)
     for day, observer in zip(days, observers, strict=True):
         simulation.integrate(day)
         for _ in range(2):
@@ -54,8 +54,8 @@ def true_places(state, days, station="G96", push=None):
     return np.array(places)
 
 
-def observed(name, state, days, *, noise=0.2, seed=0, station="G96", push=None):
-    ra, dec = true_places(state, days, station, push).T
+def observed(name, state, days, *, noise=0.2, seed=0, station="G96", **forces):
+    ra, dec = true_places(state, days, station, **forces).T
     east, north = np.random.default_rng(seed).normal(0, noise * ARCSEC, (2, len(days)))
     same = {"object": name, "station": station, "rmsRA": noise, "rmsDec": noise}
     place = {"ra_rad": (ra + east / np.cos(dec)) % (2 * np.pi), "dec_rad": dec + north}

@@ -37,7 +37,16 @@ def marsden(a1, a2, a3, icy=False):
     return push
 
 
-def solar_system(asteroid, push=None):
+def add_oblateness(pointer):
+    """The Earth's J2 on the asteroid, about the pole of J2000."""
+    earth, asteroid = pointer.contents.particles[3], pointer.contents.particles[-1]
+    r = np.subtract(asteroid.xyz, earth.xyz)
+    strength = -1.5 * 1.08263e-3 * MU * earth.m * (6378.137 / AU_KM) ** 2 / (r @ r) ** 2.5
+    x, y, z = strength * r * (np.array([1, 1, 3]) - 5 * r[2] ** 2 / (r @ r))
+    asteroid.ax, asteroid.ay, asteroid.az = asteroid.ax + x, asteroid.ay + y, asteroid.az + z
+
+
+def solar_system(asteroid, push=None, *, oblate=False):
     """The Sun, the planets and the Moon, then the asteroid with this heliocentric state."""
     simulation = rebound.Simulation()
     simulation.G = MU
@@ -51,8 +60,14 @@ def solar_system(asteroid, push=None):
         bodies = [(1 / ratio, barycentric(path)) for path, ratio in ({(10,): 1} | BODIES).items()]
     for mass, state in [*bodies, (0.0, asteroid + bodies[0][1])]:
         simulation.add(m=mass, **dict(zip(("x", "y", "z", "vx", "vy", "vz"), state, strict=True)))
+
+    def add_forces(pointer):
+        add_small_forces(pointer, push)
+        if oblate:
+            add_oblateness(pointer)
+
     simulation.N_active = len(bodies)
-    simulation.additional_forces = lambda pointer: add_small_forces(pointer, push)
+    simulation.additional_forces = add_forces
     simulation.force_is_velocity_dependent = 1
     return simulation
 

@@ -8,6 +8,7 @@ import mpc_designation
 import numpy as np
 
 from keplink_jax.astrometry.records import Ledger, Records
+from keplink_jax.io.tabular.spelling import as_it_looks
 from keplink_jax.runtime.groups import factorize
 
 _PLANETS = {"E": "Earth", "M": "Mars", "J": "Jupiter", "S": "Saturn", "U": "Uranus", "N": "Neptune"}
@@ -24,6 +25,10 @@ _READABLE = re.compile(
     r"([CPDXIA]/-?\d+ [A-Z]\w*(?:-[A-Z]{1,2})?)(?: .*)?"
     r"|\(?([\dA]\d{3} (?:[A-Z]{2}\d*|P-L|T-[123]))\)?"
     r"|\(?(\d+)\)?(?: .*)?"
+)
+_PACKED = re.compile(
+    rf"{_PROVISIONAL.pattern}|[A-Za-z]\d{{4}}|~[0-9A-Za-z]{{4}}|\d{{4}}[PDI]"
+    r"|[CPDXIA][A-L]\d\d[A-HJ-Y][0-9A-Za-z]\d[0-9A-Za-z]"
 )
 _NUMBER, _NAME = slice(0, 5), slice(5, 12)
 
@@ -86,6 +91,13 @@ def designation_in(name: str) -> str:
         return "-".join(filter(None, comet.groups()))
     found = _READABLE.fullmatch(spaced)
     return next(filter(None, found.groups())) if found else name
+
+
+def usual_name(name: str) -> str:
+    """The unpacked designation, from a packed or a full name, or a spreadsheet's "433.0"."""
+    if number := re.fullmatch(r"0*([0-9]+)(?:\.0*)?", name := as_it_looks(name)):
+        return number[1]
+    return unpacked(name).lstrip("0") if _PACKED.fullmatch(name) else designation_in(name)
 
 
 def mpc_names(designations: np.ndarray, *, numbers: bool = True) -> np.ndarray:

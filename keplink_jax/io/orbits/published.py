@@ -1,19 +1,24 @@
 """Elements as a catalogue gives them, and how wrong they may be. docs/known.md has the rules."""
 
+import re
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
 from keplink_jax.astrometry.catalogue import Catalogue
+from keplink_jax.astrometry.orbit_classes import shape_of
 from keplink_jax.astrometry.records import Ledger
-from keplink_jax.astrometry.solar_system import FIRST_MJD, LAST_MJD
+from keplink_jax.astrometry.solar_system import FIRST_MJD, LAST_MJD, pluto_state
 from keplink_jax.io.observations.designations import is_comet
 from keplink_jax.io.results.mpc import APPARITION_DAYS
 from keplink_jax.kernels.constants import ARCSEC, MU
 from keplink_jax.kernels.dynamics.elements import Conic
+from keplink_jax.kernels.dynamics.forces import SAME_BODY
 from keplink_jax.kernels.dynamics.state import Orbit
+from keplink_jax.kernels.numerics.sphere import length
 from keplink_jax.kernels.stages.known import conic_states
+from keplink_jax.runtime.groups import factorize
 from keplink_jax.runtime.rows import Rows
 from keplink_jax.runtime.tiles import Tiled
 
@@ -25,8 +30,10 @@ _U_SIGMAS = 3 * _U_FACTOR**0.5
 # Where there is no U: its usual value for arcs of so many days, and for an arc that is not given.
 _ARC_DAYS, _ARC_U = (1, 5, 20, 60, 200, 800, 3000), (10, 8, 7, 5.5, 4, 2, 1)
 _NUMBERED_U, _UNNUMBERED_U = 0, 4
+_ASSUMED_U = 10  # for the letters E and F, where the eccentricity was not measured
 # Shares of a state: what other force models leave, and what jets do to a comet.
 LEAST_RELATIVE_SIGMA, _COMET_BLUR = 3e-8, 1e-5
+_MOST_RELATIVE_SIGMA = 0.2  # an orbit that was only guessed is still that of a bound body
 
 
 @dataclass
@@ -58,6 +65,31 @@ class Published(Rows):
         return cls(**absent | {"line": line, "force": np.full(len(line), None)} | given)
 
 
+def uncertainty_codes(codes: np.ndarray) -> np.ndarray:
+    """U from its text in any format; NaN where it says nothing, as D does."""
+
+    def meant(code: str) -> float:
+        if re.fullmatch(r"(\d|10)(\.0*)?", code):
+            return float(code)
+        return _ASSUMED_U if code.upper() in ("E", "F") else np.nan
+
+    distinct, which = factorize(codes)
+    return np.array([meant(own.strip()) for own in distinct], float)[which]
+
+
+def _with_plutos_barycentre(state: np.ndarray, epoch: np.ndarray, ledger: Ledger) -> np.ndarray:
+    """Some give Pluto's own centre, whose swing about Charon would grow to arcminutes."""
+    shape = shape_of(state)
+    near = np.flatnonzero((np.abs(shape.q - 29.6) < 1) & (np.abs(shape.e - 0.25) < 0.02))
+    if len(near):
+        pluto = pluto_state(epoch[near])
+        is_it = (length((state[near] - pluto).reshape(-1, 2, 3)) < SAME_BODY).all(axis=1)
+        state = np.array(state)
+        state[near[is_it]] = pluto[is_it]
+        ledger.count("orbits of Pluto, replaced by its system's in DE440", is_it.sum())
+    return state
+
+
 def states_on(conic: Conic, days: np.ndarray) -> np.ndarray:
     """So long after perihelion."""
     return np.asarray(_STATES(conic=conic, days=days)) if len(days) else np.zeros((0, 6))
@@ -75,7 +107,8 @@ def _relative_sigma(
     of_motion = drift / np.sqrt(MU / a**3) / (3 * np.hypot(2 * nearness - 1, nearness))
     own = np.where(comet, np.where(np.isnan(rows.u), 0, np.minimum(of_motion, 1e-3)), of_motion)
     least = np.where(comet, _COMET_BLUR, LEAST_RELATIVE_SIGMA)
-    return np.asarray(np.sqrt(own**2 + least**2 + np.nan_to_num(rows.rounding) ** 2 / 12))
+    whole = np.sqrt(own**2 + least**2 + np.nan_to_num(rows.rounding) ** 2 / 12)
+    return np.asarray(np.minimum(whole, _MOST_RELATIVE_SIGMA))
 
 
 def catalogue_of(rows: Published, ledger: Ledger) -> Catalogue:
@@ -111,7 +144,7 @@ def catalogue_of(rows: Published, ledger: Ledger) -> Catalogue:
     ledger.count("orbits whose epoch is outside 1553 to 2646, left out", (whole & ~dated).sum())
     kept = whole & dated
     rows, epoch, conic = rows[kept], epoch[kept], Conic._make(own[kept] for own in conic)
-    state = states_on(conic, days[kept])
+    state = _with_plutos_barycentre(states_on(conic, days[kept]), epoch, ledger)
 
     numbered = np.array([name.isdigit() for name in rows.name], bool)
     comet = np.array([is_comet(name) for name in rows.name], bool)

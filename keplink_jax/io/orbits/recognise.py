@@ -10,8 +10,8 @@ from keplink_jax.astrometry.records import Ledger, Source
 from keplink_jax.io.archive.database import is_archive, reading
 from keplink_jax.io.archive.results import linkages_in
 from keplink_jax.io.observations.recognise import Input
+from keplink_jax.io.orbits.documents import holds_documents, read_documents
 from keplink_jax.io.orbits.element_tables import is_element_table, read_element_table
-from keplink_jax.io.orbits.jpl_object import is_jpl_object, read_jpl_object
 from keplink_jax.io.orbits.mpc_text import is_mpc_text, read_mpc_text
 from keplink_jax.io.orbits.own_tables import is_own_table, read_own_table
 from keplink_jax.io.orbits.published import Published, catalogue_of
@@ -24,7 +24,10 @@ from keplink_jax.runtime.errors import InputError, Option
 
 OrbitInput: TypeAlias = Input | LinkResult
 _Blocks: TypeAlias = Iterable[InputTable | Published | Catalogue]
-_JSON_MARKS = (b'"Peri"', b'"fields"', b'"signature"', b'"model_pars"', b'"spkid"')
+_JSON_MARKS = (
+    *(b'"Peri"', b'"argperi"', b'"coefficient_values"'),  # the MPC's
+    *(b'"fields"', b'"signature"', b'"model_pars"', b'"spkid"'),
+)
 
 
 def _holds_orbits(names: list[str]) -> bool:
@@ -52,7 +55,7 @@ def _blocks(given: OrbitInput, ledger: Ledger, encoding: str | None) -> _Blocks 
     ends = data[:SNIFFED_BYTES] + data[-SNIFFED_BYTES:]
     if is_json(data) and any(mark in ends for mark in _JSON_MARKS):
         ledger.sources.append(Source(name, digest, "row"))
-        return [read_jpl_object(data, ledger)] if is_jpl_object(data) else read_json(data, ledger)
+        return (read_documents if holds_documents(data) else read_json)(data, ledger)
     if is_mpc_text(data):
         ledger.sources.append(Source(name, digest))
         return read_mpc_text(data, ledger)
@@ -91,7 +94,7 @@ def read_catalogues(
         if (catalogue := read_orbits(own, ledger, encoding)) is None:
             name = source_name(own) if isinstance(own, str | PathLike) else "table"
             raise InputError(
-                f"{name}: no catalogue of orbits. {Option.KNOWN} takes MPCORB, the MPC's comets, "
+                f"{name}: no catalogue of orbits. {Option.KNOWN} takes the MPC's orbits and comets, "
                 "JPL's small-body JSON or CSV, and what `fit` or `link` wrote"
             )
         parts.append(catalogue)

@@ -1,7 +1,7 @@
 """When and from where each object is wanted: a list, or a run of dates."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from os import PathLike
 from typing import NamedTuple
 
@@ -14,6 +14,7 @@ from keplink_jax.astrometry.solar_system import FIRST_MJD, LAST_MJD
 from keplink_jax.astrometry.stations import Station
 from keplink_jax.astrometry.timescales import utc_and_tt
 from keplink_jax.io.observations.columns import read_times
+from keplink_jax.io.observations.designations import usual_name
 from keplink_jax.io.observations.names import read_stations_of
 from keplink_jax.io.observations.options import ReadOptions
 from keplink_jax.io.observations.positions import read_observers
@@ -32,7 +33,7 @@ _DAYS = {"": 1.0, "d": 1.0, "h": 1 / 24, "m": 1 / 1440, "min": 1 / 1440, "s": 1 
 
 class Requests(NamedTuple):
     which: Int[np.ndarray, "n"]  # of the objects
-    records: Records  # with a time and an observer, and no place on the sky
+    records: Records  # with a time, an observer and the name in the list, if any; no place
 
 
 class Dates(NamedTuple):
@@ -102,6 +103,15 @@ def regular_requests(
     return Requests(which, at_times(code, mjd)[date])
 
 
+def rows_named(names: np.ndarray, asked: Sequence[str] | np.ndarray) -> Int[np.ndarray, "asked"]:
+    """Of the last with each name, as it is spelt or else in any form; -1 if there is none."""
+    row = {name: k for k, name in enumerate(names)}
+    if missing := set(asked) - row.keys():
+        usual = {usual_name(name): k for name, k in row.items()}
+        row |= {name: usual.get(usual_name(name), -1) for name in missing}
+    return np.array([row[name] for name in asked], np.int64)
+
+
 def listed_requests(
     at: Input, names: np.ndarray, station: str | None, stations: Mapping[str, Station]
 ) -> Requests:
@@ -110,14 +120,15 @@ def listed_requests(
         tables = read_table(at, "object")
     else:
         tables = [table_of_arrow(to_arrow(at), Ledger(sources=[Source("the list", "", "row")]))]
-    index, which, parts = {name: k for k, name in enumerate(names)}, [], []
+    which, parts = [], []
     for table in tables:
         (column,) = table.require("object")
-        which.append(np.array([index.get(name, -1) for name in table.text(column)], np.int64))
+        which.append(rows_named(names, asked := table.text(column)))
         table.refuse(which[-1] < 0, column, "which is not among the objects given")
         utc, tt = read_times(table, ReadOptions())
         codes = read_stations_of(table, station)
         columns = _blank(len(utc), mjd_utc=utc, mjd_tt=tt, station=codes, **read_observers(table))
+        columns["name"] = asked
         parts.append(check_records(Records.of(table.line, 0, **columns), stations, table.ledger))
         table.ledger.stop_if_bad()
     return Requests(np.concatenate(which), Records.concatenate(parts))

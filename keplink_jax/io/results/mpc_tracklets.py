@@ -13,6 +13,7 @@ from keplink_jax.runtime.groups import factorize
 
 # With the signs that only its older names have.
 _TRKSUB = re.compile(r"[A-Za-z0-9_\- ?+@.()/\\]{1,8}")
+FORMED_NAME = re.compile("k[0-9a-z]{6}")  # of a tracklet that was formed here
 _NEAR_ARCSEC, _NEAR_S = 2.0, 2.0
 _AT_ONCE = 1 << 16  # detections, which bounds the memory
 NO_TRKSUB = "a tracklet's name is no trkSub"

@@ -8,10 +8,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from dateutil import parser
 
+from keplink_jax.astrometry.records import Ledger
 from keplink_jax.astrometry.timescales import calendar_to_mjd
 from keplink_jax.io.tabular.input_table import InputTable
 from keplink_jax.kernels.constants import DAY_S
-from keplink_jax.runtime.errors import Option
+from keplink_jax.runtime.errors import InputError, Option
 
 _YEAR_FIRST = (
     r"(?i)^(?P<year>\d{4})[-/. ](?P<month>\d\d?)[-/. ](?P<day>\d\d?(?:\.\d+)?)"
@@ -56,7 +57,9 @@ def read_dates(table: InputTable, column: int, date_order: str | None) -> tuple[
 
     others = np.flatnonzero(np.isnan(year))
     spelt = texts.take(others).to_pylist()
-    day_first = _day_comes_first(table, spelt, date_order)
+    day_first = _day_comes_first(
+        table.ledger, dict(zip(table.line[others].tolist(), spelt, strict=True)), date_order
+    )
     for row, text in zip(others, spelt, strict=True):
         mjd[row], zoned[row] = _read_spelt(text, day_first)
     table.refuse(
@@ -82,17 +85,25 @@ def mjd_of_iso(text: str) -> float:
     return _mjd_of(moment)
 
 
-def _day_comes_first(table: InputTable, texts: list[str], date_order: str | None) -> bool:
-    matches = [match for match in map(_YEAR_LAST.match, texts) if match]
-    if date_order is not None or not matches:
+def _day_comes_first(ledger: Ledger, texts: dict[int, str], date_order: str | None) -> bool:
+    """The texts go by their lines."""
+    dates = {line: match for line, text in texts.items() if (match := _YEAR_LAST.match(text))}
+    if date_order is not None or not dates:
         return date_order == "dmy"
-    day_first = any(int(match["first"]) > 12 or match["mark"] == "." for match in matches)
-    if day_first == any(int(match["second"]) > 12 for match in matches):
-        raise table.error(
-            f"{matches[0].string!r} may have the day or the month first; "
-            f"say which with {Option.DATE_ORDER}"
-        )
-    return day_first
+    day_first = [k for k, own in dates.items() if int(own["first"]) > 12 or own["mark"] == "."]
+    month_first = [k for k, own in dates.items() if int(own["second"]) > 12]
+    if bool(day_first) != bool(month_first):
+        return bool(day_first)
+    if day_first:
+        other, line = sorted((day_first[0], month_first[0]))
+        kind = "day" if line == day_first[0] else "month"
+        doubt = f"has the {kind} first, and {texts[other]!r} in line {other} has not"
+        doubt = doubt if line != other else "is no date in either order"
+    else:
+        line, doubt = min(dates), "may have the day or the month first"
+    raise InputError(
+        f"{ledger.place(line)}: {texts[line]!r} {doubt}; say which with {Option.DATE_ORDER}"
+    )
 
 
 def _read_spelt(text: str, day_first: bool) -> tuple[float, bool]:

@@ -9,6 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from keplink_jax.astrometry.records import Ledger
+from keplink_jax.io.tabular.spelling import as_it_looks
 from keplink_jax.runtime.errors import InputError, Option, column_option
 from keplink_jax.runtime.groups import factorize
 
@@ -95,9 +96,7 @@ class InputTable:
 
     def words(self, column: int | None) -> np.ndarray:
         """Text of a known vocabulary. What programs write for nothing, such as NaN, is empty."""
-        return self._texts(
-            column, lambda text: "" if text.lower() in _ABSENT else " ".join(text.split())
-        )
+        return self._texts(column, lambda text: "" if text.lower() in _ABSENT else text)
 
     def _texts(self, column: int | None, meant: Callable[[str], str]) -> np.ndarray:
         if column is None:
@@ -108,7 +107,7 @@ class InputTable:
         self.refuse(damaged[which], column, cause)
         unguarded = [
             meant(text[1:] if text[:1] == "'" and FORMULA.match(text) else text)
-            for text in distinct
+            for text in map(as_it_looks, distinct)
         ]
         return np.array(unguarded, object)[which]
 

@@ -44,7 +44,7 @@ _ASTEROID_MU = MU * np.array(list(ASTEROID_MASSES.values()))
 _ASTEROID_SIZE = 100 / AU_KM  # within this its pull grows no further, and so stays finite
 # au and au/day. A body so near an asteroid, and so slow beside it, is that asteroid under whatever
 # name. Others pass at ten times the speed, and one in a million is so near at a given date.
-_SAME_PLACE, _SAME_VELOCITY = 0.02, 2e-4
+SAME_BODY = _SAME_PLACE, _SAME_VELOCITY = 0.02, 2e-4
 _PASSED = slice(EARTH - 1, EARTH + 1)  # Venus and the Earth
 _VELOCITY_BASE_DAYS = 0.01  # over which the perturbers' velocities are taken
 

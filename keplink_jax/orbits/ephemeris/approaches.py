@@ -23,7 +23,7 @@ from keplink_jax.kernels.dynamics.state import Orbit
 from keplink_jax.orbits.ephemeris.ellipses import AXIS_SIGMAS
 from keplink_jax.orbits.ephemeris.encounters import (
     SAME_PASS_DAYS,
-    Encounters,
+    Passages,
     Search,
     find_encounters,
 )
@@ -45,7 +45,7 @@ _BEYOND_REACH_SIGMAS = 8.0
 
 class _Approach(NamedTuple):
     object: int
-    at: Encounters  # one row
+    at: Passages  # one row
     sigma_distance: float = np.nan  # au
     sigma_days: float = np.nan
     impact_probability: float = np.nan
@@ -67,14 +67,14 @@ def _share_within(
     return float(np.diff(ndtr((edges - across) / narrow)) @ on_chord)
 
 
-def _same_pass(found: Encounters, at: Encounters) -> Int[np.ndarray, "some"]:
+def _same_pass(found: Passages, at: Passages) -> Int[np.ndarray, "some"]:
     """The rows of the other orbits that are this encounter of the first; one at most of each."""
     apart = np.abs(found.mjd_tt - at.mjd_tt)
     rows = np.flatnonzero((found.orbit > 0) & (found.body == at.body) & (apart < SAME_PASS_DAYS))
     return rows[best_in_group(found.orbit[rows], apart[rows])]
 
 
-def _linear(k: int, found: Encounters, ends: int) -> list[_Approach] | None:
+def _linear(k: int, found: Passages, ends: int) -> list[_Approach] | None:
     """From the encounters of its orbit and of so many on its axes. None unless all are linear."""
     approaches, explained = [], found.orbit == 0
     for row in np.flatnonzero(found.orbit == 0).tolist():
@@ -103,7 +103,7 @@ def _linear(k: int, found: Encounters, ends: int) -> list[_Approach] | None:
     return approaches if explained.all() else None
 
 
-def _sampled(k: int, found: Encounters, samples: SampleOrbits) -> Iterator[_Approach]:
+def _sampled(k: int, found: Passages, samples: SampleOrbits) -> Iterator[_Approach]:
     """Its own orbit's encounters, and then the impacts that only other orbits have."""
     weight, hits = np.append(0.0, samples.weight)[found.orbit], found.is_impact & (found.orbit > 0)
     own = np.flatnonzero(found.orbit == 0)
@@ -134,7 +134,7 @@ def _sampled(k: int, found: Encounters, samples: SampleOrbits) -> Iterator[_Appr
 
 def _encounters_of(
     planets: PrecisePlanets, sets: Sequence[Orbit], search: Search, *, are_samples: bool = False
-) -> Iterator[Encounters]:
+) -> Iterator[Passages]:
     """Of each set, whose first orbit leads it. Orbits are numbered within their set."""
     sizes = np.array([len(own.epoch) for own in sets], np.int64)
     for batch in runs((np.cumsum(sizes) - sizes) // _ORBITS_AT_ONCE):
@@ -195,7 +195,7 @@ def approach_table(catalogue: Catalogue, search: Search, bars: Bars) -> pa.Table
 
     which, at = (
         column("object", int),
-        Encounters.concatenate([Encounters.none(), *(own.at for own in found)]),
+        Passages.concatenate([Passages.none(), *(own.at for own in found)]),
     )
     chance = np.where(catalogue.has_measured_errors[which], column("impact_probability"), np.nan)
     note = column("note", object)

@@ -24,7 +24,7 @@ SAME_PASS_DAYS = 60.0  # within which two orbits' encounters with one body are t
 
 
 @dataclass
-class Encounters(Rows):
+class Passages(Rows):
     orbit: Int[np.ndarray, "n"]
     body: Int[np.ndarray, "n"]  # its place in PLANET_MU
     mjd_tt: Float[np.ndarray, "n"]
@@ -32,7 +32,7 @@ class Encounters(Rows):
     is_impact: Bool[np.ndarray, "n"]  # it is then on the ground
 
     @classmethod
-    def none(cls) -> "Encounters":
+    def none(cls) -> "Passages":
         rows = np.zeros(0, np.int64)
         return cls(rows, rows, np.zeros(0), np.zeros((0, STATE_SIZE)), np.zeros(0, bool))
 
@@ -82,7 +82,7 @@ def last_moments(
     until: Float[np.ndarray, "n"],
     *,
     stops_at_closest: bool,
-) -> Encounters:
+) -> Passages:
     """Each orbit's last before it hits its body or is lost, or before it begins to recede.
 
     The integrator gives no state beyond an impact, so this narrows in on the last that it gives.
@@ -102,7 +102,7 @@ def last_moments(
             is_impact = height < np.where(
                 np.isnan(relative[lane, last + 1, 0]), GROUND[body] / 10, reach
             )
-            return Encounters(lane, body, before, relative[lane, last], is_impact)
+            return Passages(lane, body, before, relative[lane, last], is_impact)
 
 
 class Search(NamedTuple):
@@ -167,7 +167,7 @@ def find_encounters(
     search: Search,
     *,
     are_samples: bool = False,
-) -> Encounters:
+) -> Passages:
     """All within reach. Each orbit's reach is longer by its distance from that of its `leader`.
 
     Samples lie far apart, so of theirs only the impacts count, and those that the leader has too.
@@ -176,7 +176,7 @@ def find_encounters(
     if are_samples:
         steps = steps[(steps.least < GROUND[steps.body]) | _beside_leader(steps, leader)]
     if not len(steps):
-        return Encounters.none()
+        return Passages.none()
     start = Orbit(steps.state, steps.dates[:, 0])
     found = last_moments(planets, start, steps.body, steps.dates[:, 1], stops_at_closest=True)
     found.orbit = steps.orbit

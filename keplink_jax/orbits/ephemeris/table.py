@@ -107,7 +107,9 @@ class Ephemeris:
         magnitude = catalogue.h[which] + dimming(state[:, POSITION], viewpoints.position)
         return make_table(
             {
-                "object": catalogue.name[which],
+                "object": np.where(
+                    self._records.name == "", catalogue.name[which], self._records.name
+                ),
                 "mjd_utc": self._records.mjd_utc,
                 "station": self._records.station,
                 "ra_deg": ra,

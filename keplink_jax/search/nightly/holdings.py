@@ -12,11 +12,12 @@ from jaxtyping import Bool, Float, Int
 
 from keplink_jax.astrometry.catalogue import Catalogue
 from keplink_jax.astrometry.records import Ledger, Source
-from keplink_jax.data.identity import FORMED_NAME, group_ids, ids_of_rows, other_names
+from keplink_jax.data.identity import group_ids, ids_of_rows, other_names
 from keplink_jax.io.archive.database import AMONG, Database
 from keplink_jax.io.archive.detections import Stored
 from keplink_jax.io.archive.sent import tracklets_sent
 from keplink_jax.io.orbits.own_tables import EPOCH, read_own_table
+from keplink_jax.io.results.mpc_tracklets import FORMED_NAME
 from keplink_jax.io.results.orbit_columns import COVARIANCE, STATE
 from keplink_jax.io.results.pieces import LINKAGES_AT_ONCE
 from keplink_jax.io.tabular.arrow import table_of_arrow

@@ -11,12 +11,12 @@ import jax
 import numpy as np
 
 from keplink_jax.astrometry.catalogue import Catalogue
-from keplink_jax.io.files import replacing
+from keplink_jax.io.files import remove_drafts, replacing
 from keplink_jax.runtime.errors import InputError
 from keplink_jax.search.checkpoint import Checkpoint
 from keplink_jax.search.patches.sky import Patch
 from keplink_jax.search.patches.stock import Stock
-from keplink_jax.search.resuming import own_stations
+from keplink_jax.search.resuming import describe_catalogue, own_stations, require_same
 from keplink_jax.search.settings import Settings
 
 VERSION = 1  # of the whole folder
@@ -42,6 +42,7 @@ def is_begun_in_patches(checkpoint: Path | None) -> bool:
 def remove_checkpoint(checkpoint: Path) -> None:
     if jax.process_index() == 0:
         checkpoint.unlink(missing_ok=True)
+        remove_drafts(checkpoint)
         shutil.rmtree(folder_of(checkpoint), ignore_errors=True)
 
 
@@ -59,6 +60,8 @@ def describe_input(
         "files": sorted(source.sha256 for source in stock.account.sources),
         "station file": own_stations(stations, among=stations),
         "catalogues": None if catalogue is None else digest(catalogue.state),
+        **describe_catalogue(catalogue),
+        **stock.contents,
         **asdict(settings),
     }
 
@@ -81,7 +84,6 @@ def saved_division(stock: Stock, checkpoint: Path, run: dict[str, object]) -> Di
             raise InputError(
                 f"{folder}: checkpoint version {plan['version']} needs a newer keplink"
             )
-        if changed := [name for name, was in plan["run"].items() if run.get(name) != was]:
-            raise saved.refusal(f"is of a run with other {', '.join(changed)}")
+        require_same(saved, plan["run"], run)
         planes = (np.reshape(own, (-1, 4)) for own in plan["patches"])
         return Division(stock, [Patch(own[:, :3], own[:, 3]) for own in planes], plan["capacity"])

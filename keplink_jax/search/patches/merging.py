@@ -10,8 +10,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from jaxtyping import Bool
 
-from keplink_jax.data.identity import FORMED_NAME, other_names
+from keplink_jax.data.identity import other_names
 from keplink_jax.data.linkages import NOTE_TEXTS, Note
+from keplink_jax.io.results.mpc_tracklets import FORMED_NAME
 from keplink_jax.runtime.groups import Ragged
 from keplink_jax.runtime.memory import kept_on_disk, release_freed_memory
 from keplink_jax.search.patches.parts import SavedParts

@@ -35,6 +35,7 @@ class StockWriter:
         finalize(self, self.file.close)
         self.columns: dict[str, list[np.ndarray]] = {}
         self.rows = 0
+        self.contents: Counter[str] = Counter()  # as from `DetectionTable.contents`
         self._warnings: Counter[str] = Counter()
 
     def add(self, table: DetectionTable) -> None:
@@ -56,6 +57,7 @@ class StockWriter:
         for name, column in columns.items():
             self.columns.setdefault(name, []).append(column)
         self.rows += len(table)
+        self.contents.update(table.contents())
         for found in filter(None, map(_COUNTED.fullmatch, table.warnings)):
             self._warnings[found["text"]] += int(found["count"].replace(",", ""))
 
@@ -73,6 +75,7 @@ class Stock:
             return np.concatenate(written.columns.pop(name))
 
         self._written = written
+        self.contents = {name: total % 2**64 for name, total in written.contents.items()}
         self.id, first, copy_of = np.unique(whole("id"), return_index=True, return_inverse=True)
         # Several rows may be of one detection: each id's first, and each row's id.
         self._first, self._which = first.astype(np.int32), copy_of.astype(np.int32)

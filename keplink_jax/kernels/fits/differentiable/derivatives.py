@@ -25,7 +25,7 @@ from keplink_jax.kernels.numerics.lanes import select_rows
 from keplink_jax.kernels.numerics.matrices import solve_dense, solve_least_squares
 
 
-class Estimate(NamedTuple):
+class Solved(NamedTuple):
     state: Float[Array, "lanes 6"]
     covariance: Float[Array, "lanes 6 6"]
     residuals: Float[Array, "lanes k 2"]
@@ -39,7 +39,7 @@ class Settled(NamedTuple):
     converged: Bool[Array, "lanes"]  # the others have the derivative zero
 
 
-class _Path(NamedTuple):
+class _Transitions(NamedTuple):
     states: States
     transition: Float[Array, "lanes k 6 6"]
 
@@ -51,16 +51,18 @@ class _Linearization(NamedTuple):
     chi2: Float[Array, "lanes"]
 
 
-def _path(times: Array, orbit: Orbit, chosen: ChosenForces) -> _Path:
+def _path(times: Array, orbit: Orbit, chosen: ChosenForces) -> _Transitions:
     def moved(shift: Array) -> tuple[States, States]:
         states = smooth_states(orbit._replace(state=orbit.state + shift), times, chosen)
         return states, states
 
     transition, states = jax.jacfwd(moved, has_aux=True)(jnp.zeros(STATE_SIZE))
-    return _Path(states, transition)
+    return _Transitions(states, transition)
 
 
-def _linearization(path: _Path, times: Array, seen: Detections, kept: Array) -> _Linearization:
+def _linearization(
+    path: _Transitions, times: Array, seen: Detections, kept: Array
+) -> _Linearization:
     """The path is at these `times`, from which those of the detections may vary."""
 
     def residuals(shift: Array) -> tuple[Array, Array]:
@@ -80,14 +82,14 @@ def _linearization(path: _Path, times: Array, seen: Detections, kept: Array) -> 
 
 @jax.custom_jvp
 def with_derivatives(
-    estimate: Estimate, settled: Settled, epoch: Array, seen: Detections, chosen: ChosenForces
-) -> Estimate:
+    estimate: Solved, settled: Settled, epoch: Array, seen: Detections, chosen: ChosenForces
+) -> Solved:
     """The estimate, as a function of the epoch, the detections and the force's parameters."""
     return estimate
 
 
 @partial(with_derivatives.defjvp, symbolic_zeros=True)
-def _with_derivatives_jvp(primals: PyTree, tangents: PyTree) -> tuple[Estimate, Estimate]:
+def _with_derivatives_jvp(primals: PyTree, tangents: PyTree) -> tuple[Solved, Solved]:
     _, (kept, converged), epoch, seen, chosen = primals
     unmoved, _, epoch_change, seen_change, chosen_change = tangents
     estimate = with_derivatives(*primals)
@@ -115,5 +117,5 @@ def _with_derivatives_jvp(primals: PyTree, tangents: PyTree) -> tuple[Estimate, 
     given = near.change.at[:, :STATE_SIZE].set(0.0)
     step = -jax.vmap(solve_dense)(hessian, change_by(given, changes).gradient)
     _, *others = change_by(given.at[:, :STATE_SIZE].set(step), changes)
-    change = Estimate(step, *others)
+    change = Solved(step, *others)
     return estimate, select_rows(converged, change, jax.tree.map(jnp.zeros_like, estimate))

@@ -17,7 +17,7 @@ from keplink_jax.kernels.dynamics.own_force import Force, chosen_forces, jit_wit
 from keplink_jax.kernels.dynamics.planets import Perturbers, covers
 from keplink_jax.kernels.dynamics.state import Orbit, checked_orbit, orbit_batch
 from keplink_jax.kernels.fits.corrections import Controls, OrbitProblem
-from keplink_jax.kernels.fits.differentiable.derivatives import Estimate, Settled, with_derivatives
+from keplink_jax.kernels.fits.differentiable.derivatives import Settled, Solved, with_derivatives
 from keplink_jax.kernels.numerics.lanes import flatten_batch, unflatten_batch
 from keplink_jax.kernels.numerics.shapes import as_array
 from keplink_jax.kernels.status import Status
@@ -105,7 +105,7 @@ def fit_orbit(
     problem = OrbitProblem(forces, how, start.epoch, given)
     end = jax.tree.map(jnp.asarray, problem.fit(start.state, jnp.zeros_like(seen.used), iterations))
 
-    found = Estimate(end.unknowns, end.factor @ end.factor.mT, end.residuals, end.chi2)
+    found = Solved(end.unknowns, end.factor @ end.factor.mT, end.residuals, end.chi2)
     settled = Settled(kept=seen.used & ~end.rejected, converged=end.status == Status.OK)
     found = with_derivatives(found, settled, jnp.asarray(guess.epoch), seen, chosen)
     fit = OrbitFit(
