@@ -32,8 +32,8 @@ def costs():
         for name, files in FILES.items():
             paths = [DATA / "precise" / own for own in files]
             command = ["fit", *paths, "--out", Path(folder, "out.csv"), "--overwrite"]
-            run_measured(command)
-            seconds, peak_gb, _ = run_measured(command)
+            run_measured(*command)
+            seconds, peak_gb, _ = run_measured(*command)
             millions = seconds / baseline_seconds() / 1e6
             print(f"{name:10}{seconds:6.1f} s {millions:5.2f} million solves {peak_gb:5.2f} GB")
 

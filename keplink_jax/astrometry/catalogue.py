@@ -6,13 +6,15 @@ from typing import Self
 import numpy as np
 from jaxtyping import Bool, Float, Shaped
 
+from keplink_jax.astrometry.solar_system import earth_state
 from keplink_jax.kernels.dynamics.non_gravitational import NO_FORCE
 from keplink_jax.kernels.dynamics.state import Orbit
-from keplink_jax.kernels.stages.known import assumed_factors
+from keplink_jax.kernels.stages.known import assumed_factors, observed_factors
 from keplink_jax.runtime.rows import Rows
 from keplink_jax.runtime.tiles import Tiled
 
-_ASSUMED = Tiled(assumed_factors, lanes=512)
+_ASSUMED, _OBSERVED = Tiled(assumed_factors, lanes=512), Tiled(observed_factors, lanes=64)
+_POOR = 0.01  # a relative sigma from which errors in every direction would span degrees
 
 
 @dataclass
@@ -81,6 +83,15 @@ class Catalogue(Rows):
             since = (self.epoch - self.last_seen)[~own]
             sigma = np.fmax(self.relative_sigma[~own], least_relative_sigma)
             factors[~own] = _ASSUMED(state=self.state[~own], since=since, relative_sigma=sigma)
+        poor = ~own & (self.relative_sigma > _POOR) & (self.last_seen != self.epoch)
+        if poor.any():
+            some = self[poor]
+            factors[poor] = _OBSERVED(
+                state=some.state,
+                since=some.epoch - some.last_seen,
+                relative_sigma=some.relative_sigma,
+                earth=earth_state(some.last_seen),
+            )
         factors[own] = np.reshape(self.factor[own].tolist(), (-1, 6, 6))
         return factors
 

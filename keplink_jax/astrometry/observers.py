@@ -10,8 +10,10 @@ from keplink_jax.astrometry.records import Frame, Records
 from keplink_jax.astrometry.solar_system import earth_position
 from keplink_jax.astrometry.stations import Station, earth_fixed_to_icrf
 from keplink_jax.kernels.constants import DAY_S, EARTH_RADIUS, TWO_PI
-from keplink_jax.kernels.numerics.sphere import length
+from keplink_jax.kernels.numerics.sphere import dot, length
 from keplink_jax.runtime.groups import factorize
+
+_HIGHEST_GROUND = 0.01  # Earth radii: above any mountain, and below any satellite
 
 
 class Observers(NamedTuple):
@@ -39,6 +41,21 @@ def is_on_ground(records: Records, fixed: Float[np.ndarray, "rows 3"]) -> Bool[n
     return is_fixed & (length(fixed) > EARTH_RADIUS / 2)
 
 
+def _night(mjd_utc: np.ndarray, longitude: np.ndarray) -> Int[np.ndarray, "rows"]:
+    return np.floor(mjd_utc + longitude / TWO_PI - 0.5).astype(np.int64)
+
+
+def nights_at(
+    position: Float[np.ndarray, "rows 3"], mjd_tt: np.ndarray, mjd_utc: np.ndarray
+) -> Int[np.ndarray, "rows"]:
+    """Those of `place_observers`, from what it gave: a result needs no station file for them."""
+    geocentric = position - earth_position(mjd_tt)
+    axes = (np.tile(axis, (len(position), 1)) for axis in np.eye(3)[:2])
+    x, y = (dot(earth_fixed_to_icrf(axis, mjd_utc), geocentric) for axis in axes)
+    on_ground = np.abs(length(geocentric) / EARTH_RADIUS - 1) < _HIGHEST_GROUND
+    return _night(mjd_utc, np.where(on_ground, np.arctan2(y, x), 0.0))
+
+
 def place_observers(records: Records, stations: Mapping[str, Station]) -> Observers:
     codes, which = factorize(records.station)
     late = np.array([stations.get(code, Station()).clock_offset_s for code in codes])[which] / DAY_S
@@ -51,6 +68,6 @@ def place_observers(records: Records, stations: Mapping[str, Station]) -> Observ
     return Observers(
         mjd_tt=mjd_tt,
         position=_given_if(records, Frame.HELIOCENTRIC, earth_position(mjd_tt) + geocentric),
-        night=np.floor(mjd_utc + longitude / TWO_PI - 0.5).astype(np.int64),
+        night=_night(mjd_utc, longitude),
         zenith=np.divide(geocentric, height[:, None], dtype=np.float32),
     )

@@ -24,7 +24,6 @@ from keplink_jax.io.observations.obs80_writer import format_obs80
 from keplink_jax.io.results import mpc_files
 from keplink_jax.io.results.link_result import (
     LinkResult,
-    acceptable_links,
     believed,
     check_folder,
     owners_of,
@@ -32,9 +31,9 @@ from keplink_jax.io.results.link_result import (
     records_of,
     result_of_archive,
 )
-from keplink_jax.io.results.mpc import NO_ASTEROID
+from keplink_jax.io.results.mpc import NO_ASTEROID, sole_designation
 from keplink_jax.io.results.mpc_choice import chosen_links
-from keplink_jax.io.results.submission import Context, format_submission
+from keplink_jax.io.results.submission import Context, submission_of
 from keplink_jax.io.results.unusual import centres_in
 from keplink_jax.runtime.errors import InputError, Option
 from keplink_jax.runtime.groups import Ragged
@@ -83,9 +82,16 @@ def _wanted(result: LinkResult, chosen: np.ndarray | None, options: Namespace) -
     return result.linkages["status"].to_numpy() == "confirmed" if chosen is None else chosen
 
 
-def _text(result: LinkResult, options: Namespace) -> str:
-    """Of all its residuals."""
-    records = records_of(result, str(options.result))
+def _designations(result: LinkResult, records: Records) -> np.ndarray:
+    """Of each detection: its own, or else its linkage's, if that is one known object."""
+    rows = result.linkages.to_pylist()
+    held = np.array([sole_designation(row.get("designations", "")) for row in rows], object)
+    return np.where(records.mpc_name == "", held[owners_of(result)], records.mpc_name)
+
+
+def _text(result: LinkResult, options: Namespace) -> tuple[str, np.ndarray]:
+    """Of its residuals, and which of them it holds."""
+    records, every = records_of(result, str(options.result)), np.ones(len(result.residuals), bool)
     if (records.frame == Frame.HELIOCENTRIC).any():
         raise InputError(
             f"{options.result}: made from attributables or observers given from the Sun, "
@@ -93,22 +99,26 @@ def _text(result: LinkResult, options: Namespace) -> str:
         )
     if options.format == "submission":
         context = Context._make(vars(options)[name] for name in Context._fields)
-        return format_submission(records, context)
+        text, written, remarks = submission_of(records, _designations(result, records), context)
+        for remark in remarks:
+            warn(remark)
+        return text, written
     names = result.residuals["linkage"].to_numpy()  # other fitters group by name
-    return (
-        _obs80(records, names, options) if options.format == "obs80" else format_psv(records, names)
-    )
+    is_obs80 = options.format == "obs80"
+    return _obs80(records, names, options) if is_obs80 else format_psv(records, names), every
 
 
 def _links(result: LinkResult, chosen: np.ndarray | None, name: str) -> list[mpc_files.Link]:
-    if chosen is None:
-        return list(acceptable_links(result))
-    links, refused, shortened = chosen_links(result, chosen, name)
+    """Even the acceptable ones are checked, since an earlier release knew fewer rules."""
+    wanted = result.linkages["mpc_acceptable"].to_numpy() == 1 if chosen is None else chosen
+    links, refused, shortened = chosen_links(result, wanted, name)
+    if chosen is None and result.known is not None:
+        links += mpc_files.links_of_known(result.known)
     for rule in dict.fromkeys(refused.values()):
         failed = [linkage for linkage, own in refused.items() if own == rule]
         warn(f"left out, as the MPC would refuse: {some_names(failed, ' ')} ({rule})")
     if shortened:
-        warn(f"links that go without the lone detections at one of their ends: {shortened:,}")
+        warn(f"links that go without lone detections: {shortened:,}")
     return links
 
 
@@ -158,7 +168,7 @@ def _export_links(result: LinkResult, archive: Database | None, options: Namespa
     held = _ids_of_links(result, links)
     is_new = ~(sent.has_links(archive, held) & leaves_out)
     _write_identifications(list(compress(links, is_new)), options)
-    _tell_of_sent("links", is_new, options)
+    _tell_of_sent("links", (~is_new).sum(), is_new.sum(), options)
     if options.mark_sent:
         sent.mark_links(archive, held[is_new])
 
@@ -173,11 +183,15 @@ def _export_detections(result: LinkResult, archive: Database | None, options: Na
     residuals = result.residuals.take(rows)
     if archive is not None:
         is_new = ~sent.has_detections(archive, _ids(residuals)) | options.with_sent
-        _tell_of_sent("detections", is_new, options)
         residuals = residuals.filter(is_new)
-    # A script can tell an empty file from one to send.
-    is_empty = archive is not None and not len(residuals)
-    text = "" if is_empty else _text(replace(result, residuals=residuals), options)
+    text = ""  # a script can tell an empty file from one to send
+    if archive is None or len(residuals):
+        text, written = _text(replace(result, residuals=residuals), options)
+        residuals = residuals.filter(written)
+    if archive is not None:
+        _tell_of_sent("detections", (~is_new).sum(), len(residuals), options)
+    elif not text:
+        raise InputError(f"{options.result} has no detection that the MPC would take")
     if options.out is None:
         sys.stdout.write(text)
     else:
@@ -188,13 +202,13 @@ def _export_detections(result: LinkResult, archive: Database | None, options: Na
         sent.mark_detections(archive, _ids(residuals), residuals["trkSub"].to_numpy())
 
 
-def _tell_of_sent(kind: str, is_new: np.ndarray, options: Namespace) -> None:
-    if not is_new.all():
-        warn(f"{kind} left out, since they were sent: {(~is_new).sum():,} (see --with-sent)")
-    if not is_new.any():
+def _tell_of_sent(kind: str, earlier: int, new: int, options: Namespace) -> None:
+    if earlier:
+        warn(f"{kind} left out, since they were sent: {earlier:,} (see --with-sent)")
+    if not new:
         warn(f"there are no {kind} to send")
     elif options.mark_sent:
-        warn(f"{kind} to be marked as sent: {is_new.sum():,}")
+        warn(f"{kind} to be marked as sent: {new:,}")
 
 
 def _export_result(result: LinkResult, options: Namespace) -> None:

@@ -297,6 +297,7 @@ def add_submission_options(parser: argparse.ArgumentParser) -> None:
     add("--aperture", type=float, default=0.0, metavar="METRES", help="of the telescope")
     add("--detector", choices=DETECTORS, default="CCD", help="default: CCD")
     add("--catalog", default="", metavar="NAME", help="of the stars, if not given, such as Gaia3")
+    add("--band", default="", metavar="NAME", help="if not one that the MPC takes, such as G")
 
 
 def add_survey_options(parser: argparse.ArgumentParser) -> None:

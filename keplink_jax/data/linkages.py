@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from keplink_jax.data.tracklets import TrackletTable
+from keplink_jax.io.results.members import HAS_RIVAL, HAS_THREE_NIGHTS, IS_WEAK
 from keplink_jax.kernels.dynamics.state import POSITION, STATE_SIZE, VELOCITY, Orbit
 from keplink_jax.runtime.groups import Ragged
 from keplink_jax.runtime.rows import Rows
@@ -73,9 +74,7 @@ class Note(IntEnum):
 
 
 # As users read them in the column `note`.
-NOTE_TEXTS = np.array(
-    ["", "shares a tracklet with another linkage", "could be chance", "three nights"], object
-)
+NOTE_TEXTS = np.array(["", HAS_RIVAL, IS_WEAK, HAS_THREE_NIGHTS], object)
 
 
 @dataclass

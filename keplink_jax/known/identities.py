@@ -13,10 +13,13 @@ from keplink_jax.data.tracklets import TrackletTable
 from keplink_jax.io.results.mpc import BETWEEN_NAMES
 from keplink_jax.known import thresholds
 from keplink_jax.known.candidates import find_candidates
+from keplink_jax.known.correction import corrected_orbits
 from keplink_jax.known.evidence import weigh
+from keplink_jax.known.impactors import past_impactors
 from keplink_jax.known.misses import Misses, find_misses
-from keplink_jax.orbits.forecasts import Forecaster
+from keplink_jax.orbits.forecasts import Forecaster, Matches
 from keplink_jax.runtime.groups import best_in_group, factorize, group_numbers, runs
+from keplink_jax.runtime.messages import some_names, warn
 from keplink_jax.runtime.rows import Rows
 
 STAGE = "identifying"
@@ -74,6 +77,34 @@ def _decide(tracklets: TrackletTable, catalogue: Catalogue, misses: Misses) -> I
     return found
 
 
+def _look(
+    forecaster: Forecaster, catalogue: Catalogue, report: Callable[[int], None]
+) -> Identities:
+    tracklets, matches = forecaster.tracklets, find_candidates(forecaster, catalogue, report)
+    matches = matches[np.lexsort((matches.tracklet, matches.orbit))]
+    starts = range(0, len(matches), _MISSES_AT_ONCE)
+    parts = [find_misses(tracklets, catalogue, matches[k : k + _MISSES_AT_ONCE]) for k in starts]
+    if not any(map(len, parts)):
+        return Identities.unknown(len(tracklets))
+    return _decide(tracklets, catalogue, Misses.concatenate(parts))
+
+
+def _look_again(forecaster: Forecaster, catalogue: Catalogue, found: Identities) -> Identities:
+    """With corrected orbits, for the tracklets that are still no catalogued object's."""
+    tracklets = forecaster.tracklets
+    named = np.flatnonzero(found.orbit[tracklets.source] >= 0)
+    own = found[tracklets.source[named]]
+    matches = Matches(own.orbit, named, own.probability)
+    rows, corrected = corrected_orbits(tracklets, catalogue, matches, own.chi2)
+    if not len(rows):
+        return found
+    again = _look(forecaster, corrected, lambda _: None)
+    again.orbit = np.where(again.orbit < 0, -1, rows[again.orbit])
+    is_open = np.isin(found.status, (IdentityStatus.UNKNOWN, IdentityStatus.POSSIBLE))
+    gains = is_open & (np.nan_to_num(again.probability) > np.nan_to_num(found.probability))
+    return Identities.concatenate([found, again])[np.arange(len(found)) + len(found) * gains]
+
+
 def identify_tracklets(
     detections: DetectionTable, catalogue: Catalogue, report: Callable[[int, int], None]
 ) -> Identities:
@@ -83,12 +114,13 @@ def identify_tracklets(
     report(0, total := len(catalogue) + 1)
     tracklets = TrackletTable(detections, (np.nanmin(catalogue.epoch), np.nanmax(catalogue.epoch)))
     forecaster = Forecaster(tracklets, np.ones(len(tracklets), bool))
-    matches = find_candidates(forecaster, catalogue, lambda done: report(done, total))
-    matches = matches[np.lexsort((matches.tracklet, matches.orbit))]
-    starts = range(0, len(matches), _MISSES_AT_ONCE)
-    parts = [find_misses(tracklets, catalogue, matches[k : k + _MISSES_AT_ONCE]) for k in starts]
-    found = Identities.unknown(len(tracklets))
-    if any(map(len, parts)):
-        found = _decide(tracklets, catalogue, Misses.concatenate(parts))
+    found = _look(forecaster, catalogue, lambda done: report(done, total))
+    found = _look_again(forecaster, catalogue, found)
     report(total, total)
+    lost = np.setdiff1d(np.flatnonzero(past_impactors(tracklets, catalogue)), found.orbit)
+    if len(lost):
+        warn(
+            f"{some_names(catalogue.name[lost].tolist())} cannot be identified: it hit or grazed "
+            "the Earth, and its orbit is of a later date. Give an orbit from before that day"
+        )
     return found

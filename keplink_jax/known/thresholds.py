@@ -27,6 +27,8 @@ IDENTIFIED, POSSIBLE = 0.9, 0.1
 DOUBTFUL_ODDS, MOST_SEEDS = 4.0, 8
 # What each further night must bring before it counts for the others.
 NIGHT_COST = 3.0
+# An orbit is corrected if its tracklets' median chi-square, of four numbers, is beyond 1 in 2,000.
+WRONG_CHI2 = 20.0
 
 # --- Linkages whose orbit is a catalogued one
 # The least sigma of a pole (rad), an eccentricity or log a: what the planets do to a poor orbit.

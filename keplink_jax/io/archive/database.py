@@ -17,7 +17,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from keplink_jax.io.archive.schema import SCHEMA, VERSION
+from keplink_jax.io.archive.schema import MIGRATIONS, SCHEMA, VERSION
 from keplink_jax.io.files import in_use, replacing
 from keplink_jax.runtime.errors import InputError
 
@@ -154,6 +154,14 @@ def _create(folder: Path) -> None:
         file.write(empty.serialize())
 
 
+def _migrate(connection: sqlite3.Connection) -> None:
+    """Within the writer's transaction, so it stays only with what that commits."""
+    (stored,) = connection.execute("PRAGMA user_version").fetchone()
+    for version in range(stored + 1, VERSION + 1):
+        for statement in (*MIGRATIONS[version], f"PRAGMA user_version = {version}"):
+            connection.execute(statement)
+
+
 def _holder(folder: Path) -> str:
     with suppress(OSError):
         if said := (folder / _HOLDER).read_text():
@@ -174,6 +182,7 @@ def writing(folder: Path, job: str) -> Iterator[Database]:
                 _create(folder)
             begin = "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; BEGIN IMMEDIATE"
             with _explained(folder), closing(_connect(folder, "mode=rw", begin)) as connection:
+                _migrate(connection)
                 yield Database(folder, connection)
         finally:
             with suppress(OSError):

@@ -11,8 +11,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from keplink_jax.io.archive.database import AMONG, Database, reading
+from keplink_jax.io.results.members import members_of, with_evidence
 from keplink_jax.io.tabular.versions import FORMAT_VERSION
-from keplink_jax.runtime.groups import factorize, group_numbers, run_starts
 from keplink_jax.runtime.messages import warn
 
 
@@ -54,13 +54,7 @@ def _residuals(database: Database, linkages: pa.Table) -> pa.Table:
     table = database.select("residuals", columns, rest, keys.to_numpy())
     owner = pc.index_in(table["key"], keys.combine_chunks())
     table = table.set_column(0, "linkage", linkages["linkage"].take(owner))
-    return table.take(pc.sort_indices(owner))
-
-
-def _members(residuals: pa.Table) -> pa.Table:
-    table = residuals.select(["linkage", "tracklet"])
-    which = (factorize(own.combine_chunks()).which for own in table.columns)
-    return table.take(run_starts(group_numbers(*which)))
+    return with_evidence(table.take(pc.sort_indices(owner)))
 
 
 def _record(database: Database, linkages: pa.Table, since: int) -> dict[str, Any]:
@@ -89,7 +83,7 @@ def _tables(
     )
     return ArchivedTables(
         linkages=linkages.drop_columns("key"),
-        members=_members(residuals),
+        members=members_of(residuals),
         residuals=residuals,
         known=known if has_known else None,
         changes=changes,

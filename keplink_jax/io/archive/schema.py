@@ -4,7 +4,14 @@ A detection is named by its lasting `id` (see `data/identity.py`), as a signed n
 by its `night`, the MJD of the evening. The columns after a blank line are those of a result.
 """
 
-VERSION = 1
+VERSION = 2
+# What takes an archive to each later version, when it is next written to. Reading needs none.
+MIGRATIONS = {
+    2: (
+        "ALTER TABLE residuals ADD COLUMN tracklet_log_odds REAL",
+        "ALTER TABLE residuals ADD COLUMN gap_log_odds REAL",
+    ),
+}
 
 SCHEMA = f"""
 PRAGMA user_version = {VERSION};
@@ -59,7 +66,7 @@ CREATE TABLE residuals (
     trkSub TEXT, rmsRA REAL, rmsDec REAL, rmsCorr REAL, precDec REAL, mag REAL, band TEXT,
     mode TEXT, astCat TEXT, sys TEXT, ctr TEXT, pos1 REAL, pos2 REAL, pos3 REAL,
     format_version INTEGER, detection_id TEXT, rmsTime REAL, designation TEXT,
-    note1 TEXT, note2 TEXT, expected_magnitude REAL
+    note1 TEXT, note2 TEXT, expected_magnitude REAL, tracklet_log_odds REAL, gap_log_odds REAL
 );
 CREATE INDEX residuals_by_linkage ON residuals (key);
 CREATE INDEX residuals_by_night ON residuals (night, key, id);

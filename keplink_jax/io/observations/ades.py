@@ -169,7 +169,7 @@ def note_columns(r: Records) -> dict[str, np.ndarray]:
 
 def format_psv(records: Records, names: np.ndarray) -> str:
     """The records as an ADES 2022 document, each under the `trkSub` given for it."""
-    return "\n".join([PSV_VERSION, *psv_lines(records, names)]) + "\n"
+    return "\n".join([PSV_VERSION, *psv_lines(records, {"trkSub": names})]) + "\n"
 
 
 def _coarse_precision(r: Records) -> dict[str, list[str]]:
@@ -181,7 +181,7 @@ def _coarse_precision(r: Records) -> dict[str, list[str]]:
     }
 
 
-def psv_lines(r: Records, names: np.ndarray) -> list[str]:
+def psv_lines(r: Records, names: dict[str, np.ndarray]) -> list[str]:
     """The names of the columns, and then the records. A key that ADES cannot hold is left out."""
     system, centre, *position = observer_columns(r).values()
     keys = [key if _KEY.fullmatch(key) else "" for key in r.detection_id]
@@ -189,7 +189,7 @@ def psv_lines(r: Records, names: np.ndarray) -> list[str]:
     # These go last, so that the others are always in the same places.
     optional = {"rmsTime": timing, "obsSubID": keys, **_coarse_precision(r)}
     optional = {name: own for name, own in optional.items() if any(own)}
-    lines = ["|".join(["trkSub", _COLUMNS, *optional])]
+    lines = ["|".join([*names, _COLUMNS, *optional])]
     for k, time in enumerate(iso_dates(r.mjd_utc)):
         errors = [
             _number(max(rms[k], 1e-5) if rms[k] > 0 else np.nan, decimals=5, width=7)
@@ -197,7 +197,7 @@ def psv_lines(r: Records, names: np.ndarray) -> list[str]:
         ]
         bright = -5 < r.magnitude[k] < 35  # the range that ADES allows
         fields = [
-            names[k],
+            *(column[k] for column in names.values()),
             r.mode[k] if r.mode[k] in _MODES else "UNK",
             r.station[k],
             system[k],

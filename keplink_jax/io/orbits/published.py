@@ -154,7 +154,9 @@ def catalogue_of(rows: Published, ledger: Ledger) -> Catalogue:
         h=np.where(comet, np.nan, rows.h),  # a comet's means something else
         force=rows.force,
         relative_sigma=_relative_sigma(rows, q[kept], numbered, comet),
-        last_seen=np.where(np.isnan(rows.last_seen), epoch, rows.last_seen),
+        last_seen=np.where(
+            (rows.last_seen > FIRST_MJD) & (rows.last_seen < LAST_MJD), rows.last_seen, epoch
+        ),
         recovered=np.where(
             np.isnan(rows.apparitions),
             numbered | (rows.arc_days > APPARITION_DAYS),

@@ -94,7 +94,7 @@ def read_catalogues(
         if (catalogue := read_orbits(own, ledger, encoding)) is None:
             name = source_name(own) if isinstance(own, str | PathLike) else "table"
             raise InputError(
-                f"{name}: no catalogue of orbits. {Option.KNOWN} takes the MPC's orbits and comets, "
+                f"{name}: no catalogue of orbits. {Option.KNOWN} takes the MPC's catalogues, "
                 "JPL's small-body JSON or CSV, and what `fit` or `link` wrote"
             )
         parts.append(catalogue)

@@ -20,7 +20,7 @@ from keplink_jax.io.observations.columns import records_of_table
 from keplink_jax.io.observations.names import station_codes
 from keplink_jax.io.observations.options import ReadOptions
 from keplink_jax.io.results import mpc_files
-from keplink_jax.io.results.orbit_columns import STATE
+from keplink_jax.io.results.orbit_columns import OBSERVER, STATE
 from keplink_jax.io.results.pieces import slices, with_their_residuals
 from keplink_jax.io.results.report.render import with_their_changes, write_report
 from keplink_jax.io.source import FilePath
@@ -37,7 +37,6 @@ from keplink_jax.runtime.groups import factorize
 
 CHECKPOINT = "checkpoint.npz"
 LIKELY = 0.95  # the probability from which `score` and `export` count a candidate as found
-OBSERVER = ("observer_x_au", "observer_y_au", "observer_z_au")
 _DETECTION = ("trkSub", "station", "mjd_utc", "mjd_tt", "ra_deg", "dec_deg", *OBSERVER)
 # With the columns that each must have. The linkages are written last: where they are, all is.
 _TABLES = {
@@ -57,6 +56,7 @@ _TEXT |= {"note1", "note2"}
 _WHOLE_NUMBERS = (
     "n_",
     "rejected",
+    "weakest",
     "mpc_acceptable",
     "format_version",
     "gained",

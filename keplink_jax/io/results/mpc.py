@@ -24,6 +24,21 @@ _GOOD_ORBIT = {
 ORBIT_COLUMNS = [*_GOOD_ORBIT, "rms_arcsec"]  # that the rules look at, beside the arc
 LONE_ENDS = "starts and ends with a single detection"
 NO_ASTEROID = "bound to a planet"
+_WITHOUT_LONE = "without its lone detections, "  # before the rule that the rest then fails
+
+
+class LinkTracklets(NamedTuple):
+    """What the rules ask of each."""
+
+    night: np.ndarray
+    size: np.ndarray  # in detections
+    begins: np.ndarray  # MJD
+    ends: np.ndarray
+
+
+def sole_designation(designations: str) -> str:
+    """Of a linkage that is one known object; else nothing."""
+    return "" if BETWEEN_NAMES in designations else designations
 
 
 class _Apparitions(NamedTuple):
@@ -98,3 +113,15 @@ def broken_rules(
         ),
     }
     return np.select(list(rules.values()), list(rules), "").astype(object)
+
+
+def broken_by_the_rest(
+    rest: Ragged, tracklets: LinkTracklets, orbit: Mapping[str, np.ndarray]
+) -> np.ndarray:
+    """The same for linkages that have lost their lone detections, and may have nothing left."""
+    rules, some = np.full(len(rest), "fewer than 3 nights", object), rest.length > 0
+    if len(rest := rest[some]):
+        arc = rest.reduce(np.maximum, tracklets.ends) - rest.reduce(np.minimum, tracklets.begins)
+        columns = {name: orbit[name][some] for name in ORBIT_COLUMNS} | {"arc_days": arc}
+        rules[some] = broken_rules(rest, tracklets.night, tracklets.size, columns)
+    return np.where(np.isin(rules, ("", LONE_ENDS)), rules, _WITHOUT_LONE + rules)

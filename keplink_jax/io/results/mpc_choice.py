@@ -12,28 +12,39 @@ from keplink_jax.astrometry.stations import mpc_stations
 from keplink_jax.io.results import mpc
 from keplink_jax.io.results.link_result import LinkResult, owners_of, records_of
 from keplink_jax.io.results.mpc_files import Link, links_of_linkages
-from keplink_jax.io.results.mpc_tracklets import detection_faults, first_faults
+from keplink_jax.io.results.mpc_tracklets import cannot_be_sent, detection_faults, first_faults
 from keplink_jax.runtime.errors import InputError
-from keplink_jax.runtime.groups import Ragged, factorize, runs
+from keplink_jax.runtime.groups import Ragged, factorize, group_numbers, runs
 
 
 class Choice(NamedTuple):
     links: list[Link]
     refused: dict[str, str]  # the rule, by linkage
-    shortened: int  # links that go without the lone detections at one end
+    shortened: int  # links that go without lone detections
 
 
-def _without_a_lone_end(r: Records, orbit: dict[str, float]) -> tuple[Bool[np.ndarray, "n"], str]:
-    """Which of a linkage's detections stay if its shorter such end goes, and the rule then."""
+def _without_lone_ones(
+    r: Records, rejected: np.ndarray, orbit: dict[str, float]
+) -> tuple[Bool[np.ndarray, "n"], str]:
+    """Which of a new object's detections stay, and the rule that they fail.
+
+    Those go that cannot be sent. If both ends are then single detections, the shorter end goes too.
+    """
     tracklet = factorize(r.track_id).which  # they are in order of time
     _, first, size = np.unique(tracklet, return_index=True, return_counts=True)
-    if not len(whole := np.flatnonzero(size > 1)):
-        return np.ones(len(r), bool), mpc.LONE_ENDS
-    kept = max(np.arange(whole[-1] + 1), np.arange(whole[0], len(size)), key=len)
+    kept = np.flatnonzero(~cannot_be_sent(r.name[first], np.bincount(tracklet, ~rejected)))
+    if len(whole := kept[size[kept] > 1]) and (size[kept[[0, -1]]] == 1).all():
+        kept = max(kept[kept <= whole[-1]], kept[kept >= whole[0]], key=len)
     stays, night = np.isin(tracklet, kept), place_observers(r[first], mpc_stations()).night
+    tracklets = mpc.LinkTracklets(night, size, r.mjd_tt[first], r.mjd_tt[first + size - 1])
     columns = {name: np.array([own], float) for name, own in orbit.items()}
-    columns["arc_days"] = np.ptp(r.mjd_tt[stays], keepdims=True)
-    return stays, mpc.broken_rules(Ragged.of([kept]), night, size, columns)[0]
+    return stays, mpc.broken_by_the_rest(Ragged.of([kept]), tracklets, columns)[0]
+
+
+def _has_lone_ones(r: Records, rejected: np.ndarray, owner: np.ndarray) -> np.ndarray:
+    """The owners that have a tracklet which cannot be sent."""
+    _, first, which, _ = np.unique_all(group_numbers(owner, factorize(r.track_id).which))
+    return np.asarray(owner[first][cannot_be_sent(r.name[first], np.bincount(which, ~rejected))])
 
 
 def _refuse_rivals(members: pa.Table) -> None:
@@ -47,15 +58,21 @@ def _refuse_rivals(members: pa.Table) -> None:
 def chosen_links(result: LinkResult, chosen: Bool[np.ndarray, "linkages"], name: str) -> Choice:
     """A choice overrules keplink's doubt of a candidate, but no rule of the MPC's."""
     table, owner = result.linkages, owners_of(result)
-    rows = np.flatnonzero(chosen[owner])
+    if not len(rows := np.flatnonzero(chosen[owner])):
+        return Choice([], {}, 0)
     rows = rows[np.argsort(owner[rows], kind="stable")]
     records, owner = records_of(result, name)[rows], owner[rows]
     stated, note = (table[column].to_numpy() for column in ("mpc_rule", "note"))
     rules, stays = np.where(stated == note, "", stated), np.ones(len(rows), bool)
+    rejected = result.residuals["rejected"].to_numpy()[rows] == 1
+    has_lone = np.isin(np.arange(len(table)), _has_lone_ones(records, rejected, owner))
+    if "designations" in table.column_names:
+        has_lone &= table["designations"].to_numpy() == ""
+    shortened = (rules == mpc.LONE_ENDS) | (has_lone & (rules == ""))
     for own in runs(owner):
-        if rules[k := owner[own.start]] == mpc.LONE_ENDS:
+        if shortened[k := owner[own.start]]:
             (orbit,) = table.select(mpc.ORBIT_COLUMNS).slice(k, 1).to_pylist()
-            stays[own], rules[k] = _without_a_lone_end(records[own], orbit)
+            stays[own], rules[k] = _without_lone_ones(records[own], rejected[own], orbit)
     # An earlier release did not check the tracklets.
     faults = detection_faults(records, formed=np.ones(len(records), bool), others=records[:0])
     rules = np.where(rules == "", first_faults(faults, owner, len(table)), rules)
@@ -64,5 +81,5 @@ def chosen_links(result: LinkResult, chosen: Bool[np.ndarray, "linkages"], name:
     return Choice(
         links=links_of_linkages(table.filter(kept), residuals),
         refused=dict(zip(table["linkage"].to_numpy()[failed], rules[failed], strict=True)),
-        shortened=int((kept & (stated == mpc.LONE_ENDS)).sum()),
+        shortened=int((kept & shortened).sum()),
     )

@@ -12,7 +12,8 @@ import pyarrow as pa
 
 from keplink_jax.astrometry.timescales import MJD_ZERO, iso_dates
 from keplink_jax.io.observations.designations import packed
-from keplink_jax.io.results.mpc import BETWEEN_NAMES
+from keplink_jax.io.results.mpc import BETWEEN_NAMES, sole_designation
+from keplink_jax.io.results.mpc_tracklets import cannot_be_sent
 from keplink_jax.io.tabular.versions import FORMAT_VERSION
 from keplink_jax.io.tabular.write import make_table, table_bytes
 from keplink_jax.kernels.constants import MU
@@ -24,7 +25,8 @@ NO_HEADER = (
     "the MPC files need a name and address in their header: "
     "fill them in, or pass --submitter and --email"
 )
-NEEDED = ("linkage", "tracklet", "trkSub", "mjd_utc", "station", "designation")  # of the residuals
+# Of the residuals.
+NEEDED = ("linkage", "tracklet", "trkSub", "mjd_utc", "station", "designation", "rejected")
 _INDEX_COLUMNS = ("file", "link", "linkage", "status", "designations")
 _LINKS_PER_FILE = 100  # the largest batch that it advises
 _STEMS = {False: "mpc_identifications", True: "mpc_candidates"}
@@ -77,14 +79,18 @@ def _orbit(row: Mapping[str, float]) -> dict[str, float]:
 def links_of_linkages(linkages: pa.Table, residuals: pa.Table) -> list[Link]:
     """One for each of these linkages. Older results have no designations."""
     owner, tracklet = (factorize(residuals[name].to_numpy()).which for name in NEEDED[:2])
-    firsts = np.sort(np.unique(group_numbers(owner, tracklet), return_index=True)[1])
+    _, firsts, which, _ = np.unique_all(group_numbers(owner, tracklet))
+    kept = np.bincount(which, residuals["rejected"].to_numpy() == 0, len(firsts))
+    is_lone = cannot_be_sent(residuals["trkSub"].to_numpy()[firsts], kept)[np.argsort(firsts)]
+    rows = linkages.to_pylist()
+    known = {row["linkage"] for row in rows if sole_designation(row.get("designations", ""))}
     present = residuals.select([name for name in NEEDED if name in residuals.column_names])
     keys = defaultdict(list)
-    for row in present.take(firsts).to_pylist():
-        if not row.get("designation"):
+    for row, lone in zip(present.take(np.sort(firsts)).to_pylist(), is_lone, strict=True):
+        if not row.get("designation") and (not lone or row["linkage"] in known):
             keys[row["linkage"]].append(_TrackletKey(row["trkSub"], row["mjd_utc"], row["station"]))
     links = []
-    for row in linkages.to_pylist():
+    for row in rows:
         held = row.get("designations", "")
         members = _members(list(filter(None, held.split(BETWEEN_NAMES))), keys[row["linkage"]])
         links.append(Link(row["linkage"], row["status"], held, members | {"orbit": _orbit(row)}))

@@ -28,6 +28,13 @@ def _lacks_trksub(r: Records) -> Bool[np.ndarray, "n"]:
     return ~is_valid[which] | (is_number[which] & (r.name == r.designation))
 
 
+def cannot_be_sent(trksubs: np.ndarray, kept: np.ndarray) -> Bool[np.ndarray, "tracklets"]:
+    """Formed here, and with under two detections `kept`: which a submission leaves out."""
+    found = kept < 2
+    found[found] = [FORMED_NAME.fullmatch(name) is not None for name in trksubs[found]]
+    return np.asarray(found)
+
+
 def _points(r: Records) -> Float[np.ndarray, "n 4"]:
     """Place and time, in units of what counts as near."""
     sight = r.sight()

@@ -14,6 +14,7 @@ from keplink_jax.kernels.stages.elements import Description
 
 ELEMENTS = ("a_au", "e", "i_deg", "node_deg", "peri_deg", "mean_anomaly_deg")
 ANGLE_SIGMAS = ("sigma_node_deg", "sigma_peri_deg", "sigma_mean_anomaly_deg")
+OBSERVER = ("observer_x_au", "observer_y_au", "observer_z_au")  # of the residuals
 STATE = ("x_au", "y_au", "z_au", "vx_au_day", "vy_au_day", "vz_au_day")
 _AXES = ("x", "y", "z", "vx", "vy", "vz")
 COVARIANCE = {

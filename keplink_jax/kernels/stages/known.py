@@ -7,6 +7,7 @@ from jax import Array
 from jaxtyping import Float
 
 from keplink_jax.kernels import thresholds
+from keplink_jax.kernels.constants import ARCSEC, EARTH_RADIUS, TWO_PI
 from keplink_jax.kernels.dynamics.elements import Conic, state_on
 from keplink_jax.kernels.dynamics.forces import Forces
 from keplink_jax.kernels.dynamics.kepler import kepler_flow
@@ -18,11 +19,13 @@ from keplink_jax.kernels.numerics.arrays import AnyArray, Lanes, Mask
 from keplink_jax.kernels.numerics.derivatives import linearize
 from keplink_jax.kernels.numerics.fusion import stored
 from keplink_jax.kernels.numerics.lanes import take
+from keplink_jax.kernels.numerics.vectors import Vec
 from keplink_jax.kernels.stages import capacities
 from keplink_jax.kernels.stages.capacities import scale_of
 from keplink_jax.kernels.stages.matches import ForecastEpochs, ForecastRequest, request_forecasts
 
 _INTEGRATED_LANES = 64  # in a tile
+_SEEN_PLACE, _SEEN_RATE = ARCSEC, 2 * ARCSEC  # rad, and a day: how well any orbit fits its own arc
 
 
 class KnownOrbit(NamedTuple):
@@ -54,6 +57,33 @@ def assumed_factors(
     then = stored(kepler_flow(State.of(state), -since))
     sigma = jnp.repeat(jnp.stack([then.r.norm(), then.v.norm()], axis=-1), 3, axis=-1)
     return _transition(then, since) * (relative_sigma[:, None] * sigma)[:, None]
+
+
+def observed_factors(
+    *, state: Float[Array, "lanes 6"], since: Lanes, relative_sigma: Lanes, earth: Array
+) -> Float[Array, "lanes 6 6"]:
+    """The same for an orbit too poor for that: it still had the place and the rate that were seen.
+
+    The distance and its rate were wrong by the share. `earth` is its state at that time.
+    """
+    then, observer = stored(kepler_flow(State.of(state), -since)), State.of(earth)
+    offset, motion = then.r - observer.r, then.v - observer.v
+    sight = offset * (1 / (distance := offset.norm()))
+    rate = (motion - sight * (receding := motion.dot(sight))) * (1 / distance)
+    along = rate * (1 / rate.norm())
+    parallax = relative_sigma * EARTH_RADIUS / distance
+    place, turn = jnp.hypot(_SEEN_PLACE, parallax), jnp.hypot(_SEEN_RATE, TWO_PI * parallax)
+
+    def wrong_by(sigmas: tuple[Lanes, ...]) -> Float[Array, "lanes 6"]:
+        def aside(first: int, unit: Lanes) -> Vec:
+            return (along * sigmas[first] + sight.cross(along) * sigmas[first + 1]) * unit
+
+        own, far = sight + aside(0, place), distance * (1 + relative_sigma * sigmas[4])
+        radial = receding + relative_sigma * then.v.norm() * sigmas[5]
+        return State(own * far, own * radial + (rate + aside(2, turn)) * far).stack()
+
+    _, slopes = linearize(wrong_by, (jnp.zeros_like(since),) * 6)
+    return _transition(then, since) @ jnp.moveaxis(slopes, 0, -1)
 
 
 def catalogue_requests(

@@ -18,6 +18,7 @@ from jaxtyping import Bool, Float, Int
 
 from keplink_jax.astrometry.weights import ErrorTable
 from keplink_jax.io.files import FileContent, write_together
+from keplink_jax.io.results.members import members_of, with_evidence
 from keplink_jax.io.tabular.arrow import read_parquet
 from keplink_jax.io.tabular.write import write_chunks
 from keplink_jax.kernels.dynamics.state import STATE_SIZE
@@ -128,4 +129,8 @@ class SavedParts:
     def table(self, name: str, kind: str) -> pa.Table:
         path = self._folders[name] / f"{kind}.parquet"
         with self._reading():
-            return read_parquet(path.read_bytes(), str(path))
+            table = read_parquet(path.read_bytes(), str(path))
+        # An earlier release saved no evidence.
+        if kind == "members" and "weakest" not in table.column_names:
+            return members_of(self.table(name, "residuals"))
+        return with_evidence(table) if kind == "residuals" else table

@@ -17,10 +17,15 @@ from keplink_jax.data.tracklets import TrackletTable
 from keplink_jax.io.observations.ades import note_columns, stated_columns
 from keplink_jax.io.observations.designations import packed
 from keplink_jax.io.results import mpc
-from keplink_jax.io.results.link_result import OBSERVER
+from keplink_jax.io.results.members import EVIDENCE, members_of
 from keplink_jax.io.results.mpc_designated import Designated, broken_rule
-from keplink_jax.io.results.mpc_tracklets import detection_faults, first_faults, may_be_duplicates
-from keplink_jax.io.results.orbit_columns import ANGLE_SIGMAS
+from keplink_jax.io.results.mpc_tracklets import (
+    cannot_be_sent,
+    detection_faults,
+    first_faults,
+    may_be_duplicates,
+)
+from keplink_jax.io.results.orbit_columns import ANGLE_SIGMAS, OBSERVER
 from keplink_jax.io.tabular.versions import FORMAT_VERSION
 from keplink_jax.io.tabular.write import make_table
 from keplink_jax.kernels.constants import ARCSEC
@@ -92,10 +97,22 @@ def _designated(
     return found
 
 
+def _rules_of_new_objects(
+    parts: ResultTracklets, linked: _Linked, columns: dict[str, np.ndarray]
+) -> np.ndarray:
+    """A linkage must pass as it is, and without the tracklets that a submission leaves out."""
+    broken = mpc.broken_rules(parts.of_linkage, parts.night, parts.size, columns)
+    rows, dates = Ragged(linked.rejected, parts.size), linked.records.mjd_tt
+    is_lone = cannot_be_sent(linked.records.name[rows.first], rows.count(~linked.rejected))
+    dated = mpc.LinkTracklets(parts.night, parts.size, dates[rows.first], dates[rows.last])
+    rest = mpc.broken_by_the_rest(parts.of_linkage.where(~is_lone), dated, columns)
+    return np.where((broken == "") & (parts.of_linkage.count(is_lone) > 0), rest, broken)
+
+
 def _mpc_rules(
     tracklets: TrackletTable,
     members: Ragged,
-    parts: ResultTracklets,
+    broken: np.ndarray,
     columns: dict[str, np.ndarray],
     designated: Mapping[int, _DesignatedParts],
     faults: np.ndarray,
@@ -106,7 +123,6 @@ def _mpc_rules(
     doubt = np.where(columns["note"] == NOTE_TEXTS[Note.THREE_NIGHTS], "", columns["note"])
     doubt = np.where(faults == "", doubt, faults)
     doubt[members.reduce(np.logical_or, ready_made)] = "made from attributables, not observations"
-    broken = mpc.broken_rules(parts.of_linkage, parts.night, parts.size, columns)
     for k, (objects, new_dates) in designated.items():
         broken[k] = broken_rule(objects, new_dates, columns["q_au"][k])
     # An export can mend lone ends, so that rule must not hide a fault that it cannot.
@@ -137,7 +153,8 @@ def _linkage_columns(
     }
     angle_sigmas = {name: columns.pop(name) for name in ANGLE_SIGMAS}
     designated = _designated(tracklets, judged.members, known)
-    rules = _mpc_rules(tracklets, judged.members, parts, columns, designated, faults)
+    broken = _rules_of_new_objects(parts, linked, columns)
+    rules = _mpc_rules(tracklets, judged.members, broken, columns, designated, faults)
     centre = centres_of(orbits.orbit, orbits.factor)
     rules[centre != SUN] = mpc.NO_ASTEROID
     designations, known_object = np.full((2, len(orbits)), "", object)
@@ -192,6 +209,18 @@ def _residual_columns(
     }
 
 
+def _evidence_columns(judged: JudgedLinkages, parts: ResultTracklets) -> dict[str, np.ndarray]:
+    """For each detection, that of its tracklet. The last has no gap after it."""
+
+    def by_detection(odds: Ragged) -> np.ndarray:
+        least = Ragged(odds.values, parts.merged).fold(np.minimum)
+        return np.repeat(np.where(np.isfinite(least), np.round(least, 2), np.nan), parts.size)
+
+    return dict(
+        zip(EVIDENCE, map(by_detection, (judged.member_odds, judged.gap_odds)), strict=True)
+    )
+
+
 def for_the_mpc(tracklets: TrackletTable, judged: JudgedLinkages) -> JudgedLinkages:
     """The confirmed ones that have the nights which it asks for, or extend a designated object."""
     if not len(confirmed := judged[judged.note == Note.CONFIRMED]):
@@ -222,13 +251,7 @@ def result_tables(
     faults = _tracklet_faults(linked, given, len(orbits))
     known = recognised(catalogue, orbits)
     linkages = _linkage_columns(tracklets, judged, parts, linked, orbits, known, faults)
-
-    def owners(count: str) -> dict[str, np.ndarray]:
-        return {"linkage": np.repeat(linkages["linkage"], linkages[count])}
-
-    residuals = _residual_columns(tracklets, linked, orbits, linkages["h_mag"])
-    return ResultTables(
-        linkages=make_table(linkages),
-        members=make_table(owners("n_tracklets") | {"tracklet": parts.name}),
-        residuals=make_table(owners("n_observations") | residuals),
-    )
+    columns = {"linkage": np.repeat(linkages["linkage"], linkages["n_observations"])}
+    columns |= _residual_columns(tracklets, linked, orbits, linkages["h_mag"])
+    residuals = make_table(columns | _evidence_columns(judged, parts))
+    return ResultTables(make_table(linkages), members_of(residuals), residuals)

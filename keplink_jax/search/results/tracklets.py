@@ -15,6 +15,7 @@ class ResultTracklets(NamedTuple):
     name: Shaped[np.ndarray, "tracklets"]
     night: Int[np.ndarray, "tracklets"]
     size: Int[np.ndarray, "tracklets"]  # in detections
+    merged: Int[np.ndarray, "tracklets"]  # how many members of its linkage each is
 
 
 def result_tracklets(
@@ -32,4 +33,5 @@ def result_tracklets(
         name[regrouped[~is_old]] = names_for(ids[~is_old], taken=searched.name)
     count = np.bincount(members.owner[begins], minlength=len(members))
     size = parts.reduce(np.add, table.size)
-    return ResultTracklets(Ragged(np.arange(len(leader)), count), name, table.night[leader], size)
+    of_linkage = Ragged(np.arange(len(leader)), count)
+    return ResultTracklets(of_linkage, name, table.night[leader], size, parts.length)

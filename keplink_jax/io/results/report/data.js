@@ -1,8 +1,7 @@
 // The result, as render.py packed it.
 const $ = id => document.getElementById(id);
 const data = JSON.parse($("data").textContent);
-const DETECTION_BYTES = 30, DETECTION_LETTERS = 40;
-const NEW_NIGHT_DAYS = 0.4;  // a gap that no night has within it
+const DETECTION_BYTES = 33, DETECTION_LETTERS = 44;
 
 const linkages = (() => {
   const columns = Object.entries(data.linkages);
@@ -18,10 +17,14 @@ const linkages = (() => {
   });
 })();
 
-const trackletsOf = l => data.tracklets.slice(l.firstTracklet, l.firstTracklet + data.sizes.tracklets[l.index]);
+const ofTracklets = (column, l) => column.slice(l.firstTracklet, l.firstTracklet + data.sizes.tracklets[l.index]);
+const trackletsOf = l => ofTracklets(data.tracklets, l);
 
 // What the search box looks in. It is made on first use, to keep it out of the opening.
-const wordsOf = l => l.words ??= [l.linkage, l.status, l.designations, l.known_object, ...trackletsOf(l)].join("\n").toLowerCase();
+const wordsOf = l => l.words ??= folded([
+  "", l.linkage, l.status, ...l.designations.split("; "), l.known_object, ...trackletsOf(l), ...new Set(ofTracklets(data.stations, l)), "",
+].join("\n"));
+const folded = text => text.normalize().toLowerCase();
 
 function float16(bits) {
   const sign = bits >> 15 ? -1 : 1, power = bits >> 10 & 31, fraction = (bits & 1023) / 1024;
@@ -38,17 +41,18 @@ function detectionsOf(l) {
   const view = new DataView(Uint8Array.from(atob(letters), letter => letter.charCodeAt(0)).buffer);
   let tracklet = l.firstTracklet - 1;
   for (let at = 0; at < view.byteLength; at += DETECTION_BYTES) {
-    const [east, north, eastSigma, northSigma, visual, expected] = [16, 18, 20, 22, 24, 26].map(k => float16(view.getUint16(at + k, true)));
-    const flags = view.getUint16(at + 28, true);
-    tracklet += flags >> 1;
+    const [east, north, eastSigma, northSigma, visual, expected, odds, gapOdds] =
+      [16, 18, 20, 22, 24, 26, 28, 30].map(k => float16(view.getUint16(at + k, true)));
+    const mjd = view.getFloat64(at, true), flags = view.getUint8(at + 32);
+    tracklet += flags >> 1 & 1;
     seen.push({
-      mjd: view.getFloat64(at, true), ra: view.getFloat32(at + 8, true), dec: view.getFloat32(at + 12, true),
-      east, north, eastSigma, northSigma, visual, expected, rejected: Boolean(flags & 1),
+      mjd, evening: Math.floor(mjd) - (flags >> 2), ra: view.getFloat32(at + 8, true), dec: view.getFloat32(at + 12, true),
+      east, north, eastSigma, northSigma, visual, expected, odds, gapOdds, rejected: Boolean(flags & 1),
       tracklet: data.tracklets[tracklet], station: data.stations[tracklet],
     });
   }
   seen.sort((a, b) => a.mjd - b.mjd);
-  seen.forEach((d, k) => { d.night = k ? seen[k - 1].night + (d.mjd - seen[k - 1].mjd > NEW_NIGHT_DAYS) : 0; });
+  [...groupsOf(seen, "evening").values()].forEach((own, night) => own.forEach(d => { d.night = night; }));
   return seen;
 }
 

@@ -6,7 +6,7 @@ const ELEMENTS = {
 function drawResiduals(seen, toScale) {
   const frame = frameOf($("residuals")), x = dateAxis(frame, seen, toScale);
   const reach = d => Math.max(Math.abs(d.east) + d.eastSigma, Math.abs(d.north) + d.northSigma);
-  // A wild outlier is drawn at the edge, so that it does not flatten the rest.
+  // A wild outlier is an arrowhead at the edge, so that it does not flatten the rest.
   const [, kept] = extent(seen.filter(d => !d.rejected).map(reach), [0, 0.05]);
   const top = 1.08 * Math.min(extent(seen.map(reach), [0, kept])[1], 3 * kept);
   const y = verticalAxis(frame, [-top, top], "observed \u2212 computed (\u2033)"), within = value => y(Math.max(-top, Math.min(top, value)));
@@ -15,7 +15,8 @@ function drawResiduals(seen, toScale) {
       const value = d[kind], sigma = d[kind + "Sigma"], at = x(d) + shift;
       if (!Number.isFinite(value + sigma)) continue;
       add(frame.svg, "path", {d: `M${at} ${within(value - sigma)}V${within(value + sigma)}`, class: `error ${kind}`});
-      mark(frame.svg, at, within(value), d, kind, `${value.toFixed(2)} \u00b1 ${sigma.toFixed(2)}\u2033`);
+      const beyond = Math.abs(value) > top ? Math.sign(value) : 0;
+      mark(frame.svg, at, within(value), d, kind, `${value.toFixed(2)} \u00b1 ${sigma.toFixed(2)}\u2033`, beyond);
     }
   }
 }
@@ -49,15 +50,9 @@ function listElements(l) {
   }), [0, 2]);
 }
 
-function listTracklets(seen) {
-  fillTable($("tracklets"), [...groupsOf(seen, "tracklet")].map(([name, own]) => [
-    name, own[0].station, dateOf(own[0].mjd), `${own.length}\u00d7`,
-  ]), [0, 1]);
-}
-
 // What an export of chosen linkages does about its rule. A doubt of keplink's own is the note too.
 function remedyOf(l) {
-  if (l.mpc_rule === data.mendable_rule) return "If you tick it, its link drops one end.";
+  if (l.mpc_rule === data.mendable_rule) return "If you tick it, its link goes without its lone detections, if the rest meets the rules.";
   return l.mpc_rule === l.note ? "If you tick it, it is written all the same." : "";
 }
 
@@ -85,6 +80,7 @@ function showLinkage(l) {
   if (!l) return;
   const seen = detectionsOf(l), toScale = $("to-scale").checked;
   describe(l);
+  $("doubt").textContent = doubtOf(l, seen);
   $("linkage").classList.toggle("unread", !seen.length);
   if (!seen.length) return;
   drawResiduals(seen, toScale);
@@ -92,5 +88,5 @@ function showLinkage(l) {
   drawSky(l, seen);
   drawOrbit(l, seen);
   listElements(l);
-  listTracklets(seen);
+  listEvidence(seen);
 }

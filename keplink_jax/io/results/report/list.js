@@ -1,156 +1,176 @@
-// The table of linkages: filters, order, ticks, and the list that is saved.
+// The list of linkages. Its page is always that of the chosen one, which the panel shows.
 const PAGE = 20;
-const number = (title, decimals) => ({title, text: value => fixed(value, decimals)});
-const words = (title, empty = "") => ({title, empty, isText: true, text: value => value || empty});
-const OF_ARCHIVE = linkages.some(l => l.change) ? {change: words("change")} : {};
-const COLUMNS = {
-  linkage: words("linkage"), ...OF_ARCHIVE, status: words("status"), probability: {title: "prob.", text: probabilityText},
-  log_odds: number("log odds", 1), n_nights: number("nights", 0), arc_days: number("arc (d)", 0),
-  rms_arcsec: number("rms", 2), orbit_class: words("class"), q_au: number("q", 2), a_au: number("a", 2),
-  e: number("e", 2), i_deg: number("i", 1), h_mag: number("H", 1), note: words("note"), mpc_rule: words("MPC rule", "met"),
-};
-const MENUS = [...Object.keys(OF_ARCHIVE), "status", "note", "mpc_rule", "orbit_class"], ANY = "*";
-// Ticks outlive a reload, but are no other run's.
-const STORE = `keplink ${location.pathname} ${JSON.stringify([data.inputs, data.counts])}`;
+const view = {shown: linkages, chosen: undefined, sortedBy: "linkage", sign: 1};
+const placeOfChosen = () => Math.max(0, view.shown.indexOf(view.chosen));
 
-const view = {shown: linkages, page: 0, chosen: undefined, sortedBy: "linkage", sign: 1};
-const ticked = new Set(stored().map(k => linkages[k]).filter(Boolean));
-
-// A browser may forbid storage, and the page works without it.
-function stored() {
-  try { return JSON.parse(localStorage.getItem(STORE)) ?? []; } catch { return []; }
-}
-
-function setTicks(some, on) {
-  for (const l of some) on ? ticked.add(l) : ticked.delete(l);
-  try { localStorage.setItem(STORE, JSON.stringify([...ticked].map(l => l.index))); } catch {}
-  $("only-ticked").checked ? applyFilters({keepPage: true}) : drawList();
-}
-
-function tests() {
-  const found = [], sought = $("filter").value.trim().toLowerCase();
-  for (const name of MENUS) {
-    const wanted = $(name).value;
-    if (wanted !== ANY) found.push(l => l[name] === wanted);
-  }
-  for (const input of document.querySelectorAll("#filters input[type=number]")) {
-    const [name, side] = input.id.split("-"), limit = input.valueAsNumber;
-    if (Number.isFinite(limit)) found.push(l => l[name] !== null && (side === "min" ? l[name] >= limit : l[name] <= limit));
-  }
-  if ($("near-earth").checked) found.push(l => l.nearEarth);
-  if ($("only-ticked").checked) found.push(l => ticked.has(l));
-  if (sought) found.push(l => wordsOf(l).includes(sought));
-  return found;
-}
-
-function applyFilters({keepPage = false} = {}) {
-  const active = tests(), {sortedBy: name, sign} = view;
+// If the chosen one drops out, the one now at this place is chosen.
+function applyFilters(place = 0) {
+  const {sortedBy: name, sign, chosen} = view;
   const order = (a, b) => (a[name] === null) - (b[name] === null) || sign * ((a[name] > b[name]) - (a[name] < b[name]));
-  view.shown = linkages.filter(l => active.every(test => test(l))).sort(order);
-  if (!keepPage) view.page = 0;
-  view.shown.includes(view.chosen) ? drawList() : choose(view.shown[view.page * PAGE] ?? view.shown.at(-1));
-  drawOverview();  // last, since the linkage beside it sets its width
+  view.shown = filtered().sort(order);
+  choose(view.shown.includes(chosen) ? chosen : view.shown[place] ?? view.shown.at(-1));
+  drawOverview();
 }
 
 function drawOverview() {
-  drawScatter($("ae"), view.shown, "e", "e", choose);
-  drawScatter($("ai"), view.shown, "i_deg", "i (degrees)", choose);
+  drawScatter($("ae"), view.shown, "e", "e", goTo);
+  drawScatter($("ai"), view.shown, "i_deg", "i (degrees)", goTo);
 }
 
 function choose(l) {
   view.chosen = l;
-  view.page = Math.floor(Math.max(0, view.shown.indexOf(l)) / PAGE);
   showLinkage(l);
   drawList();
 }
 
+// In a narrow window the panel is under the list.
+function reveal() {
+  if (!view.chosen) return;
+  const {top, bottom} = $("name").getBoundingClientRect();
+  if ($("to-list").offsetParent) $("linkage").scrollIntoView();
+  else if (top < 0 || bottom > innerHeight) $("name").scrollIntoView();
+  else $("list").querySelector(".chosen").scrollIntoView({block: "nearest"});
+}
+
+function goTo(l) {
+  choose(l);
+  writeAddress(view);
+  reveal();
+}
+
+function goToAddress() {
+  Object.assign(view, readAddress());
+  // A colleague has other ticks, and the linkage matters more than the filters.
+  for (const loosen of [() => { $("only-ticked").checked = false; }, () => $("filters").reset()])
+    if (view.chosen && !filtered().includes(view.chosen)) loosen();
+  const isNamed = view.chosen;
+  applyFilters();
+  if (isNamed) reveal();
+}
+
+function turnPage(step) {
+  choose(view.shown[(Math.floor(placeOfChosen() / PAGE) + step) * PAGE]);
+  writeAddress(view);
+}
+
+function showTicks() {
+  const before = view.chosen;
+  $("only-ticked").checked ? applyFilters(placeOfChosen()) : drawList();
+  if (view.chosen !== before) writeAddress(view, "ticks");
+}
+
+function setTicks(some, on) {
+  changeTicks(some, on);
+  showTicks();
+}
+
 function drawRow(body, l) {
-  const row = add(body, "tr", {class: `${l === view.chosen ? "chosen" : ""} ${l.nearEarth ? "near-earth" : ""}`});
+  const row = add(body, "tr", {class: `${l === view.chosen ? "chosen" : ""} ${l.nearEarth ? "near-earth" : ""}`, "aria-current": l === view.chosen});
   const box = add(add(row, "td"), "input", {type: "checkbox", "aria-label": `Tick ${l.linkage}`});
   box.checked = ticked.has(l);
-  box.onclick = event => { event.stopPropagation(); setTicks([l], box.checked); };
-  for (const [name, column] of Object.entries(COLUMNS)) {
-    const text = column.text(l[name]);
-    add(row, "td", column.isText ? {class: `text ${name}`, title: text} : {class: name}, text);
-  }
-  row.onclick = () => choose(l);
+  box.onclick = event => {
+    event.stopPropagation();
+    choose(l);
+    writeAddress(view, "ticks");
+    setTicks([l], box.checked);
+  };
+  for (const [name, column] of Object.entries(COLUMNS)) add(row, "td", {class: column.isText ? `text ${name}` : name}, column.text(l[name]));
+  row.onclick = () => goTo(l);
 }
 
 function drawList() {
-  const {shown} = view, body = $("list").tBodies[0], lastPage = Math.max(0, Math.ceil(shown.length / PAGE) - 1);
-  view.page = Math.min(view.page, lastPage);
-  const start = view.page * PAGE, rows = shown.slice(start, start + PAGE);
+  const {shown} = view, body = $("list").tBodies[0], start = placeOfChosen() - placeOfChosen() % PAGE, rows = shown.slice(start, start + PAGE);
   body.replaceChildren();
   for (const l of rows) drawRow(body, l);
+  for (const heading of $("list").tHead.rows[0].cells) heading.removeAttribute("aria-sort");
+  $("list").querySelector(`th.${view.sortedBy}`).setAttribute("aria-sort", view.sign > 0 ? "ascending" : "descending");
   $("page").textContent = rows.length ? `${counted(start + 1)}\u2013${counted(start + rows.length)} of ${counted(shown.length)}` : "none";
-  $("back").disabled = view.page === 0;
-  $("on").disabled = view.page === lastPage;
-  $("tick").checked = ticked.has(view.chosen);
-  $("tick-shown").textContent = `Tick these ${counted(shown.length)}`;
-  $("save").textContent = `Save the list (${counted(ticked.size)})`;
-  $("save").disabled = $("untick").disabled = !ticked.size;
-  const refused = [...ticked].filter(l => l.mpc_rule && !remedyOf(l)).length;
-  $("refused").textContent = refused ? `Ticked, but against the MPC's rules for identifications: ${counted(refused)}.` : "";
+  $("empty").textContent = rows.length ? "" : whyEmpty();
+  $("back").disabled = start === 0;
+  $("on").disabled = start + PAGE >= shown.length;
+  drawTickButtons();
 }
 
-// A tracklet of each goes along, by which the commands know a list of another run.
-function saveList() {
-  const cell = text => `"${text.replace(/^(?='*[=+\-@\t\r])/, "'").replaceAll('"', '""')}"`;
-  const rows = linkages.filter(l => ticked.has(l)).map(l => `${l.linkage},${cell(trackletsOf(l)[0])}\n`);
-  const link = document.createElement("a");
-  link.href = URL.createObjectURL(new Blob(["linkage,tracklet\n", ...rows], {type: "text/csv"}));
-  link.download = "chosen.csv";
-  link.click();
+function drawTickButtons() {
+  const among = view.shown.filter(l => ticked.has(l)).length, refused = [...ticked].filter(l => l.mpc_rule && !remedyOf(l)).length;
+  $("tick").checked = ticked.has(view.chosen);
+  $("tick-shown").textContent = `Tick these ${counted(view.shown.length)}`;
+  $("untick").textContent = `Untick these ${counted(among)}`;
+  $("save").textContent = `Save the list (${counted(ticked.size)})`;
+  $("tick-shown").disabled = among === view.shown.length;
+  $("untick").disabled = !among;
+  $("undo").disabled = !changes.length;
+  $("save").disabled = !ticked.size;
+  $("refused").textContent = refused ? `Ticked, but against the MPC's rules for identifications: ${counted(refused)}.` : "";
 }
 
 function buildHeadings() {
   const head = add($("list").tHead, "tr");
   add(head, "th");
   for (const [name, column] of Object.entries(COLUMNS)) {
-    const heading = add(head, "th", {title: "Sort", class: column.isText ? `text ${name}` : name}, column.title);
+    const heading = add(head, "th", {title: "Sort", tabindex: 0, class: column.isText ? `text ${name}` : name}, column.title);
     heading.onclick = () => {
       Object.assign(view, {sortedBy: name, sign: view.sortedBy === name ? -view.sign : 1, chosen: undefined});
-      for (const other of head.cells) other.removeAttribute("aria-sort");
-      heading.setAttribute("aria-sort", view.sign > 0 ? "ascending" : "descending");
       applyFilters();
+      writeAddress(view);
     };
   }
 }
 
-function buildMenus() {
-  if (!OF_ARCHIVE.change) $("change").parentNode.remove();
-  for (const name of MENUS) {
-    add($(name), "option", {value: ANY}, "any");
-    for (const [value, own] of [...groupsOf(linkages, name)].sort((a, b) => b[1].length - a[1].length))
-      add($(name), "option", {value}, `${COLUMNS[name].text(value) || "none"} (${counted(own.length)})`);
-  }
+// The linkage of just that name, or with just that tracklet, comes before those that contain the word.
+function goToResult() {
+  if (!view.shown.length) return;
+  $("filter").blur();
+  goTo(sought() && view.shown.find(l => wordsOf(l).includes(`\n${sought()}\n`)) || view.shown[0]);
 }
 
 function onKey(event) {
-  const step = {ArrowDown: 1, ArrowUp: -1}[event.key], isTyping = event.target.matches("select, input:not([type=checkbox])");
-  if (isTyping || !view.chosen) return;
-  if (step) {
-    event.target.blur();
-    choose(view.shown[view.shown.indexOf(view.chosen) + step] ?? view.chosen);
-  } else if (event.key === " " && event.target === document.body) setTicks([view.chosen], !ticked.has(view.chosen));
-  else return;
+  const {key, target} = event, step = {ArrowDown: 1, ArrowUp: -1}[key];
+  if (event.altKey || event.ctrlKey || event.metaKey) return;
+  if (key === "Enter" && target === $("filter")) goToResult();
+  else if ((key === "Enter" || key === " ") && target.matches("#list th")) target.click();
+  else if (!view.chosen || target.matches("select, input:not([type=checkbox])")) return;
+  else if (step) {
+    target.blur();
+    choose(view.shown[placeOfChosen() + step] ?? view.chosen);
+    if (!event.repeat) writeAddress(view, "keys");  // a browser limits how often it may change
+    reveal();
+  } else if (key === " " && target === document.body) {
+    if (!event.repeat) setTicks([view.chosen], !ticked.has(view.chosen));
+    reveal();
+  } else return;
   event.preventDefault();
 }
 
 describeRun();
 buildHeadings();
 buildMenus();
-$("filters").oninput = () => applyFilters();
+readTicks();
+$("filters").oninput = ({target}) => { applyFilters(); writeAddress(view, target.matches("[type=search], [type=number]") && target.id); };
 $("filters").onsubmit = event => event.preventDefault();
-$("clear").onclick = () => { $("filters").reset(); applyFilters(); };
-$("back").onclick = () => { view.page--; drawList(); };
-$("on").onclick = () => { view.page++; drawList(); };
+$("clear").onclick = () => { $("filters").reset(); applyFilters(); writeAddress(view); };
+$("back").onclick = () => turnPage(-1);
+$("on").onclick = () => turnPage(1);
+$("to-list").onclick = () => $("listing").scrollIntoView();
 $("tick").onchange = () => setTicks([view.chosen], $("tick").checked);
 $("tick-shown").onclick = () => setTicks(view.shown, true);
-$("untick").onclick = () => setTicks([...ticked], false);
+$("untick").onclick = () => setTicks(view.shown, false);
+$("undo").onclick = () => { undoTicks(); showTicks(); };
 $("save").onclick = saveList;
-$("to-scale").onchange = () => showLinkage(view.chosen);
+$("load").onclick = () => $("list-file").click();
+$("list-file").onchange = async ({target}) => {
+  if (!target.files.length) return;
+  $("notice").textContent = await loadList(target.files[0]);
+  target.value = "";
+  showTicks();
+};
+$("to-scale").onchange = () => { showLinkage(view.chosen); writeAddress(view, "scale"); };
+// After the mouse has pressed a button, the space bar ticks, and does not press it again.
+document.onclick = ({detail, target}) => { if (detail && target.matches("button, th, [type=checkbox]")) target.blur(); };
 document.onkeydown = onKey;
+document.onkeyup = ({key}) => { if (/^Arrow(Up|Down)/.test(key) && document.activeElement === document.body) writeAddress(view, "keys"); };
+window.onstorage = ({key}) => { if (key === STORE) { readTicks(); showTicks(); } };
+window.onpopstate = goToAddress;
 window.onresize = drawOverview;
 document.addEventListener("DOMContentLoaded", () => showLinkage(view.chosen));
-applyFilters();
+goToAddress();

@@ -1,6 +1,7 @@
 """Puts a result's tables into the page. It needs no network, and draws one linkage at a time."""
 
 import base64
+import hashlib
 import json
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
@@ -14,22 +15,27 @@ import pyarrow as pa
 
 from keplink_jax.astrometry.brightness import visual_magnitudes
 from keplink_jax.astrometry.centres import SUN
+from keplink_jax.astrometry.observers import nights_at
 from keplink_jax.astrometry.orbit_classes import NEAR_EARTH_AU, orbit_classes
+from keplink_jax.io.results.members import EVIDENCE, HAS_RIVAL, HAS_THREE_NIGHTS
 from keplink_jax.io.results.mpc import LONE_ENDS
-from keplink_jax.io.results.orbit_columns import ANGLE_SIGMAS, ELEMENTS
+from keplink_jax.io.results.orbit_columns import ANGLE_SIGMAS, ELEMENTS, OBSERVER
 from keplink_jax.io.results.pieces import LINKAGES_AT_ONCE, with_their_residuals
 from keplink_jax.io.results.unusual import centres_in, is_interstellar, unusual_remarks
 from keplink_jax.runtime.groups import factorize, run_starts
 
-_SCRIPTS = ("data.js", "drawing.js", "sky.js", "linkage.js", "overview.js", "list.js")
+_SCRIPTS = (
+    *("data.js", "drawing.js", "sky.js", "evidence.js", "linkage.js", "overview.js"),
+    *("ticks.js", "filters.js", "address.js", "list.js"),
+)
 _TEXTS = ("linkage", "status", "note", "mpc_rule", "designations", "known_object", "change")
 _EXACT = ("epoch_mjd_tt", *ELEMENTS, "q_au")
 _ROUGH = (
     *("n_nights", "n_observations", "n_rejected", "arc_days", "rms_arcsec", "log_odds"),
     *("probability", "h_mag", "sigma_a_au", "sigma_e", "sigma_i_deg", "sigma_q_au", *ANGLE_SIGMAS),
 )
-# A detection as data.js reads it. A browser would take seconds to parse a million as JSON. Its 30
-# bytes are 40 letters of base64, so any linkage's can be decoded without the others.
+# A detection as data.js reads it. A browser would take seconds to parse a million as JSON. Its 33
+# bytes are 44 letters of base64, so any linkage's can be decoded without the others.
 _DETECTION = np.dtype(
     [
         ("mjd_utc", "<f8"),
@@ -39,8 +45,9 @@ _DETECTION = np.dtype(
             for kind in ("residual", "sigma")
             for axis in ("ra", "dec")
         ),
-        *((name, "<f2") for name in ("visual", "expected_magnitude")),
-        ("flags", "<u2"),  # 1: rejected; 2: the first of its tracklet
+        *((name, "<f2") for name in ("visual", "expected_magnitude", *EVIDENCE)),
+        # 1: rejected; 2: the first of its tracklet; 4 times its day's number less its night's.
+        ("flags", "u1"),
     ]
 )
 # Detections are most of the file. They come in pieces of so many linkages, all but the first after
@@ -53,6 +60,8 @@ _OF_RESIDUALS = (
     "mag",
     "band",
     "rejected",
+    "mjd_tt",
+    *OBSERVER,
     *(_DETECTION.names or ()),
 )
 _LARGEST_HALF = float(np.finfo(np.float16).max)
@@ -91,7 +100,12 @@ def _detections(residuals: pa.Table, begins_tracklet: np.ndarray) -> np.ndarray:
     for name in _DETECTION.names[:-1]:  # type: ignore[index]
         values = visual if name == "visual" else _numbers(residuals, name)
         packed[name] = values if name == "mjd_utc" else values.clip(-_LARGEST_HALF, _LARGEST_HALF)
+    first = residuals.filter(begins_tracklet)
+    position = np.column_stack([_numbers(first, name) for name in OBSERVER])
+    night = nights_at(position, _numbers(first, "mjd_tt"), _numbers(first, "mjd_utc"))
+    behind = np.floor(packed["mjd_utc"]) - night[np.cumsum(begins_tracklet) - 1]
     packed["flags"] = (_numbers(residuals, "rejected") == 1) + 2 * begins_tracklet
+    packed["flags"] += 4 * behind.clip(0, 63).astype(np.uint8)
     return packed
 
 
@@ -127,6 +141,7 @@ def _data(
 ) -> tuple[list[bytes], list[bytes]]:
     """The parts of the page's JSON, and the pieces of its detections."""
     columns, sizes, tracklets, pieces = _Lists(), _Lists(), _Lists(), []
+    fingerprint = hashlib.sha256()  # of which detections each linkage has
     for own, seen in with_their_residuals(linkages, residuals, _OF_RESIDUALS):
         names = np.concatenate([_texts(own, "linkage"), _texts(seen, "linkage")])
         owner = factorize(names).which[len(own) :]
@@ -134,6 +149,10 @@ def _data(
         seen, owner = seen.take(order), owner[order]
         tracklet = _texts(seen, "tracklet")
         first = np.union1d(run_starts(owner), run_starts(factorize(tracklet).which))
+        fingerprint.update(
+            _as_json([names[len(own) :][order[first]].tolist(), tracklet[first].tolist()])
+        )
+        fingerprint.update(_numbers(seen, "ra_deg").astype(np.float32).tobytes())
         columns.extend(**_linkage_columns(own))
         sizes.extend(
             detections=np.bincount(owner, minlength=len(own)).tolist(),
@@ -144,8 +163,10 @@ def _data(
         )
         pieces += _pieces(_detections(seen, np.isin(np.arange(len(owner)), first)), owner, len(own))
     others = {
+        "fingerprint": fingerprint.hexdigest()[:16],
         "linkages_per_piece": _LINKAGES_PER_PIECE,
         "mendable_rule": LONE_ENDS,
+        "notes": {"rival": HAS_RIVAL, "three_nights": HAS_THREE_NIGHTS},
         "near_earth_au": NEAR_EARTH_AU,
         "counts": record["counts"],
         "false": record.get("expected_false_linkages"),

@@ -61,10 +61,9 @@ function drawSky(l, seen) {
   });
   for (const piece of pieces) line(frame.svg, piece, "planet");
   for (const d of seen) mark(frame.svg, x(unwrapped(d.ra)), y(d.dec), d, "east", `${d.ra.toFixed(4)}, ${d.dec.toFixed(4)}`);
-  for (const [d, text] of [[seen[0], "first"], [seen.at(-1), "last"]]) {
-    const place = {x: x(unwrapped(d.ra)), y: y(d.dec)};
-    add(frame.svg, "text", {x: place.x, y: place.y + (place.y < 30 ? 14 : -6), "text-anchor": "middle"}, text);
-  }
+  // The upper one is labelled above and the other below, so that the two never overprint.
+  const ends = [[seen[0], "first"], [seen.at(-1), "last"]].sort(([a], [b]) => b.dec - a.dec);
+  ends.forEach(([d, text], k) => add(frame.svg, "text", {x: x(unwrapped(d.ra)), y: y(d.dec) + (k ? 13 : -6), "text-anchor": "middle"}, text));
 }
 
 function drawOrbit(l, seen) {
