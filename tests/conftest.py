@@ -14,6 +14,8 @@ from keplink_jax.cli.main import main
 from keplink_jax.runtime.cache import Cache
 from keplink_jax.search.run import Run
 
+pytest_plugins = ["browsing"]
+
 # Kernels that the tests call directly are compiled by JAX itself, which has a cache of its own.
 jax.config.update("jax_compilation_cache_dir", str(Cache.from_environment().folder))
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.01)
@@ -41,7 +43,7 @@ QUICK = {
     ),
     "archive": ("growing", "sending"),
     "orbits": ("doubts",),
-    "writing": ("exports", "mpc_files", "outputs"),
+    "writing": ("exports", "mpc_files", "outputs", "submissions"),
     "runtime": ("manners",),
     "project": ("architecture", "stored"),
 }

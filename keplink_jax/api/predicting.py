@@ -73,7 +73,7 @@ class Sources(NamedTuple):
 def chosen_rows(names: np.ndarray, objects: Sequence[str]) -> np.ndarray:
     """Of these objects, or else of all; each once."""
     rows = rows_named(names, objects or names)
-    for name in (objects[k] for k in np.flatnonzero(rows < 0)):
+    for name in (objects[k] for k in np.flatnonzero(rows < 0).tolist()):
         raise InputError(f"{Option.OBJECTS_WANTED} {name!r} is not among the objects given")
     return np.array(list(dict.fromkeys(rows)), np.int64)
 

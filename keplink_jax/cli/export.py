@@ -118,7 +118,7 @@ def _links(result: LinkResult, chosen: np.ndarray | None, name: str) -> list[mpc
         failed = [linkage for linkage, own in refused.items() if own == rule]
         warn(f"left out, as the MPC would refuse: {some_names(failed, ' ')} ({rule})")
     if shortened:
-        warn(f"links that go without lone detections: {shortened:,}")
+        warn(f"links that go without the lone detections: {shortened:,}")
     return links
 
 

@@ -1,6 +1,6 @@
 """The table of detections: checked, weighted, with their observers, and grouped by name."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,7 +18,7 @@ from keplink_jax.astrometry.weights import (
     FaintErrors,
     weigh,
 )
-from keplink_jax.data.identity import column_digest, detection_ids, group_ids
+from keplink_jax.data.identity import detection_ids, group_ids, row_digests
 from keplink_jax.kernels.constants import ARCSEC
 from keplink_jax.kernels.dynamics.detections import Detections
 from keplink_jax.runtime.groups import Ragged, ranges
@@ -75,8 +75,8 @@ class DetectionTable:
     def ids(self) -> UInt64[np.ndarray, "rows"]:
         return detection_ids(self.records)
 
-    def contents(self) -> dict[str, int]:
-        """A digest of each thing that a search reads of the detections, by the names in CONTENTS.
+    def contents(self) -> Iterator[UInt64[np.ndarray, "rows"]]:
+        """Digests of each thing that a search reads of the detections, in the order of CONTENTS.
 
         It holds nothing that is computed, which a later release might do otherwise.
         """
@@ -94,7 +94,7 @@ class DetectionTable:
             (r.frame, *r.offset.T),
             places,
         )
-        return {name: column_digest(ids, *own) for name, own in zip(CONTENTS, columns, strict=True)}
+        return (row_digests(ids, *own) for own in columns)
 
     def tracklet_ids(self) -> UInt64[np.ndarray, "tracklets"]:
         return group_ids(Ragged(self.ids(), self.size))

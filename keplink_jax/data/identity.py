@@ -43,8 +43,10 @@ def detection_ids(records: Records) -> UInt64[np.ndarray, "rows"]:
     return ids
 
 
-def column_digest(ids: UInt64[np.ndarray, "rows"], *columns: np.ndarray) -> int:
-    """Of what these detections hold, in any order. Those of two tables add up, modulo 2^64."""
+def row_digests(
+    ids: UInt64[np.ndarray, "rows"], *columns: np.ndarray
+) -> UInt64[np.ndarray, "rows"]:
+    """Of what each of these detections holds. Their sum is a digest of all, in any order."""
     for column in columns:
         if column.dtype == object:
             texts, which = factorize(column)
@@ -52,7 +54,7 @@ def column_digest(ids: UInt64[np.ndarray, "rows"], *columns: np.ndarray) -> int:
         else:
             bits = np.nan_to_num(column + 0.0, nan=np.inf).view(np.uint64)
         ids = _scrambled(_scrambled(ids) + bits)
-    return int(ids.sum())
+    return ids
 
 
 def ids_of_rows(table: pa.Table) -> UInt64[np.ndarray, "rows"]:

@@ -60,6 +60,11 @@ def _describe_detections(detections: DetectionTable, order: np.ndarray) -> dict[
     return {"observations": observations, "station file": own_stations(stations, r.station)}
 
 
+def describe_contents(digests: Iterable[np.ndarray]) -> dict[str, int]:
+    """From those of each detection, in the order of CONTENTS."""
+    return {name: int(own.sum()) for name, own in zip(CONTENTS, digests, strict=True)}
+
+
 def describe_catalogue(catalogue: Catalogue | None) -> dict[str, object]:
     """By what is given of it, since computed states may differ in their last bits."""
     if catalogue is None:
@@ -81,7 +86,7 @@ def _describe_run(
     states = [] if earlier is None else [earlier.linkages[own].to_numpy() for own in STATE]
     return {
         **_describe_detections(detections, order),
-        **detections.contents(),
+        **describe_contents(detections.contents()),
         "unnamed detections": int((detections.names == "").sum()),
         "earlier orbits": _digest(*(column.tobytes() for column in linked)),
         "states of earlier orbits": _digest(*(column.tobytes() for column in states)),

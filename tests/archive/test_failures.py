@@ -177,8 +177,8 @@ def test_what_is_no_archive_of_this_version_is_refused(archive, night, keplink, 
     (lost := next((archive / "detections").iterdir())).unlink()
     assert f"{lost} is missing" in keplink("add", archive, night, code=2).err
     with closing(sqlite3.connect(archive / "archive.sqlite")) as connection:
-        connection.execute("PRAGMA user_version = 2")
+        connection.execute("PRAGMA user_version = 99")
     for command in (("add", archive, night), ("export", archive)):
-        assert "version 2 needs a newer keplink" in keplink(*command, code=2).err
+        assert "version 99 needs a newer keplink" in keplink(*command, code=2).err
     (archive / "archive.sqlite").write_text("some other program's" * 100)
     assert "damaged, or no archive" in keplink("export", archive, code=2).err

@@ -7,9 +7,8 @@ import subprocess
 import sys
 from pathlib import Path
 
-import pyarrow.compute as pc
 import pytest
-from nightly import DAYS, add, name_of, news, of_object
+from nightly import DAYS, add, name_of, news, nights_of, of_object
 from oracle import read_csv
 from places import CLONE
 
@@ -63,13 +62,15 @@ def test_each_detection_is_submitted_once(archive, nights, submitted, tmp_path):
     assert "sent already (tell the MPC): 3" in news(add(archive, withdraw=of_object(nights[0], 0)))
 
 
-def test_a_tracklet_keeps_the_name_that_it_was_sent_under(archive, nights, submitted):
-    last = nights[DAYS[5]]
-    is_late = pc.equal(last["mjd_tt"], pc.max(last["mjd_tt"]))
-    add(archive, last.filter(pc.invert(is_late)))
+def test_a_tracklet_keeps_the_name_that_it_was_sent_under(archive, submitted):
+    last = nights_of(days=DAYS[5:], exposures=4, h=[17.0, 17.5, 18.0, 18.5])[DAYS[5]]
+    last = last.drop_columns("detection_id").sort_by("mjd_tt")
+    add(archive, last[:8])
     first = set(submitted("--mark-sent"))
-    add(archive, last.filter(is_late))
-    assert len(rest := submitted()) == 4 and set(rest) < first
+    add(archive, last[8:12])
+    assert submitted("--mark-sent") == []  # each would be alone in its batch
+    add(archive, last[12:])
+    assert len(rest := submitted()) == 8 and set(rest) < first
 
 
 def test_a_link_is_sent_again_only_once_it_has_grown(archive, nights, keplink, tmp_path):

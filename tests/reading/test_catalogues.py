@@ -185,7 +185,8 @@ def test_published_catalogues_are_read_whole(data):
     expected = {"jpl_asteroids.json": 7099, "jpl_comets.json": 3768, "mpc_comets.json": 952}
     for name, count in (expected | {"mpc_comets.txt": 949, "mpc_neas.txt": 20_060}).items():
         found = read_catalogues([data / "known" / f"{name}.gz"], ledger := Ledger())
-        assert len(found) + ledger.counts.total() == count, name
+        left_out = sum(own for what, own in ledger.counts.items() if what.endswith("left out"))
+        assert len(found) + left_out == count, name
         assert np.isfinite(found.state).all(), name
 
 

@@ -1,6 +1,7 @@
 """Which rows make a named tracklet, and which count once."""
 
 import numpy as np
+import pytest
 from samples import TEXTS, assert_is_the_sample
 
 import keplink_jax as kl
@@ -48,3 +49,35 @@ def test_the_same_detections_in_two_files_count_once(tmp_path):
     for name in ("obs80", "psv"):
         (tmp_path / name).write_text(TEXTS[name], "utf-8")
     assert_is_the_sample(kl.read_observations([tmp_path / "obs80", tmp_path / "psv"]))
+
+
+@pytest.mark.parametrize(
+    "other", ["Jose\u0301 1", "Jos\u00e9\u200b 1", "\ufeffJos\u00e9\u00a01", "Jos\u00e9  1\u00ad"]
+)
+def test_names_that_look_the_same_are_the_same(read, other):
+    rows = f"Jos\u00e9 1,59287.40,10,0,F51\n{other},59287.42,10.004,0,F51\n"
+    assert read("tracklet,mjd_utc,ra,dec,stn\n" + rows).tracklets.tolist() == ["Jos\u00e9 1"]
+
+
+@pytest.mark.parametrize("other", ["AB1", "\u0430b1"])
+def test_names_that_differ_in_case_or_alphabet_stay_apart_with_a_warning(read, other):
+    rows = [f"{name},59287.4{k},10.00{k},0,F51" for k, name in enumerate(["ab1"] * 2 + [other] * 2)]
+    seen = read("\n".join(["tracklet,mjd_utc,ra,dec,stn", *rows]))
+    assert len(seen.tracklets) == 2
+    assert any("differ only in case or alphabet" in own for own in seen.warnings)
+
+
+@pytest.mark.parametrize(
+    ("dates", "expected"),
+    [
+        (["2024-02-01", "01/02/2024"], "line 3: '01/02/2024 10:00' may have the day or the month"),
+        (
+            ["02/13/2024", "02/03/2024", "14/02/2024"],
+            "line 4: '14/02/2024 10:00' has the day first",
+        ),
+    ],
+)
+def test_a_doubtful_date_is_named_with_its_own_line(read, dates, expected):
+    rows = [f"a,{date} 10:00,10,0,F51" for date in dates]
+    with pytest.raises(kl.InputError, match=expected):
+        read("\n".join(["tracklet,obsTime,ra,dec,stn", *rows]))

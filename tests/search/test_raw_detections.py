@@ -164,7 +164,10 @@ def test_a_submission_meets_the_official_schema(field, linked, keplink, tmp_path
     schema = etree.fromstring(files("ades").joinpath("data/xsd/submit.xsd").read_bytes())
     document = etree.fromstring((tmp_path / "new.xml").read_bytes())
     etree.XMLSchema(schema).assertValid(document)
-    assert set(document.xpath("//obsSubID/text()")) == set().union(*objects_in(field))
+    seen = linked.residuals.to_pandas()
+    assert set(seen["detection_id"]) == set().union(*objects_in(field))
+    paired = seen[seen.duplicated("tracklet", keep=False)]
+    assert set(document.xpath("//obsSubID/text()")) == set(paired["detection_id"])
     assert set(document.xpath("//trkSub/text()")) <= set(linked.members["tracklet"].to_pylist())
 
 

@@ -8,7 +8,7 @@ import pytest
 
 import keplink_jax as kl
 from keplink_jax.cli import link
-from keplink_jax.io.files import in_use
+from keplink_jax.io.files import in_use, replacing
 
 HOLDER = "import sys, filelock; (own := filelock.FileLock(sys.argv[1])).acquire(); print(); input()"
 
@@ -50,3 +50,14 @@ def test_a_users_own_file_of_changes_is_left_alone(result, tmp_path):
     result.write(tmp_path)
     assert kl.read_result(tmp_path).changes is None
     assert (tmp_path / "changes.csv").read_text() == "what I changed\n"
+
+
+def test_two_writers_of_one_file_do_not_mix(tmp_path):
+    with replacing(path := tmp_path / "out.csv") as first:
+        first.write(b"the first, which is longer")
+        first.flush()
+        with replacing(path) as second:
+            second.write(b"the second")
+        assert path.read_bytes() == b"the second"
+    assert path.read_bytes() == b"the first, which is longer"
+    assert list(tmp_path.iterdir()) == [path]

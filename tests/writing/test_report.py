@@ -1,54 +1,19 @@
 """The report, in a real headless browser."""
 
 import json
-import os
-import shutil
 from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
 import pytest
+from browsing import listed
 from nightly import add, nights_of, of_object
 from oracle import read_csv
 from places import STORED
-from playwright.sync_api import sync_playwright
 
 import keplink_jax as kl
 
-BROWSERS = ("chromium", "chromium-browser", "google-chrome", "chrome", "microsoft-edge")
 ODD = '=1+1,"</script><img src=x onerror=alert(1)>'
-
-
-@pytest.fixture(scope="module")
-def browser():
-    found = os.environ.get("KEPLINK_BROWSER") or next(
-        filter(None, map(shutil.which, BROWSERS)), None
-    )
-    if found is None:
-        pytest.skip("no Chromium or Chrome on the PATH; KEPLINK_BROWSER names one")
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=found)
-
-
-@pytest.fixture
-def opened(browser):
-    """Opens a folder's report. It may neither fail nor ask for anything else."""
-    page, faults = browser.new_page(viewport={"width": 1500, "height": 1000}), []
-    page.on("pageerror", lambda error: faults.append(error))
-    page.on("console", lambda message: faults.append(message.text))
-    page.on("request", lambda own: own.url.endswith("report.html") or faults.append(own.url))
-
-    def open_report(folder):
-        page.goto((folder / "report.html").as_uri())
-        return page
-
-    yield open_report
-    page.close()
-    assert faults == []
-
-
-def listed(page):
-    return page.locator("#list td.linkage").all_inner_texts()
 
 
 def test_filter_select_and_save(opened, result, keplink, tmp_path):
@@ -104,7 +69,10 @@ def test_filter_select_and_save(opened, result, keplink, tmp_path):
 def test_a_linkage_is_drawn_from_its_rows(opened, tmp_path):
     survey = kl.simulate(3, cadence="fortnight", ungrouped=True, false_share=0.1)
     mag = np.random.default_rng(0).normal(20, 0.2, len(survey.observations))
-    result = kl.link(survey.observations.append_column("mag", [mag]), progress=False)
+    table = survey.observations.append_column("mag", [mag]).append_column(
+        "band", [["V"] * len(mag)]
+    )
+    result = kl.link(table, progress=False)
     result.write(tmp_path)
     page, row = opened(tmp_path), result.linkages.to_pylist()[2]
     seen = result.residuals.to_pandas().query("linkage == @row['linkage']")

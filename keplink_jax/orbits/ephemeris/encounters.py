@@ -144,7 +144,10 @@ def _brackets(
             least = length(relative[at][:, POSITION]) - _STEP_DAYS * length(
                 relative[at][:, VELOCITY]
             )
-            start, ends = np.hstack([states[at], parameters[orbit]]), times[step[:, None] + [0, 1]]
+            start, ends = (
+                np.hstack([states[at], parameters[orbit]]),
+                times[step[:, None] + np.arange(2)],
+            )
             found = _Brackets(orbit, np.full(len(orbit), body), start, ends, least, reach[at])
             yield found[least < found.reach]
         state, epoch = np.hstack([states[:, -1], parameters]), np.full(len(state), times[-1])

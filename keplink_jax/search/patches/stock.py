@@ -16,14 +16,16 @@ from keplink_jax.astrometry.records import Records
 from keplink_jax.data.assembly import reassembled
 from keplink_jax.data.detections import DetectionTable
 from keplink_jax.data.grouping import DUPLICATES
+from keplink_jax.data.identity import row_digests
 from keplink_jax.io.tabular.input_table import CHUNK_ROWS
 from keplink_jax.kernels.numerics.sphere import sky_basis
 from keplink_jax.runtime.groups import Ragged
 from keplink_jax.search.patches.sky import Items, Patch, seen_from_the_sun, turned_back, usual_reach
 from keplink_jax.search.propose.memory import row_bytes
+from keplink_jax.search.resuming import describe_contents
 
 _COUNTED = re.compile(r"(?s)(?P<text>.*) \((?P<count>[\d,]+) detections?\)")
-# In memory for each detection: 45 bytes, and what sorting them or writing their result adds.
+# In memory for each detection: 54 bytes, and what sorting them or writing their result adds.
 STOCK_BYTES = 120
 
 
@@ -35,7 +37,6 @@ class StockWriter:
         finalize(self, self.file.close)
         self.columns: dict[str, list[np.ndarray]] = {}
         self.rows = 0
-        self.contents: Counter[str] = Counter()  # as from `DetectionTable.contents`
         self._warnings: Counter[str] = Counter()
 
     def add(self, table: DetectionTable) -> None:
@@ -52,12 +53,13 @@ class StockWriter:
             "time": table.mjd_tt,
             "head": (self.rows + table.first_row[table.tracklet]).astype(np.int32),
             "unnamed": table.records.unnamed,
+            # A byte of each digest says what has changed; the files' own digests say whether.
+            "contents": np.column_stack([own.astype(np.uint8) for own in table.contents()]),
             "load": row_bytes(table.records.unnamed, table.size[table.tracklet]).astype(np.float32),
         }
         for name, column in columns.items():
             self.columns.setdefault(name, []).append(column)
         self.rows += len(table)
-        self.contents.update(table.contents())
         for found in filter(None, map(_COUNTED.fullmatch, table.warnings)):
             self._warnings[found["text"]] += int(found["count"].replace(",", ""))
 
@@ -75,8 +77,9 @@ class Stock:
             return np.concatenate(written.columns.pop(name))
 
         self._written = written
-        self.contents = {name: total % 2**64 for name, total in written.contents.items()}
         self.id, first, copy_of = np.unique(whole("id"), return_index=True, return_inverse=True)
+        digests = (row_digests(self.id, own) for own in whole("contents")[first].T)
+        self.contents = describe_contents(digests)
         # Several rows may be of one detection: each id's first, and each row's id.
         self._first, self._which = first.astype(np.int32), copy_of.astype(np.int32)
         self.head = whole("head")  # the first row of its tracklet

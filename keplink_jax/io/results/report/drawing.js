@@ -82,7 +82,7 @@ function mark(svg, x, y, detection, kind, text, beyond = 0) {
   const node = beyond ? add(svg, "path", {d: `M${x} ${y - 5 * beyond}l4.5 ${9 * beyond}h-9z`, ...style})
     : kind === "north" ? add(svg, "rect", {x: x - 2.2, y: y - 2.2, width: 4.4, height: 4.4, ...style})
     : add(svg, "circle", {cx: x, cy: y, r: 2.4, ...style});
-  add(node, "title", {}, `${detection.tracklet}, ${detection.station}, ${dateOf(detection.mjd, 19)}: ${text}${beyond ? ", beyond the scale" : ""}`);
+  add(node, "title", {}, `${detection.tracklet}, ${detection.station}, ${dateOf(detection.mjd, 19)}: ${text}${beyond ? ", off the scale" : ""}`);
 }
 
 function line(svg, points, kind) {

@@ -29,10 +29,11 @@ function weakestSplit(l, tracklets) {
   const least = Math.min(tracklet.odds, before?.gapOdds ?? Infinity), rounding = 0.1 + Math.abs(least) / 500;
   if (l.log_odds < least - rounding)
     return `Each apparition could be another object's (log odds ${fixed(l.log_odds, 1)}). A tracklet of a further apparition would settle it.`;
-  if (least > tracklet.odds - rounding)
-    return `The tracklet ${tracklet.tracklet} could be another object's (log odds ${fixed(tracklet.odds, 1)}). ` +
-      `Another on the predicted path, within some nights of ${dateOf(tracklet.mjd)}, would settle it.`;
-  const after = tracklets[tracklets.indexOf(before) + 1] ?? before;
+  const after = tracklets[tracklets.indexOf(before) + 1];
+  const alone = least > tracklet.odds - rounding ? tracklet : [before, after].find(t => t === tracklets[0] || t === tracklets.at(-1));
+  if (alone)
+    return `The tracklet ${alone.tracklet} could be another object's (log odds ${fixed(least, 1)}). ` +
+      `Another on the predicted path, within some nights of ${dateOf(alone.mjd)}, would settle it.`;
   return `The tracklets up to ${dateOf(before.mjd)} and those from ${dateOf(after.mjd)} could be of two objects (log odds ${fixed(least, 1)}). ` +
     "One between those dates, or of a further apparition, would settle it.";
 }

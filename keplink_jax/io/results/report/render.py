@@ -141,7 +141,7 @@ def _data(
 ) -> tuple[list[bytes], list[bytes]]:
     """The parts of the page's JSON, and the pieces of its detections."""
     columns, sizes, tracklets, pieces = _Lists(), _Lists(), _Lists(), []
-    fingerprint = hashlib.sha256()  # of which detections each linkage has
+    fingerprint = hashlib.sha256()  # of each linkage's tracklets, by name and place
     for own, seen in with_their_residuals(linkages, residuals, _OF_RESIDUALS):
         names = np.concatenate([_texts(own, "linkage"), _texts(seen, "linkage")])
         owner = factorize(names).which[len(own) :]
@@ -149,10 +149,9 @@ def _data(
         seen, owner = seen.take(order), owner[order]
         tracklet = _texts(seen, "tracklet")
         first = np.union1d(run_starts(owner), run_starts(factorize(tracklet).which))
-        fingerprint.update(
-            _as_json([names[len(own) :][order[first]].tolist(), tracklet[first].tolist()])
-        )
-        fingerprint.update(_numbers(seen, "ra_deg").astype(np.float32).tobytes())
+        begins = _numbers(seen, "ra_deg")[first].astype(np.float32).view(np.uint32).tolist()
+        held = zip(_texts(seen, "linkage")[first], tracklet[first], begins, strict=True)
+        fingerprint.update("".join(f"{a} {b} {c}\n" for a, b, c in held).encode())
         columns.extend(**_linkage_columns(own))
         sizes.extend(
             detections=np.bincount(owner, minlength=len(own)).tolist(),
