@@ -15,6 +15,7 @@ from keplink_jax.astrometry.timescales import calendar_to_mjd
 from keplink_jax.io.observations.designations import designation_in, read_designation
 from keplink_jax.io.source import SNIFFED_BYTES, text_lines
 from keplink_jax.io.tabular.input_table import InputTable
+from keplink_jax.io.tabular.spelling import as_it_looks
 from keplink_jax.kernels.constants import DAY_S
 
 # The MPC's codes of the antennas that JPL numbers.
@@ -26,10 +27,11 @@ _TIME = r"(\d{4})[- ](\d\d)[- ](\d\d)[T ]+(\d\d):(\d\d)(?::(\d\d(?:\.\d*)?))?(?:
 # Mail turns its tabs into spaces, and a spreadsheet into commas or semicolons.
 _LISTED = re.compile(
     rf"(?P<name>.*?)~(?P<time>{_TIME})~(?P<value>\S+?)~(?P<sigma>\S+?)~(?P<unit>us|Hz)~"
-    r"(?:(?P<frequency>[\d.]+)~)?(?P<receiver>-?\w+)~(?P<transmitter>-?\w+)~(?P<point>[CP])".replace(
+    r"(?:(?P<frequency>[\d.]+)~)?(?P<receiver>-?[\w.]+)~(?P<transmitter>-?[\w.]+)~(?P<point>[CP])".replace(
         "~", r"[\s,;]+"
     )
 )
+_LISTED_END = re.compile(r"\d[ ,;]+(us|Hz)([ ,;]+-?[\w.]+){2,3}[ ,;]+[CP]$")
 _IN_RWO = re.compile(
     rf"\s*\S+ +(?P<kind>[RV]) (?P<point>[cs]) +(?:\S +)?(?P<time>{_TIME}) +(?P<value>\S+) +\S+ +"
     r"(?P<sigma>\S+) [TF] .* (?P<transmitter>-?\w+) +(?P<receiver>-?\w+) +\S+ +\d"
@@ -55,7 +57,7 @@ def _mjd(text: str) -> float:
 
 
 def _station(code: str) -> str:
-    return _STATIONS.get(code, code.upper())
+    return _STATIONS.get(code := code.removesuffix(".0"), code.upper())
 
 
 def _echo_of(found: re.Match[str], line: int, name: str, unit: str) -> Echo:
@@ -72,20 +74,28 @@ def _echo_of(found: re.Match[str], line: int, name: str, unit: str) -> Echo:
     )
 
 
+def _plain(line: str) -> str:
+    """Without a spreadsheet's quotes, and with points for its decimal commas."""
+    line = line.replace('"', "")
+    has_decimal_commas = re.search("[\t;]", line) and not re.search(r"\d\.\d", line)
+    return as_it_looks(line.replace(",", ".") if has_decimal_commas else line)
+
+
 def is_listing(data: bytes) -> bool:
+    """By the ends of its lines, which a spreadsheet leaves as they are."""
     lines = data[:SNIFFED_BYTES].decode(errors="ignore").split("\n", 20)[:20]
-    return any(
-        _LISTED.fullmatch(line.replace('"', "").strip()) for line in lines if len(line) < 200
-    )
+    return any(_LISTED_END.search(_plain(line)) for line in lines if len(line) < 200)
 
 
 def read_listing(data: bytes, ledger: Ledger) -> None:
     echoes: list[Echo] = []
     for number, line in enumerate(text_lines(data), 1):
-        if not (line := line.replace('"', "").strip()):
+        if not (line := _plain(line)):
             continue
         if (found := _LISTED.fullmatch(line)) is None:
-            if echoes or re.search(_TIME, line):
+            if _LISTED_END.search(line) and not re.search(_TIME, line):
+                ledger.refuse(number, "a radar time must be written as 2005-01-29 00:00:00")
+            elif echoes or re.search(_TIME, line):
                 ledger.refuse(number, "not the nine fields of JPL's radar listing")
             else:
                 ledger.count("title lines")
@@ -156,8 +166,8 @@ def echoes_of_table(table: InputTable, rows: np.ndarray, names: np.ndarray) -> I
         cell = {header: column[row] for header, column in columns.items()}
         common = _unreadable(table.line[row], names[row])._replace(
             mjd_utc=_mjd(cell["obsTime"]),
-            transmitter=_station(cell["trx"].removesuffix(".0")),
-            receiver=_station(cell["rcv"].removesuffix(".0")),
+            transmitter=_station(cell["trx"]),
+            receiver=_station(cell["rcv"]),
             from_centre=_number(cell["com"]) != 0,
             frequency_mhz=_number(cell["frq"]),
             provisional=cell["provID"],

@@ -11,6 +11,7 @@ from oracle import AU_KM, LIGHT, MU, STATE, columns, read_csv, sigmas_off, to_ic
 from rebound_system import solar_system
 
 import keplink_jax as kl
+from keplink_jax.api.observations import as_internal
 from keplink_jax.io.tabular.write import make_table, write_table
 
 BODY, NAME, MHZ = from_the_earth(0.03, [-2, 6, 3]), "2023 DW", 8560.0
@@ -164,3 +165,21 @@ def test_a_bad_line_of_a_listing_is_refused(old, new, cause, echoes, optical, ke
     printed = run(keplink, tmp_path, optical, lines, code=2)
     assert "radar.txt, line 3: " in printed
     assert cause in printed
+
+
+def test_a_listing_as_a_spreadsheet_saves_it(optical, tmp_path):
+    def read(line):
+        (tmp_path / "radar.txt").write_text(line, encoding="utf-8")
+        return as_internal(kl.read_observations([optical, tmp_path / "radar.txt"])).radar
+
+    line = (
+        "99942 Apophis (2004\u00a0MN4);2005-01-27 23:31;\u2212100849,1434;0,25;Hz;2380;251,0;251;C"
+    )
+    radar = read(line)
+    assert (radar.provisional[0], radar.value[0], radar.receiver[0]) == (
+        "2004 MN4",
+        -100849.1434,
+        "251",
+    )
+    with pytest.raises(kl.InputError, match="line 1: a radar time must be written as"):
+        read(line.replace("2005-01-27", "27/01/2005"))

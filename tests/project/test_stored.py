@@ -53,9 +53,10 @@ def test_a_stored_checkpoint_of_patches_resumes(tmp_path, monkeypatch):
     assert resumed.record["patches"] == 2 and len(saved - again) > 100
 
 
-def test_a_stored_archive_opens_whole_and_grows(keplink, tmp_path):
+@pytest.mark.parametrize("name", ["archive_v1", "archive_v2"])
+def test_a_stored_archive_opens_whole_and_grows(keplink, tmp_path, name):
     """It has a withdrawal, a catalogued object and marks of what was sent. Keys name objects."""
-    folder = shutil.copytree(STORED / "archive_v1", tmp_path / "stored")
+    folder = shutil.copytree(STORED / name, tmp_path / "stored")
     whole, exported = kl.read_result(archive := folder / "archive"), kl.read_result(folder)
     for table in ("linkages", "members", "residuals", "known", "changes"):
         then = getattr(exported, table)
@@ -64,6 +65,7 @@ def test_a_stored_archive_opens_whole_and_grows(keplink, tmp_path):
     said = kl.add(archive, folder / "next_night.csv").changes.to_pydict()
     assert said["change"] == ["grown", "grown", "new"]  # the last from two unlinked nights
     assert said["linkage"] == ["L000001", "L000002", "L000003"]
+    assert kl.read_result(archive).members["log_odds"].null_count == 0
     assert keplink("export", archive).out.count("F51") == 6
 
 
