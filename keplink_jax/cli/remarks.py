@@ -17,7 +17,7 @@ from keplink_jax.orbits.ephemeris.table import seconds_text
 
 _REMEDIES = {
     NO_TRKSUB: "--ungrouped gives names under which the detections can be sent first",
-    LONE_ENDS: "choose them for `keplink export --format identifications`, which drops one end",
+    LONE_ENDS: "choose them for `keplink export --format identifications`, which drops those",
 }
 _MOST_NAMED = 10  # objects, or tracklets of one; the table has them all
 _WORTH_A_REMARK = 1e-3  # the probability of an impact; the draws resolve little below it
