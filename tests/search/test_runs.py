@@ -164,7 +164,10 @@ def test_a_full_disk_leaves_the_earlier_result_whole(result, tmp_path, monkeypat
 
 def assert_same_linkages(folder, result):
     found = kl.read_result(folder)
-    assert found.members.equals(result.members)
+    names = ["linkage", "tracklet"]
+    assert found.members.select(names).equals(result.members.select(names))
+    for odds in ("log_odds", "gap_log_odds"):  # which are rounded to 0.01
+        np.testing.assert_allclose(found.members[odds], result.members[odds], atol=0.011)
     assert found.record["counts"] == result.record["counts"]
     assert len(found.record["devices"]) == 2
     np.testing.assert_allclose(found.linkages["a_au"], result.linkages["a_au"], rtol=1e-8)
