@@ -84,8 +84,11 @@ def _wanted(result: LinkResult, chosen: np.ndarray | None, options: Namespace) -
 
 def _designations(result: LinkResult, records: Records) -> np.ndarray:
     """Of each detection: its own, or else its linkage's, if that is one known object."""
-    rows = result.linkages.to_pylist()
-    held = np.array([sole_designation(row.get("designations", "")) for row in rows], object)
+    if "designations" not in result.linkages.column_names:  # of an earlier release
+        return records.mpc_name
+    held = np.array(
+        list(map(sole_designation, result.linkages["designations"].to_pylist())), object
+    )
     return np.where(records.mpc_name == "", held[owners_of(result)], records.mpc_name)
 
 

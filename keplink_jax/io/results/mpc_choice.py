@@ -24,7 +24,7 @@ class Choice(NamedTuple):
 
 
 def _without_lone_ones(
-    r: Records, rejected: np.ndarray, orbit: dict[str, float]
+    r: Records, is_lone: Bool[np.ndarray, "n"], orbit: dict[str, float]
 ) -> tuple[Bool[np.ndarray, "n"], str]:
     """Which of a new object's detections stay, and the rule that they fail.
 
@@ -32,19 +32,13 @@ def _without_lone_ones(
     """
     tracklet = factorize(r.track_id).which  # they are in order of time
     _, first, size = np.unique(tracklet, return_index=True, return_counts=True)
-    kept = np.flatnonzero(~cannot_be_sent(r.name[first], np.bincount(tracklet, ~rejected)))
+    kept = np.flatnonzero(~is_lone[first])
     if len(whole := kept[size[kept] > 1]) and (size[kept[[0, -1]]] == 1).all():
         kept = max(kept[kept <= whole[-1]], kept[kept >= whole[0]], key=len)
     stays, night = np.isin(tracklet, kept), place_observers(r[first], mpc_stations()).night
     tracklets = mpc.LinkTracklets(night, size, r.mjd_tt[first], r.mjd_tt[first + size - 1])
     columns = {name: np.array([own], float) for name, own in orbit.items()}
     return stays, mpc.broken_by_the_rest(Ragged.of([kept]), tracklets, columns)[0]
-
-
-def _has_lone_ones(r: Records, rejected: np.ndarray, owner: np.ndarray) -> np.ndarray:
-    """The owners that have a tracklet which cannot be sent."""
-    _, first, which, _ = np.unique_all(group_numbers(owner, factorize(r.track_id).which))
-    return np.asarray(owner[first][cannot_be_sent(r.name[first], np.bincount(which, ~rejected))])
 
 
 def _refuse_rivals(members: pa.Table) -> None:
@@ -65,14 +59,16 @@ def chosen_links(result: LinkResult, chosen: Bool[np.ndarray, "linkages"], name:
     stated, note = (table[column].to_numpy() for column in ("mpc_rule", "note"))
     rules, stays = np.where(stated == note, "", stated), np.ones(len(rows), bool)
     rejected = result.residuals["rejected"].to_numpy()[rows] == 1
-    has_lone = np.isin(np.arange(len(table)), _has_lone_ones(records, rejected, owner))
+    tracklet = group_numbers(owner, factorize(records.track_id).which)
+    is_lone = cannot_be_sent(records.name, tracklet, rejected)
+    has_lone = np.isin(np.arange(len(table)), owner[is_lone])
     if "designations" in table.column_names:
         has_lone &= table["designations"].to_numpy() == ""
     shortened = (rules == mpc.LONE_ENDS) | (has_lone & (rules == ""))
     for own in runs(owner):
         if shortened[k := owner[own.start]]:
             (orbit,) = table.select(mpc.ORBIT_COLUMNS).slice(k, 1).to_pylist()
-            stays[own], rules[k] = _without_lone_ones(records[own], rejected[own], orbit)
+            stays[own], rules[k] = _without_lone_ones(records[own], is_lone[own], orbit)
     # An earlier release did not check the tracklets.
     faults = detection_faults(records, formed=np.ones(len(records), bool), others=records[:0])
     rules = np.where(rules == "", first_faults(faults, owner, len(table)), rules)

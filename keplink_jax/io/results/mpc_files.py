@@ -79,14 +79,14 @@ def _orbit(row: Mapping[str, float]) -> dict[str, float]:
 def links_of_linkages(linkages: pa.Table, residuals: pa.Table) -> list[Link]:
     """One for each of these linkages. Older results have no designations."""
     owner, tracklet = (factorize(residuals[name].to_numpy()).which for name in NEEDED[:2])
-    _, firsts, which, _ = np.unique_all(group_numbers(owner, tracklet))
-    kept = np.bincount(which, residuals["rejected"].to_numpy() == 0, len(firsts))
-    is_lone = cannot_be_sent(residuals["trkSub"].to_numpy()[firsts], kept)[np.argsort(firsts)]
+    _, firsts = np.unique(which := group_numbers(owner, tracklet), return_index=True)
+    rejected = residuals["rejected"].to_numpy() == 1
+    is_lone = cannot_be_sent(residuals["trkSub"].to_numpy(), which, rejected)[firsts]
     rows = linkages.to_pylist()
     known = {row["linkage"] for row in rows if sole_designation(row.get("designations", ""))}
     present = residuals.select([name for name in NEEDED if name in residuals.column_names])
     keys = defaultdict(list)
-    for row, lone in zip(present.take(np.sort(firsts)).to_pylist(), is_lone, strict=True):
+    for row, lone in zip(present.take(firsts).to_pylist(), is_lone, strict=True):
         if not row.get("designation") and (not lone or row["linkage"] in known):
             keys[row["linkage"]].append(_TrackletKey(row["trkSub"], row["mjd_utc"], row["station"]))
     links = []

@@ -3,7 +3,7 @@
 import re
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 from scipy.spatial import KDTree
 
 from keplink_jax.astrometry.records import Records
@@ -28,9 +28,11 @@ def _lacks_trksub(r: Records) -> Bool[np.ndarray, "n"]:
     return ~is_valid[which] | (is_number[which] & (r.name == r.designation))
 
 
-def cannot_be_sent(trksubs: np.ndarray, kept: np.ndarray) -> Bool[np.ndarray, "tracklets"]:
-    """Formed here, and with under two detections `kept`: which a submission leaves out."""
-    found = kept < 2
+def cannot_be_sent(
+    trksubs: np.ndarray, tracklet: Int[np.ndarray, "n"], rejected: Bool[np.ndarray, "n"]
+) -> Bool[np.ndarray, "n"]:
+    """The detections of tracklets that were formed here, and have under two but for outliers."""
+    found = np.bincount(tracklet, ~rejected)[tracklet] < 2
     found[found] = [FORMED_NAME.fullmatch(name) is not None for name in trksubs[found]]
     return np.asarray(found)
 

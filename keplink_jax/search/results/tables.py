@@ -103,7 +103,7 @@ def _rules_of_new_objects(
     """A linkage must pass as it is, and without the tracklets that a submission leaves out."""
     broken = mpc.broken_rules(parts.of_linkage, parts.night, parts.size, columns)
     rows, dates = Ragged(linked.rejected, parts.size), linked.records.mjd_tt
-    is_lone = cannot_be_sent(linked.records.name[rows.first], rows.count(~linked.rejected))
+    is_lone = cannot_be_sent(linked.records.name, rows.owner, linked.rejected)[rows.first]
     dated = mpc.LinkTracklets(parts.night, parts.size, dates[rows.first], dates[rows.last])
     rest = mpc.broken_by_the_rest(parts.of_linkage.where(~is_lone), dated, columns)
     return np.where((broken == "") & (parts.of_linkage.count(is_lone) > 0), rest, broken)
